@@ -1,0 +1,1 @@
+"""Linear assignment: exact solvers, their autograd function, and the soft counterpart."""

@@ -1,0 +1,50 @@
+"""Willow ObjectClass, by Cho, Alahari and Ponce."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from scipy.io import loadmat
+
+from torch_atgm.datasets.download import download_folder
+from torch_atgm.datasets.locate import Layout, Root, reading
+from torch_atgm.datasets.pair import Keypoints, Pair, in_order
+from torch_atgm.datasets.splits import CategoryPairs, Split, take_split
+
+_MIRRORS = (
+    "https://huggingface.co/heatingma/pygmtools/resolve/main/WILLOW-ObjectClass_dataset.zip",
+    "http://www.di.ens.fr/willow/research/graphlearning/WILLOW-ObjectClass_dataset.zip",
+)
+_LAYOUT = Layout(
+    "Willow",
+    "WILLOW-ObjectClass",
+    "<Class>/<name>.mat beside <name>.png",
+    f"{_MIRRORS[0]}, or call torch_atgm.datasets.download_willow(root)",
+)
+_LANDMARKS = 10
+_TRAINING_IMAGES = 20
+
+
+def read_willow(
+    root: Root, split: Split = "all", *, categories: Iterable[str] = ("Car", "Duck", "Face", "Motorbike", "Winebottle")
+) -> Sequence[Pair]:
+    """All ordered pairs within each class. A class's first 20 names train (the last 4 of them validate)."""
+    objects = {}
+    for category in categories:
+        paths = sorted((_LAYOUT.find(root) / category).glob("*.mat"))
+        if not paths:
+            raise _LAYOUT.missing(root)
+        members = [(path.stem, _read_object(path)) for path in paths]
+        # The official archive has one face with 8 points.
+        complete = [member for member in members if len(member[1]) == _LANDMARKS]
+        objects[category] = take_split(complete, split, _TRAINING_IMAGES)
+    return CategoryPairs(objects)
+
+
+def _read_object(path: Path) -> Keypoints:
+    with reading(path):
+        return in_order(loadmat(path)["pts_coord"].T, image=path.with_suffix(".png"))
+
+
+def download_willow(root: Root, *, mirrors: Sequence[str] = _MIRRORS) -> Path:
+    """Fetch the data set into `root` from the first mirror that works, unless it is there. Returns its folder."""
+    return download_folder(mirrors, Path(root).expanduser() / _LAYOUT.folder)

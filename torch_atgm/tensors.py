@@ -1,0 +1,36 @@
+"""Indexing and masking of padded batches."""
+
+import torch
+from torch import Tensor
+
+
+def prefix_mask(counts: Tensor, size: int) -> Tensor:
+    """(B,) -> (B, size), True for the first `counts[b]` entries."""
+    return torch.arange(size, device=counts.device) < counts[:, None]
+
+
+def take_rows(values: Tensor, indices: Tensor) -> Tensor:
+    """Rows of (B, n, c) `values` at (B, ...) `indices` -> (B, ..., c). An index of -1 reads row 0."""
+    flat = indices.clamp_min(0).flatten(1)[..., None].expand(-1, -1, values.shape[-1])
+    return values.gather(1, flat).view(*indices.shape, values.shape[-1])
+
+
+def take_block(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """``matrix[b, rows[b]][:, columns[b]]`` for every b."""
+    return take_rows(matrix, rows).gather(2, columns[:, None, :].expand(-1, rows.shape[1], -1))
+
+
+def take_matched(matrix: Tensor, indices: Tensor) -> Tensor:
+    """The entries of (..., m, n) `matrix` that (..., m) `indices` choose, and 0 where they are -1."""
+    chosen = matrix.expand(*indices.shape, -1).gather(-1, indices.clamp_min(0)[..., None])[..., 0]
+    return chosen.masked_fill(indices < 0, 0)
+
+
+def to_matrix(indices: Tensor, n: int, dtype: torch.dtype) -> Tensor:
+    """(..., m) partners -> (..., m, n) of 0 and 1."""
+    return (indices[..., None] == torch.arange(n, device=indices.device)).to(dtype)
+
+
+def outer_mask(rows: Tensor, columns: Tensor) -> Tensor:
+    """(..., m) and (..., n) -> (..., m, n), True where both are."""
+    return rows[..., :, None] & columns[..., None, :]
