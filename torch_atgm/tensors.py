@@ -1,5 +1,7 @@
 """Indexing and masking of padded batches."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -34,3 +36,15 @@ def to_matrix(indices: Tensor, n: int, dtype: torch.dtype) -> Tensor:
 def outer_mask(rows: Tensor, columns: Tensor) -> Tensor:
     """(..., m) and (..., n) -> (..., m, n), True where both are."""
     return rows[..., :, None] & columns[..., None, :]
+
+
+def to_host(values: Tensor) -> Any:
+    """`values` as Python lists. Every read that makes the host wait for the device goes through here."""
+    return values.tolist()
+
+
+def times(values: Tensor, matrices: Tensor) -> Tensor:
+    """(B, S, r, k) @ (B, S or 1, k, c), without the S copies that broadcasting would make of a shared matrix."""
+    batch, count, rows, inner = values.shape
+    product = values.reshape(batch, matrices.shape[1], -1, inner) @ matrices
+    return product.view(batch, count, rows, -1)

@@ -1,0 +1,40 @@
+"""Soft assignment."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+Shape = Literal["wide", "square", "tall", "partial"]
+
+# The log-probability of a padded or forbidden entry: its exponential is 0, and a loss on it is finite.
+IMPOSSIBLE = -1e4
+# Bounds the scalings by about e^80, which float64 can square.
+_FLOOR = -80.0
+_TINY = 1e-60
+
+
+def log_sinkhorn(logits: Tensor, allowed: Tensor, shape: Shape, iterations: int) -> Tensor:
+    """Log-probabilities from (..., m, n) float64 `logits`, of which only the `allowed` count.
+
+    Rows sum to 1 when `shape` is wide or square, and columns when it is tall or square; other sums are at most 1.
+    For partial, having no partner is one more choice, with a logit of 0. The last step is always on the side whose
+    sum is fixed (rows, for partial), so that side is exact and the other approximate.
+
+    The largest logit of each row is taken out in log space. The iterations then only rescale two vectors, so the
+    backward pass keeps one m x n matrix however many there are.
+    """
+    if shape == "tall":
+        return log_sinkhorn(logits.mT, allowed.mT, "wide", iterations).mT
+    barred = ~allowed
+    top = logits.detach().masked_fill(barred, -torch.inf).amax(-1, keepdim=True)
+    top = top.clamp_min(0) if shape == "partial" else top.nan_to_num(neginf=0)
+    logits = (logits - top).masked_fill(barred, IMPOSSIBLE)
+    kernel = logits.clamp_min(_FLOOR).exp() * allowed
+    slack = (-top).clamp_min(_FLOOR).exp() if shape == "partial" else torch.full_like(top, _TINY)
+
+    row = 1 / (kernel.sum(-1, keepdim=True) + slack)
+    for _ in range(iterations):
+        column = 1 / (row.mT @ kernel).clamp_min(_TINY if shape == "square" else 1)
+        row = 1 / ((column @ kernel.mT).mT + slack)
+    return (logits + column.log() + row.log()).masked_fill(barred, IMPOSSIBLE).clamp_max(0)

@@ -1,0 +1,166 @@
+"""Matching without building a layer."""
+
+import difflib
+import inspect
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from tqdm import tqdm
+
+from torch_atgm.assignment.blackbox import LinearAssignment
+from torch_atgm.assignment.solve import Backend, solve
+from torch_atgm.batching import split_batch
+from torch_atgm.eager import run_eagerly
+from torch_atgm.geometry.frames import real_first
+from torch_atgm.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
+from torch_atgm.layer import ATGMLayer
+from torch_atgm.matching import Matching
+from torch_atgm.options import check_choice
+from torch_atgm.solver.paper import find_inliers
+from torch_atgm.solver.problem import Scales
+from torch_atgm.tensors import outer_mask, take_block, to_host
+
+_PER_PAIR = ("x_mask", "y_mask", "unary", "edge_weights", "shift_weights")
+_OPTIONS = tuple(inspect.signature(ATGMLayer).parameters)
+
+
+def _split_options(options: dict[str, Any]) -> tuple[ATGMLayer, dict[str, Any]]:
+    for name in options:
+        if name not in (known := (*_OPTIONS, *_PER_PAIR)):
+            close = difflib.get_close_matches(name, known, 1)
+            raise TypeError(f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {known}"))
+    layer = ATGMLayer(**{name: value for name, value in options.items() if name in _OPTIONS})
+    return layer, {name: value for name, value in options.items() if name in _PER_PAIR and value is not None}
+
+
+def match(x: Any, y: Any, **options: Any) -> Matching:
+    """Match x (m, d) to y (n, d): tensors, arrays or nested lists.
+
+    `options` are those of `ATGMLayer` and of its call, such as ``partial=True`` or ``unary=costs``.
+    """
+    layer, arguments = _split_options(options)
+    result: Matching = layer(x, y, **arguments)
+    return result
+
+
+def match_many(
+    xs: Sequence[Any], ys: Sequence[Any], *, batch_size: int = 64, progress: bool = False, **options: Any
+) -> list[Matching]:
+    """Match pairs of any sizes, in batches of like size, and return the results in order.
+
+    `options` are those of `match`; masks, costs and weights are sequences with one entry for each pair.
+    """
+    layer, arguments = _split_options(options)
+    if not isinstance(batch_size, int) or batch_size < 1:
+        raise ValueError(f"batch_size must be a whole number, 1 or more; got {batch_size!r}")
+    for name, values in {"ys": ys, **arguments}.items():
+        if len(values) != len(xs):
+            raise ValueError(f"{name} must have one entry for each of the {len(xs)} pairs; got {len(values)}")
+
+    pairs, kinds = [], dict[tuple[Any, ...], list[int]]()
+    for k in range(len(xs)):
+        try:
+            pair = gather_inputs(xs[k], ys[k], **{name: values[k] for name, values in arguments.items()})
+            if pair.batched:
+                raise ValueError("x and y must be (m, d) and (n, d); for padded batches use ATGMLayer")
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"pair {k}: {error}") from None
+        given = tuple(getattr(pair, name) is None for name in _PER_PAIR)
+        kinds.setdefault((pair.x.shape[2], pair.x.device, pair.result_dtype, given), []).append(k)
+        pairs.append(pair)
+
+    results: dict[int, Matching] = {}
+    with tqdm(total=len(pairs), unit="pair", disable=not progress) as bar:
+        for kind in kinds.values():
+            kind.sort(key=lambda k: (pairs[k].x.shape[1], pairs[k].y.shape[1]))
+            for first in range(0, len(kind), batch_size):
+                members = kind[first : first + batch_size]
+                try:
+                    batch = layer(**_padded([pairs[k] for k in members]))
+                except PairError as error:
+                    raise PairError(error.reason, members[error.pair or 0]) from None
+                for row, k in enumerate(members):
+                    results[k] = Matching(partial(_unpadded, batch, row, pairs[k].x.shape[1], pairs[k].y.shape[1]))
+                bar.update(len(members))
+    return [results[k] for k in range(len(pairs))]
+
+
+def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:
+    batch = {}
+    for name in ("x", "y", *_PER_PAIR):
+        tensors = [getattr(pair, name) for pair in pairs]
+        if tensors[0] is not None:
+            shape = [max(sizes) for sizes in zip(*(tensor.shape for tensor in tensors), strict=True)]
+            margins = ([end for axis in range(t.ndim - 1, 0, -1) for end in (0, shape[axis] - t.shape[axis])] for t in tensors)
+            batch[name] = torch.cat([pad(tensor, margin) for tensor, margin in zip(tensors, margins, strict=True)])
+    return batch
+
+
+def _unpadded(batch: Matching, row: int, m: int, n: int, name: str) -> Tensor:
+    with torch.inference_mode(False):  # also turns gradients on, so the field keeps whatever graph it has
+        value: Tensor = getattr(batch, name)[row]
+        return value[:m, :n] if name in ("assignment", "log_probs", "relaxed") else value[:m] if value.ndim else value
+
+
+def remove_outliers(
+    x: Any, y: Any, *, x_mask: Any = None, y_mask: Any = None, unary: Any = None, rounds: int = 5
+) -> Tensor:
+    """The paper's outlier removal: a mask over y that keeps at least as many points as x has.
+
+    Use it ahead of any matcher. x and y must share a unit and an orientation. The arguments are as for `ATGMLayer`.
+    """
+    if not isinstance(rounds, int) or rounds < 0:
+        raise ValueError(f"rounds must be a whole number, 0 or more; got {rounds!r}")
+    return run_eagerly(_remove_outliers, x, y, rounds, x_mask=x_mask, y_mask=y_mask, unary=unary)
+
+
+def _remove_outliers(x: Any, y: Any, rounds: int, **optional: Any) -> Tensor:
+    with torch.inference_mode(False), torch.no_grad():
+        inputs = gather_inputs(x, y, **optional)
+        keep = inputs.y_mask.clone()
+        for chunk in split_batch(inputs, ATGMLayer(method="paper")._options, Scales()):
+            keep[chunk.pairs[:, None], chunk.columns] = find_inliers(chunk.problem, rounds)
+        return keep if inputs.batched else keep[0]
+
+
+def linear_assignment(cost: Any, *, x_mask: Any = None, y_mask: Any = None, lap: Backend = "auto") -> Tensor:
+    """The cheapest one-to-one match for (B, m, n) or (m, n) costs, as 0/1 matrices; differentiable.
+
+    +inf forbids an entry. `x_mask` and `y_mask` are True for the real rows and columns.
+    """
+    check_choice("lap", lap, Backend)
+    return run_eagerly(_linear_assignment, as_tensors({"cost": cost, "x_mask": x_mask, "y_mask": y_mask}), lap)
+
+
+def _linear_assignment(given: dict[str, Tensor], lap: Backend) -> Tensor:
+    cost = given["cost"]
+    if cost.ndim not in (2, 3):
+        raise ValueError(f"cost must be (m, n) or (B, m, n); got {tuple(cost.shape)}")
+    shape, (m, n) = cost.shape, cost.shape[-2:]
+    x_mask = as_mask("x_mask", given.get("x_mask"), (*shape[:-2], m), cost.device)
+    y_mask = as_mask("y_mask", given.get("y_mask"), (*shape[:-2], n), cost.device)
+    if cost.numel() == 0:
+        return cost.clone()
+    x_mask, y_mask = x_mask.view(-1, m), y_mask.view(-1, n)
+    real = outer_mask(x_mask, y_mask)
+    values = cost.reshape(real.shape).double().masked_fill(~real, 0)
+    rows, columns, counts = real_first(x_mask), real_first(y_mask), (x_mask.sum(1), y_mask.sum(1))
+
+    def refuse(faulty: Tensor, message: str) -> None:
+        if any(pairs := to_host(faulty)):
+            raise PairError(message, pairs.index(True) if len(shape) == 3 else None)
+
+    def solver(costs: Tensor) -> Tensor:
+        found = solve(take_block(costs, rows, columns), *counts, lap)
+        return found.scatter(1, rows, columns.gather(1, found.clamp_min(0)).masked_fill(found < 0, -1))
+
+    invalid = (values.isnan() | values.isneginf()).flatten(1).any(1)
+    refuse(invalid, "cost holds NaN or -inf; use finite costs, and +inf to forbid a match")
+    matrix: Tensor = LinearAssignment.apply(values, real & values.isfinite(), solver)
+    short = matrix.detach().sum((1, 2)) < torch.minimum(*counts)
+    refuse(short, "the +inf entries of cost leave no one-to-one match; forbid fewer")
+    return matrix.view(shape).to(cost.dtype if cost.is_floating_point() else torch.float32)

@@ -1,0 +1,63 @@
+"""The layer's settings, checked once."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+from torch import Tensor
+
+from torch_atgm.assignment.solve import Backend
+
+Method = Literal["multistart", "paper"]
+
+# The settings that may be tensors, and so learned.
+LEARNABLE = ("unary_scale", "edge_scale", "shift_scale", "prior_scale", "temperature")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings that are plain values. `ATGMLayer` documents them and holds their defaults."""
+
+    method: Method
+    max_rotation: float
+    partial: bool
+    unmatched_cost: float
+    lap: Backend
+    outlier_rounds: int
+    memory_limit_gb: float
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, Method)
+        check_choice("lap", self.lap, Backend)
+        check_number("max_rotation", self.max_rotation, 0, 180, "degrees from 0 to 180")
+        check_number("unmatched_cost", self.unmatched_cost, -math.inf, math.inf, "a finite number")
+        check_number("memory_limit_gb", self.memory_limit_gb, 1e-6, math.inf, "a positive number")
+        if self.partial not in (True, False):
+            raise ValueError(f"partial must be True or False; got {self.partial!r}")
+        if not isinstance(self.outlier_rounds, numbers.Integral) or self.outlier_rounds < 0:
+            raise ValueError(f"outlier_rounds must be a whole number, 0 or more; got {self.outlier_rounds!r}")
+        if self.method == "paper" and self.partial:
+            raise ValueError("partial=True needs method='multistart': the paper's method matches all of the smaller set")
+        if self.method != "paper" and self.outlier_rounds:
+            raise ValueError("outlier_rounds needs method='paper': the default method deals with outliers by itself")
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    if value not in get_args(choices):
+        raise ValueError(f"{name} must be {' or '.join(map(repr, get_args(choices)))}; got {value!r}")
+
+
+def check_number(name: str, value: Any, low: float, high: float, expected: str) -> None:
+    if not isinstance(value, numbers.Real) or not math.isfinite(value) or not low <= float(value) <= high:
+        raise ValueError(f"{name} must be {expected}; got {value!r}")
+
+
+def check_learnable(name: str, value: Any) -> None:
+    if isinstance(value, Tensor):
+        if value.numel() != 1:
+            raise ValueError(f"{name} must be a single number; got a tensor of shape {tuple(value.shape)}")
+    elif name == "temperature":
+        check_number(name, value, 1e-12, math.inf, "a positive number")
+    else:
+        check_number(name, value, 0, math.inf, "a number, 0 or more")

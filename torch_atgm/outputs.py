@@ -1,0 +1,68 @@
+"""The differentiable outputs of one solved chunk, each computed on first use."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_atgm.assignment.blackbox import LinearAssignment
+from torch_atgm.assignment.sinkhorn import log_sinkhorn
+from torch_atgm.batching import Chunk
+from torch_atgm.solver.energy import Energy, Scored
+from torch_atgm.tensors import take_matched, to_matrix
+
+_SINKHORN_ITERATIONS = 30
+
+
+class ChunkOutputs:
+    """Everything is in the chunk's own order of points. The solver left no graph; this builds one at its answer."""
+
+    def __init__(self, chunk: Chunk, indices: Tensor, relaxed: Tensor | None, temperature: Tensor | float) -> None:
+        self.chunk, self.problem = chunk, chunk.problem
+        self.indices, self._relaxed, self._temperature = indices, relaxed, temperature
+
+    @cached_property
+    def _energy(self) -> Energy:
+        return Energy(self.problem)
+
+    @cached_property
+    def _scored(self) -> Scored:
+        return self._energy.score(self.indices[:, None])
+
+    @cached_property
+    def _logits(self) -> Tensor:
+        return self._energy.local_costs(self._scored)[:, 0] / -self._temperature
+
+    @cached_property
+    def log_probs(self) -> Tensor:
+        return log_sinkhorn(self._logits, self.problem.allowed, self.problem.shape, _SINKHORN_ITERATIONS)
+
+    def _matrix(self) -> Tensor:
+        return to_matrix(self.indices, self.problem.y.shape[1], torch.float64)
+
+    def relaxed(self) -> Tensor:
+        return self._matrix() if self._relaxed is None else self._relaxed
+
+    def assignment(self) -> Tensor:
+        """The solver's answer, with the gradient of an assignment on the local costs."""
+        if not torch.is_grad_enabled() or not self._logits.requires_grad:
+            return self._matrix()
+        local = self.reassigned(0)
+        return self._matrix() + (local - local.detach())
+
+    def reassigned(self, handicap: Tensor | float) -> Tensor:
+        """The assignment on the local costs, over the temperature, plus `handicap`."""
+        problem = self.problem
+        cost = handicap - self._logits
+        matrix: Tensor = LinearAssignment.apply(cost, problem.allowed, lambda c: problem.assign(c[:, None])[:, 0])
+        return matrix
+
+    def confidence(self) -> Tensor:
+        return take_matched(self.log_probs, self.indices).exp() * (self.indices >= 0)
+
+    def energy(self) -> Tensor:
+        return self._scored.energy[:, 0]
+
+    def transformed(self) -> Tensor:
+        warp, frame = self._scored.warp, self.chunk.y_frame
+        return (warp.place(warp.smoothed)[:, 0] * frame.radius + frame.centre) * self.problem.x_mask[..., None]

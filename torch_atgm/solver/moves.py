@@ -1,0 +1,96 @@
+"""The moves of the default search. Each makes new (B, S, m) candidates; only the energy decides between them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_atgm.assignment.sinkhorn import log_sinkhorn
+from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.solver.energy import Energy, Scored
+from torch_atgm.solver.frank_wolfe import frank_wolfe
+from torch_atgm.solver.objectives import edge_discrepancy, shift_roughness
+from torch_atgm.solver.warp import AMPLITUDE
+from torch_atgm.tensors import take_rows, times, to_matrix
+
+# For `partial`: how far a point reaches for a partner, in spacings of y, at stiffness 1.
+_REACH = 2.6
+_SOFT_ITERATIONS = 2
+
+
+def predict(energy: Energy, z: Tensor, matched: Tensor, stiffness: float) -> Tensor:
+    """Where each point belongs, given the other points' partners `z`: the prior's guess, leaning towards G's."""
+    warp = energy.warper.fit(z, matched, stiffness)
+    shifts, _ = warp.held_out()
+    neighbours, degree = energy.neighbour_shifts(warp)
+    share = energy.weight.shift / (energy.weight.shift + energy.weight.prior * (1 + stiffness) + 1e-9)
+    return warp.place(shifts + (neighbours - shifts) * (degree > 0) * share)
+
+
+def refit(energy: Energy, indices: Tensor, stiffness: float) -> Tensor:
+    return predict(energy, take_rows(energy.problem.y, indices), energy.warper.matched(indices), stiffness)
+
+
+def _costs(energy: Energy, placed: Tensor, stiffness: float) -> Tensor:
+    """Squared distance, with the unary weighed against it by the noise that `stiffness` stands for."""
+    problem, weight = energy.problem, energy.weight
+    cost = squared_distances(placed, problem.y)
+    if problem.unary is not None:
+        unary = problem.unary
+        if problem.shape == "partial":  # the reach is geometric; the unary's level counts in the energy
+            unary = unary - unary.masked_fill(~problem.allowed, torch.inf).amin(2, keepdim=True).nan_to_num(posinf=0)
+        geometry = weight.prior + weight.edge + weight.shift + 1e-9
+        cost += unary[:, None] * (2 * AMPLITUDE * stiffness * weight.unary / geometry)
+    if problem.shape == "partial":
+        cost -= (_REACH * energy.spacing[..., None, None] * max(stiffness, 0.2) ** (1 / 3)).square()
+    return cost
+
+
+def descend(energy: Energy, placed: Tensor, schedule: Sequence[float]) -> Tensor:
+    """From (B, S, m, d) positions, alternate one assignment with one refit while the stiffness falls."""
+    duals = placed.new_zeros(*placed.shape[:2], energy.problem.y.shape[1])
+    indices = energy.problem.assign(_costs(energy, placed, schedule[0]), duals)
+    for stiffness in schedule[1:]:
+        indices = energy.problem.assign(_costs(energy, refit(energy, indices, stiffness), stiffness), duals)
+    return indices
+
+
+def soften(energy: Energy, indices: Tensor, schedule: Sequence[tuple[float, float]]) -> Tensor:
+    """Melt candidates into soft matches and cool them along (stiffness, temperature), which frees slid chains."""
+    problem = energy.problem
+    placed = refit(energy, indices, schedule[0][0])
+    for stiffness, temperature in schedule:
+        logits = _costs(energy, placed, stiffness).div_(-temperature)
+        p = log_sinkhorn(logits, problem.allowed[:, None], problem.shape, _SOFT_ITERATIONS).clamp_min_(-80).exp_()
+        mass = p.sum(-1, keepdim=True)
+        matched = energy.warper.everything
+        if not problem.matches_all_of_x:
+            matched = matched * mass[..., 0].clamp_max(1)
+        placed = predict(energy, times(p, problem.y[:, None]) / mass, matched, stiffness)
+    return descend(energy, placed, [schedule[-1][0]])
+
+
+def relax(energy: Energy, scored: Scored, steps: int) -> Tensor:
+    """Frank-Wolfe on the unary, the prior's local costs, F and G, keeping each candidate's set of matched points.
+
+    A blend of partners can have a lower F and G than any real match. Charging each row the variance of its blend,
+    times its weight in F and G, removes that gain and changes nothing at a 0/1 matrix.
+    """
+    problem, warp = energy.problem, scored.warp
+    matched, scale = warp.matched, warp.pose.scale
+    edge_slope, shift_slope = scored.edge.slope, scored.shift.slope
+    degrees = edge_slope[..., None] * (matched @ energy.edge_weights)
+    degrees = degrees + shift_slope[..., None] * (matched @ energy.shift_weights)
+    charge = 2 * (degrees * matched)[..., None] / scale.square()
+
+    def objective(z: Tensor) -> Tensor:
+        f = edge_discrepancy(z / scale, energy.lengths, energy.edge_weights, matched)
+        g = shift_roughness((z - warp.pose.placed) / scale, energy.shift_weights, matched)
+        return edge_slope * f + shift_slope * g - (charge * z.square()).sum((2, 3))
+
+    linear = energy.node_costs(scored).addcmul_(charge, problem.y.square().sum(-1)[:, None, None])
+    assigner = problem.assigner if problem.matches_all_of_x else replace(problem.assigner, idle=scored.indices < 0)
+    start = to_matrix(scored.indices, problem.y.shape[1], linear.dtype)
+    relaxed = frank_wolfe(objective, (), linear, problem.y, start, assigner, steps=steps)
+    return assigner.full(relaxed.neg_())
