@@ -1,7 +1,9 @@
 """Cutting a batch into chunks that are solved alike and fit the memory budget."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +14,7 @@ from torch_atgm.geometry.frames import Frame, canonical_order, normalise
 from torch_atgm.geometry.weights import on_edges
 from torch_atgm.inputs import Inputs, PairError, check_values
 from torch_atgm.options import Options
-from torch_atgm.solver.multistart import LARGE, Effort
+from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.problem import Problem, Scales
 from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_host
 
@@ -29,24 +31,25 @@ class Chunk:
     rows: Tensor
     columns: Tensor
     y_frame: Frame
-    large: bool
+    effort: Effort
 
 
-def working_bytes(m: int, n: int, dim: int, options: Options) -> int:
+def working_bytes(m: int, n: int, dim: int, options: Options, effort: Effort) -> int:
     """An upper estimate of the memory that solving one pair takes, fitted to measured peaks."""
     single = 7 * m * m + 5 * m * n + n * n + 3000 * (m + n)
-    if options.method == "paper" or m * n > LARGE:
+    if options.method == "paper" or effort.large:
         return 8 * single
-    starts = Effort().starts(dim, options.max_rotation) + Effort().anchors
+    starts = effort.poses + effort.anchors
     return 8 * (single + starts * m * (3 * m + n + 16 * dim + (200 if options.partial or m > n else 0)))
 
 
-def split_batch(inputs: Inputs, options: Options, scales: Scales) -> list[Chunk]:
+def split_batch(inputs: Inputs, options: Options, scales: Scales, effort: Effort) -> list[Chunk]:
     """Chunks that cover every pair with a point on both sides. How a pair is solved depends on that pair alone."""
     sizes = to_host(torch.stack([inputs.x_mask.sum(1), inputs.y_mask.sum(1)], 1))
     dim, limit = inputs.x.shape[2], options.memory_limit_gb * 2**30
+    efforts = [effort.fitted(m, n, dim, options.max_rotation, options.partial) for m, n in sizes]
     for pair, (m, n) in enumerate(sizes):
-        if m and n and (needed := working_bytes(m, n, dim, options)) > limit:
+        if m and n and (needed := working_bytes(m, n, dim, options, efforts[pair])) > limit:
             raise PairError(
                 f"x and y, {m} and {n} points, would need about {needed / 2**30:.3g} GB, above "
                 f"memory_limit_gb={options.memory_limit_gb:g}; thin the points or raise the limit",
@@ -54,27 +57,27 @@ def split_batch(inputs: Inputs, options: Options, scales: Scales) -> list[Chunk]
             )
     forbids = check_values(inputs)
 
-    groups: dict[tuple[Shape, bool], list[int]] = defaultdict(list)
+    groups: dict[tuple[Shape, Effort], list[int]] = defaultdict(list)
     for pair in sorted(range(len(sizes)), key=sizes.__getitem__):
         m, n = sizes[pair]
         shape: Shape = "partial" if options.partial else "wide" if m < n else "square" if m == n else "tall"
         if m and n:
-            groups[shape, m * n > LARGE].append(pair)
+            groups[shape, efforts[pair]].append(pair)
 
     budget = min(limit, _CPU_BUDGET if inputs.x.is_cpu else _GPU_BUDGET)
     chunks = []
-    for (shape, large), pairs in groups.items():
-        for members, m, n in _runs(pairs, sizes, dim, options, budget):
+    for (shape, effort), pairs in groups.items():
+        for members, m, n in _runs(pairs, sizes, partial(working_bytes, dim=dim, options=options, effort=effort), budget):
             chosen = torch.tensor(members, device=inputs.x.device)
             forbidding = any(forbids[pair] for pair in members)
-            chunks.append(_chunk(inputs, chosen, (m, n), shape, large, forbidding, options, scales))
+            chunks.append(_chunk(inputs, chosen, (m, n), shape, effort, forbidding, options, scales))
             if forbidding and shape != "partial":
                 _check_feasible(chunks[-1].problem, members, inputs.batched)
     return chunks
 
 
 def _runs(
-    pairs: list[int], sizes: list[list[int]], dim: int, options: Options, budget: float
+    pairs: list[int], sizes: list[list[int]], bytes_for: Callable[[int, int], int], budget: float
 ) -> list[tuple[list[int], int, int]]:
     """Consecutive `pairs` that fit the budget once padded, with their padded size."""
     runs: list[tuple[list[int], int, int]] = []
@@ -82,7 +85,7 @@ def _runs(
         if runs:
             members, m, n = runs[-1]
             m, n = max(m, sizes[pair][0]), max(n, sizes[pair][1])
-            if (len(members) + 1) * working_bytes(m, n, dim, options) <= budget:
+            if (len(members) + 1) * bytes_for(m, n) <= budget:
                 members.append(pair)
                 runs[-1] = members, m, n
                 continue
@@ -101,7 +104,7 @@ def _chunk(
     pairs: Tensor,
     size: tuple[int, int],
     shape: Shape,
-    large: bool,
+    effort: Effort,
     forbidding: bool,
     options: Options,
     scales: Scales,
@@ -137,7 +140,7 @@ def _chunk(
         symmetric(inputs.edge_weights),
         symmetric(inputs.shift_weights),
     )
-    return Chunk(problem, pairs, rows, columns, y, large)
+    return Chunk(problem, pairs, rows, columns, y, effort)
 
 
 def _check_feasible(problem: Problem, members: list[int], batched: bool) -> None:

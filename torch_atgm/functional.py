@@ -20,6 +20,7 @@ from torch_atgm.inputs import Inputs, PairError, as_mask, as_tensors, gather_inp
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.matching import Matching
 from torch_atgm.options import check_choice
+from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.paper import find_inliers
 from torch_atgm.solver.problem import Scales
 from torch_atgm.tensors import outer_mask, take_block, to_host
@@ -122,7 +123,7 @@ def _remove_outliers(x: Any, y: Any, rounds: int, **optional: Any) -> Tensor:
     with torch.inference_mode(False), torch.no_grad():
         inputs = gather_inputs(x, y, **optional)
         keep = inputs.y_mask.clone()
-        for chunk in split_batch(inputs, ATGMLayer(method="paper")._options, Scales()):
+        for chunk in split_batch(inputs, ATGMLayer(method="paper")._options, Scales(), Effort()):
             keep[chunk.pairs[:, None], chunk.columns] = find_inliers(chunk.problem, rounds)
         return keep if inputs.batched else keep[0]
 

@@ -12,7 +12,8 @@ from torch_atgm.inputs import gather_inputs
 from torch_atgm.matching import BatchFields, Matching
 from torch_atgm.options import LEARNABLE, Method, Options, check_learnable
 from torch_atgm.outputs import ChunkOutputs
-from torch_atgm.solver.multistart import Effort, solve_multistart
+from torch_atgm.solver.effort import Effort
+from torch_atgm.solver.multistart import solve_multistart
 from torch_atgm.solver.paper import solve_paper
 from torch_atgm.solver.problem import Scales
 from torch_atgm.tensors import to_host
@@ -91,7 +92,7 @@ class ATGMLayer(nn.Module):
         with torch.inference_mode(False), torch.set_grad_enabled(grad):
             inputs = gather_inputs(x, y, **optional)
             *scales, temperature = learned = self._learned(inputs.x.device)
-            chunks = split_batch(inputs, self._options, Scales(*scales))
+            chunks = split_batch(inputs, self._options, Scales(*scales), self._effort)
             parts = [ChunkOutputs(chunk, *self._solve(chunk), temperature) for chunk in chunks]
             tensors = [value for value in (*vars(inputs).values(), *learned) if isinstance(value, Tensor)]
             return BatchFields(inputs, parts, tensors).matching()
@@ -113,7 +114,7 @@ class ATGMLayer(nn.Module):
     def _solve(self, chunk: Chunk) -> tuple[Tensor, Tensor | None]:
         if self._options.method == "paper":
             return solve_paper(chunk.problem, self._options.outlier_rounds)[:2]
-        return solve_multistart(chunk.problem, self._effort, chunk.large), None
+        return solve_multistart(chunk.problem, chunk.effort), None
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options).items())

@@ -43,8 +43,13 @@ def to_host(values: Tensor) -> Any:
     return values.tolist()
 
 
+def true_positions(flags: Tensor) -> Tensor:
+    """Where (B,) `flags` are True, at the price of one wait for the device."""
+    return torch.tensor([k for k, flag in enumerate(to_host(flags)) if flag], dtype=torch.long, device=flags.device)
+
+
 def times(values: Tensor, matrices: Tensor) -> Tensor:
     """(B, S, r, k) @ (B, S or 1, k, c), without the S copies that broadcasting would make of a shared matrix."""
     batch, count, rows, inner = values.shape
-    product = values.reshape(batch, matrices.shape[1], -1, inner) @ matrices
-    return product.view(batch, count, rows, -1)
+    matrices = matrices.flatten(0, 1)
+    return torch.bmm(values.reshape(matrices.shape[0], -1, inner), matrices).view(batch, count, rows, -1)

@@ -33,8 +33,8 @@ def log_sinkhorn(logits: Tensor, allowed: Tensor, shape: Shape, iterations: int)
     kernel = logits.clamp_min(_FLOOR).exp() * allowed
     slack = (-top).clamp_min(_FLOOR).exp() if shape == "partial" else torch.full_like(top, _TINY)
 
-    row = 1 / (kernel.sum(-1, keepdim=True) + slack)
+    row = (kernel.sum(-1, keepdim=True) + slack).reciprocal()
     for _ in range(iterations):
-        column = 1 / (row.mT @ kernel).clamp_min(_TINY if shape == "square" else 1)
-        row = 1 / ((column @ kernel.mT).mT + slack)
+        column = (row.mT @ kernel).clamp_min(_TINY if shape == "square" else 1).reciprocal()
+        row = ((column @ kernel.mT).mT + slack).reciprocal()
     return (logits + column.log() + row.log()).masked_fill(barred, IMPOSSIBLE).clamp_max(0)

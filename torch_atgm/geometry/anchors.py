@@ -39,12 +39,11 @@ def anchored_patches(
     patch = patch[:, :, 0]
 
     others = [k for k in range(1, _PATCH) if k != _BASELINE]
-    flat = hood.transpose(1, 2).flatten(1, 2)
-    misses = []
-    for points in patch[:, :, others].unbind(1):  # one anchor at a time, to bound the memory
-        nearest = squared_distances(points, flat).unflatten(2, (_NEIGHBOURS, -1)).amin(2)
-        misses.append(nearest.clamp(0, _WORST_MISS**2).sqrt())
-    miss = (torch.stack(misses, 1) * patch_real[:, :, others, None]).sum(2)
+    probes = patch[:, :, others].flatten(1, 2)
+    nearest = squared_distances(probes, hood[:, :, 0]).clamp_max_(_WORST_MISS**2)
+    for neighbour in hood.unbind(2)[1:]:  # one at a time, to bound the memory
+        torch.minimum(nearest, squared_distances(probes, neighbour), out=nearest)
+    miss = (nearest.clamp_min_(0).sqrt_().unflatten(1, (len(_DEPTHS), -1)) * patch_real[:, :, others, None]).sum(2)
 
     cosine = patch_direction[:, :, 0] @ hood_direction.flatten(1, 2).mT
     real_edge = (hood_real[:, :, 1 : 1 + edges] & large_mask[..., None]).flatten(1)[:, None]

@@ -64,6 +64,10 @@ class Energy:
         self.log_density = count.log() - log_volume
         self.spacing = count ** (-1 / self.dim)
 
+    def select(self, pairs: Tensor) -> "Energy":
+        """For the `pairs` at these increasing positions."""
+        return self if len(pairs) == len(self.problem.x) else Energy(self.problem.select(pairs))
+
     @cached_property
     def lengths(self) -> Tensor:
         return distances(self.problem.x, self.problem.x)

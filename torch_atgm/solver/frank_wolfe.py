@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.assignment.assigner import Assigner
-from torch_atgm.tensors import take_matched, take_rows, times, to_host
+from torch_atgm.tensors import take_matched, take_rows, times, true_positions
 
 Objective = Callable[..., Tensor]
 
@@ -32,12 +32,14 @@ def frank_wolfe(
 
     The line search fits a parabola to the slope and one probe, which is exact for a quadratic such as G. A step
     that would go uphill is dropped, and the next probe is nearer. With a `tolerance`, a pair leaves the batch once a
-    step gains less than that share of its value; without one, the loop never waits for the device.
+    step gains less than that share of its first value; without one, the loop never waits for the device.
     """
+    data = _recordable(data)
     result = p = start.clone()
     remaining = torch.arange(len(p), device=p.device)
     z, linear_value = times(p, y[:, None]), (p * linear).sum((2, 3))
     value, gradient = _differentiate(objective, z, data)
+    size = (value + linear_value).abs()
     reach, duals = torch.ones_like(value), torch.zeros_like(p[:, :, 0])
 
     for _ in range(steps):
@@ -67,24 +69,29 @@ def frank_wolfe(
             continue
         # A dropped step says nothing about convergence, so the slope, which bounds a convex gain, stands in.
         progress = torch.where(accepted, gain, -slope)
-        going = to_host((progress > tolerance * (value + linear_value).abs() + 1e-12).any(1))
-        if not all(going):
+        keep = true_positions((progress > tolerance * size + 1e-12).any(1))
+        if len(keep) == 0:
+            break
+        if len(keep) < len(p):
             if p is not result:
                 result[remaining] = p
-            if not any(going):
-                return result
-            keep = remaining.new_tensor([k for k, goes in enumerate(going) if goes])
-            remaining, p, z, linear, y = remaining[keep], p[keep], z[keep], linear[keep], y[keep]
-            value, linear_value, gradient = value[keep], linear_value[keep], gradient[keep]
-            reach, duals, data, assigner = reach[keep], duals[keep], [t[keep] for t in data], assigner.select(keep)
+            state = remaining, p, z, linear, y, value, linear_value, gradient, size, reach, duals
+            remaining, p, z, linear, y, value, linear_value, gradient, size, reach, duals = (t[keep] for t in state)
+            data, assigner = _recordable([tensor[keep] for tensor in data]), assigner.select(keep)
     if p is not result:
         result[remaining] = p
     return result
 
 
+def _recordable(data: Sequence[Tensor]) -> list[Tensor]:
+    """Autograd cannot record tensors made in inference mode, but it can record copies made outside it."""
+    with torch.inference_mode(False):
+        return [tensor.clone() if tensor.is_inference() else tensor.detach() for tensor in data]
+
+
 def _differentiate(objective: Objective, z: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    with torch.enable_grad():
-        z = z.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        z = z.clone().requires_grad_()
         value = objective(z, *data)
         (gradient,) = torch.autograd.grad(value.sum(), z)
     return value.detach(), gradient

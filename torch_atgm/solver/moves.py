@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.geometry.poses import waves
 from torch_atgm.solver.energy import Energy, Scored
 from torch_atgm.solver.frank_wolfe import frank_wolfe
 from torch_atgm.solver.objectives import edge_discrepancy, shift_roughness
@@ -17,18 +18,23 @@ from torch_atgm.tensors import take_rows, times, to_matrix
 # For `partial`: how far a point reaches for a partner, in spacings of y, at stiffness 1.
 _REACH = 2.6
 _SOFT_ITERATIONS = 2
+_SHAKE_AMPLITUDE = 0.25
 
 
-def predict(energy: Energy, z: Tensor, matched: Tensor, stiffness: float) -> Tensor:
+def falling(first: float, last: float, steps: int) -> list[float]:
+    return [first * (last / first) ** (step / max(1, steps - 1)) for step in range(steps)]
+
+
+def predict(energy: Energy, z: Tensor, matched: Tensor, stiffness: float | None) -> Tensor:
     """Where each point belongs, given the other points' partners `z`: the prior's guess, leaning towards G's."""
     warp = energy.warper.fit(z, matched, stiffness)
     shifts, _ = warp.held_out()
     neighbours, degree = energy.neighbour_shifts(warp)
-    share = energy.weight.shift / (energy.weight.shift + energy.weight.prior * (1 + stiffness) + 1e-9)
+    share = energy.weight.shift / (energy.weight.shift + energy.weight.prior * (1 + warp.stiffness) + 1e-9)
     return warp.place(shifts + (neighbours - shifts) * (degree > 0) * share)
 
 
-def refit(energy: Energy, indices: Tensor, stiffness: float) -> Tensor:
+def refit(energy: Energy, indices: Tensor, stiffness: float | None) -> Tensor:
     return predict(energy, take_rows(energy.problem.y, indices), energy.warper.matched(indices), stiffness)
 
 
@@ -56,9 +62,10 @@ def descend(energy: Energy, placed: Tensor, schedule: Sequence[float]) -> Tensor
     return indices
 
 
-def soften(energy: Energy, indices: Tensor, schedule: Sequence[tuple[float, float]]) -> Tensor:
-    """Melt candidates into soft matches and cool them along (stiffness, temperature), which frees slid chains."""
+def soften(energy: Energy, indices: Tensor, steps: int) -> Tensor:
+    """Melt candidates into soft matches and cool them again, which frees points that slid along a contour."""
     problem = energy.problem
+    schedule = list(zip(falling(10, 0.03, steps), falling(0.1, 0.003, steps), strict=True))
     placed = refit(energy, indices, schedule[0][0])
     for stiffness, temperature in schedule:
         logits = _costs(energy, placed, stiffness).div_(-temperature)
@@ -69,6 +76,13 @@ def soften(energy: Energy, indices: Tensor, schedule: Sequence[tuple[float, floa
             matched = matched * mass[..., 0].clamp_max(1)
         placed = predict(energy, times(p, problem.y[:, None]) / mass, matched, stiffness)
     return descend(energy, placed, [schedule[-1][0]])
+
+
+def shake(energy: Energy, indices: Tensor, count: int, seed: int) -> Tensor:
+    """Bend one (B, 1, m) candidate in `count` ways and let each settle, which finds warps that descent cannot reach."""
+    problem, schedule = energy.problem, falling(0.5, 0.05, 4)
+    warp = energy.warper.fit(take_rows(problem.y, indices), energy.warper.matched(indices), schedule[0])
+    return descend(energy, warp.place(warp.smoothed + _SHAKE_AMPLITUDE * waves(problem.x, count, seed)), schedule)
 
 
 def relax(energy: Energy, scored: Scored, steps: int) -> Tensor:
@@ -84,13 +98,17 @@ def relax(energy: Energy, scored: Scored, steps: int) -> Tensor:
     degrees = degrees + shift_slope[..., None] * (matched @ energy.shift_weights)
     charge = 2 * (degrees * matched)[..., None] / scale.square()
 
-    def objective(z: Tensor) -> Tensor:
-        f = edge_discrepancy(z / scale, energy.lengths, energy.edge_weights, matched)
-        g = shift_roughness((z - warp.pose.placed) / scale, energy.shift_weights, matched)
-        return edge_slope * f + shift_slope * g - (charge * z.square()).sum((2, 3))
-
+    graph = energy.lengths, energy.edge_weights, energy.shift_weights
+    data = (*graph, warp.pose.placed, scale, matched, charge, edge_slope, shift_slope)
     linear = energy.node_costs(scored).addcmul_(charge, problem.y.square().sum(-1)[:, None, None])
     assigner = problem.assigner if problem.matches_all_of_x else replace(problem.assigner, idle=scored.indices < 0)
     start = to_matrix(scored.indices, problem.y.shape[1], linear.dtype)
-    relaxed = frank_wolfe(objective, (), linear, problem.y, start, assigner, steps=steps)
+    relaxed = frank_wolfe(_f_and_g, data, linear, problem.y, start, assigner, steps=steps)
     return assigner.full(relaxed.neg_())
+
+
+def _f_and_g(z: Tensor, *data: Tensor) -> Tensor:
+    lengths, edge_weights, shift_weights, placed, scale, matched, charge, edge_slope, shift_slope = data
+    f = edge_discrepancy(z / scale, lengths, edge_weights, matched)
+    g = shift_roughness((z - placed) / scale, shift_weights, matched)
+    return edge_slope * f + shift_slope * g - (charge * z.square()).sum((2, 3))

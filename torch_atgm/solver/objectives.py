@@ -9,11 +9,20 @@ from torch import Tensor
 from torch_atgm.geometry.distances import distances
 from torch_atgm.tensors import times
 
+# F is summed in bands of rows over the upper triangle: half the work, and it stays in the cache.
+_BAND = 128
+
 
 def edge_discrepancy(z: Tensor, lengths: Tensor, weights: Tensor, matched: Tensor) -> Tensor:
     """F = sum_ik S_ik (|z_i - z_k| - length_ik)^2."""
-    errors = (distances(z, z) - lengths[:, None]).square() * weights[:, None]
-    return ((matched[:, :, None] @ errors)[:, :, 0] * matched).sum(-1)
+    total = z.new_zeros(z.shape[:2])
+    for first in range(0, z.shape[2], _BAND):
+        rows, columns = slice(first, first + _BAND), slice(first, None)
+        errors = distances(z[:, :, rows], z[:, :, columns]) - lengths[:, None, rows, columns]
+        sums = matched[:, :, None, rows] @ (errors.square() * weights[:, None, rows, columns])
+        sums = sums[:, :, 0] * matched[:, :, columns]
+        total = total + sums.sum(-1) + sums[..., _BAND:].sum(-1)
+    return total
 
 
 def shift_roughness(shifts: Tensor, weights: Tensor, matched: Tensor) -> Tensor:

@@ -11,21 +11,21 @@ from torch import Tensor
 
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.geometry.distances import distances
-from torch_atgm.geometry.frames import real_first
+from torch_atgm.geometry.frames import normalise, real_first
 from torch_atgm.geometry.shape_context import shape_context_cost
 from torch_atgm.geometry.weights import inverse_lengths, short_delaunay_edges
 from torch_atgm.solver.frank_wolfe import Objective, frank_wolfe
 from torch_atgm.solver.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.solver.outliers import ratio_test
 from torch_atgm.solver.problem import Problem
-from torch_atgm.tensors import take_block, to_matrix
+from torch_atgm.tensors import to_matrix
 
 _F_STEPS, _G_STEPS, _REMOVAL_STEPS = 200, 100, 100
 _TOLERANCE = 1e-4
 _TINY = 1e-30
 # Weights, each against a unary whose largest entry is 1.
 _F_WEIGHT, _G_WEIGHT = 100.0, 1.0
-_REMOVAL_F_WEIGHT, _REMOVAL_G_WEIGHT = 1.0, 10.0
+_REMOVAL_F_WEIGHT, _REMOVAL_G_WEIGHT = 30.0, 1.0
 
 
 class Solution(NamedTuple):
@@ -44,7 +44,7 @@ def solve_paper(problem: Problem, outlier_rounds: int) -> Solution:
     if outlier_rounds == 0 or problem.shape == "square":
         return _solve(problem)
     kept, columns = _keeping(problem, _inliers(problem, outlier_rounds))
-    solution, back = _solve(kept), columns.argsort(1)[:, None].expand(-1, problem.x.shape[1], -1)
+    solution, back = _solve(_resized(kept, 1.0)), columns.argsort(1)[:, None].expand(-1, problem.x.shape[1], -1)
     indices = columns.gather(1, solution.indices.clamp_min(0)).masked_fill(solution.indices < 0, -1)
     return Solution(indices, solution.relaxed.gather(2, back), solution.after_f.gather(2, back))
 
@@ -127,13 +127,20 @@ def _keeping(problem: Problem, keep: Tensor) -> tuple[Problem, Tensor]:
     return problem.subset(rows, problem.assigner.rows, columns, keep.sum(1)), columns
 
 
+def _resized(problem: Problem, share: float) -> Problem:
+    """With y centred and scaled `share` of the way to x's spread: F compares lengths, and photographs differ in zoom."""
+    x, y = normalise(problem.x, problem.x_mask), normalise(problem.y, problem.y_mask)
+    return replace(problem, y=y.points * x.radius**share * y.radius ** (1 - share))
+
+
 def _inliers(problem: Problem, rounds: int) -> Tensor:
     lengths, weights = _edges(problem)
     stages = (_g, [problem.x, _REMOVAL_G_WEIGHT * weights]), (_f, [lengths, _REMOVAL_F_WEIGHT * weights])
     keep = problem.y_mask
     for objective, data in stages * rounds:
         kept, _ = _keeping(problem, keep)
-        moved = _minimise(kept, objective, data, _unary(kept), _REMOVAL_STEPS) @ kept.y
+        # Outliers still inflate y's spread, so it is only trusted half-way.
+        moved = _minimise(_resized(kept, 0.5), objective, data, _unary(kept), _REMOVAL_STEPS) @ kept.y
         keep = ratio_test(moved, problem)
     return keep
 
