@@ -3,7 +3,6 @@
 import difflib
 import inspect
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +17,7 @@ from torch_atgm.eager import run_eagerly
 from torch_atgm.geometry.frames import real_first
 from torch_atgm.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
 from torch_atgm.layer import ATGMLayer
-from torch_atgm.matching import Matching
+from torch_atgm.matching import Matching, unpadded
 from torch_atgm.options import check_choice
 from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.paper import find_inliers
@@ -85,7 +84,7 @@ def match_many(
                 except PairError as error:
                     raise PairError(error.reason, members[error.pair or 0]) from None
                 for row, k in enumerate(members):
-                    results[k] = Matching(partial(_unpadded, batch, row, pairs[k].x.shape[1], pairs[k].y.shape[1]))
+                    results[k] = unpadded(batch, row, pairs[k].x.shape[1], pairs[k].y.shape[1])
                 bar.update(len(members))
     return [results[k] for k in range(len(pairs))]
 
@@ -99,12 +98,6 @@ def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:
             margins = ([end for axis in range(t.ndim - 1, 0, -1) for end in (0, shape[axis] - t.shape[axis])] for t in tensors)
             batch[name] = torch.cat([pad(tensor, margin) for tensor, margin in zip(tensors, margins, strict=True)])
     return batch
-
-
-def _unpadded(batch: Matching, row: int, m: int, n: int, name: str) -> Tensor:
-    with torch.inference_mode(False):  # also turns gradients on, so the field keeps whatever graph it has
-        value: Tensor = getattr(batch, name)[row]
-        return value[:m, :n] if name in ("assignment", "log_probs", "relaxed") else value[:m] if value.ndim else value
 
 
 def remove_outliers(

@@ -12,7 +12,8 @@ from torch_atgm.inputs import Inputs
 from torch_atgm.outputs import ChunkOutputs
 from torch_atgm.tensors import take_block
 
-FIELDS = ("indices", "assignment", "log_probs", "confidence", "transformed", "energy", "relaxed")
+_MATRICES = ("assignment", "log_probs", "relaxed")
+_FIELDS = ("indices", "confidence", "transformed", "energy", *_MATRICES)
 
 
 class Matching:
@@ -68,10 +69,21 @@ class Matching:
         return self._read("relaxed")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Matching, ({name: self._read(name).detach() for name in FIELDS}.__getitem__,)
+        return Matching, ({name: self._read(name).detach() for name in _FIELDS}.__getitem__,)
 
     def __repr__(self) -> str:
         return f"Matching(indices={self.indices!r})"
+
+
+def unpadded(batch: Matching, pair: int, m: int, n: int) -> Matching:
+    """One `pair` of a batch, cut to its own size."""
+
+    def field(name: str) -> Tensor:
+        with torch.inference_mode(False):  # also turns gradients on, so the field keeps whatever graph it has
+            value = batch._read(name)[pair]
+            return value[:m, :n] if name in _MATRICES else value[:m] if value.ndim else value
+
+    return Matching(field)
 
 
 class BatchFields:
@@ -117,7 +129,7 @@ class BatchFields:
             for part in self._parts:
                 pairs, rows, columns = part.chunk.pairs, part.chunk.rows, part.chunk.columns
                 place: tuple[Tensor, ...] = (pairs[:, None], rows) if shape else (pairs,)
-                if len(shape) == 2 and name != "transformed":
+                if name in _MATRICES:
                     place = (pairs[:, None, None], rows[:, :, None], columns[:, None, :])
                 whole.index_put_(place, read(part).to(dtype))
             return whole if self._batched else whole[0]

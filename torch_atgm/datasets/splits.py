@@ -1,9 +1,11 @@
 """Splitting a data set, and pairing the objects of a split."""
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
-from typing import Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args
+
+from numpy.random import Generator
 
 from torch_atgm.datasets.pair import Keypoints, Pair
 
@@ -30,19 +32,27 @@ def take_split(items: Sequence[Item], split: Split, training: int | None = None)
     return list(items[parts[split]])
 
 
-class CategoryPairs(Sequence[Pair]):
-    """Every ordered pair of two objects of one category, made on demand."""
+class LazyPairs(Sequence[Pair]):
+    """`count` pairs, each made when it is asked for."""
 
-    def __init__(self, objects: Mapping[str, Sequence[tuple[str, Keypoints]]]) -> None:
-        self._categories = list(objects.items())
-        self._starts = [0, *accumulate(len(members) * (len(members) - 1) for _, members in self._categories)]
+    def __init__(self, count: int, make: Callable[[int], Pair]) -> None:
+        self._count, self._make = count, make
 
     def __len__(self) -> int:
-        return self._starts[-1]
+        return self._count
 
-    def __getitem__(self, index: int | slice) -> Pair | list[Pair]:  # type: ignore[override]
-        chosen = range(len(self))[index]
-        return [self._pair(k) for k in chosen] if isinstance(chosen, range) else self._pair(chosen)
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self._count)[index]
+        return [self._make(k) for k in chosen] if isinstance(chosen, range) else self._make(chosen)
+
+
+class CategoryPairs(LazyPairs):
+    """Every ordered pair of two named objects of one category."""
+
+    def __init__(self, objects: Mapping[str, Sequence[tuple[str, Keypoints]]]) -> None:
+        self._categories = [(category, members) for category, members in objects.items() if len(members) > 1]
+        self._starts = [0, *accumulate(len(members) * (len(members) - 1) for _, members in self._categories)]
+        super().__init__(self._starts[-1], self._pair)
 
     def _pair(self, index: int) -> Pair:
         group = bisect_right(self._starts, index) - 1
@@ -50,3 +60,8 @@ class CategoryPairs(Sequence[Pair]):
         first, second = divmod(index - self._starts[group], len(members) - 1)
         (source_name, source), (target_name, target) = members[first], members[second + (second >= first)]
         return Pair(source, target, category, f"{source_name}:{target_name}")
+
+    def draw(self, rng: Generator) -> Pair:
+        """A random pair of a random category, so that large categories do not crowd out small ones."""
+        group = rng.integers(len(self._categories))
+        return self._pair(int(rng.integers(self._starts[group], self._starts[group + 1])))

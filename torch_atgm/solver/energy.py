@@ -21,7 +21,7 @@ from torch_atgm.solver.problem import Problem, Scales
 from torch_atgm.solver.warp import Warp, Warper
 from torch_atgm.tensors import take_matched, take_rows, times
 
-_BALANCE = Scales(unary=4.0, edge=0.15, shift=0.25, prior=1.0)
+BALANCE = Scales(unary=4.0, edge=0.15, shift=0.25, prior=1.0)
 _RANK = 48
 # Mean squared errors below this are as good as exact.
 _EXACT = 1e-5
@@ -56,7 +56,7 @@ class Energy:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.warper = Warper(problem, _RANK)
-        self.weight = Scales(*(own * scale for own, scale in zip(_BALANCE, problem.scales, strict=True)))
+        self.weight = Scales(*(own * scale for own, scale in zip(BALANCE, problem.scales, strict=True)))
         self.dim = problem.x.shape[-1]
         # y is taken to fill the ball that has its RMS radius.
         log_volume = self.dim / 2 * math.log(math.pi * (self.dim + 2) / self.dim) - math.lgamma(self.dim / 2 + 1)

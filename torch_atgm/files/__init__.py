@@ -1,0 +1,1 @@
+"""Reading point files and writing results. Nothing here imports torch."""

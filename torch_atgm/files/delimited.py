@@ -1,0 +1,162 @@
+"""CSV, TSV and whitespace text: telling the delimiter, the header and the rows apart."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch_atgm.files.numerals import is_number
+from torch_atgm.files.table import Table, axis_columns
+
+_COMMENT = re.compile(r"\s*(#|%|//)+")
+_SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|NV|#+$)")
+_SAMPLE = 200
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+    commented: bool
+
+    @property
+    def numbers(self) -> int:
+        return sum(map(is_number, self.cells))
+
+
+def _split(lines: Sequence[str], delimiter: str) -> list[_Row]:
+    """The rows that are not empty. A quoted cell may span lines, but a comment never does."""
+    remaining, rows, number = iter(lines), [], 0
+    for line in remaining:
+        number += 1
+        first, text = number, line
+        while not _COMMENT.match(text) and _open_quote(text, delimiter):
+            if (more := next(remaining, None)) is None:
+                raise ValueError(f"line {first}: a quotation mark is never closed")
+            text, number = f"{text}\n{more}", number + 1
+        if delimiter == " ":
+            text = re.sub(r"\s+", " ", text).strip()
+        cells = [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
+        if any(cells):
+            rows.append(_Row(first, cells, bool(_COMMENT.match(text)) and not _SPREADSHEET_ERROR.match(cells[0])))
+    return rows
+
+
+def _open_quote(text: str, delimiter: str) -> bool:
+    return text.count('"') % 2 == 1 and re.search(rf'(^|{re.escape(delimiter)}) *"([^"]|"")*$', text) is not None
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """The one that finds two numbers in the most lines. Commas and spaces also occur inside cells, so they rank last."""
+    sample = [line.replace('"', '""') if line.count('"') % 2 else line for line in lines if line.strip()]
+    sample = sample[:: 1 + len(sample) // _SAMPLE]
+
+    def merit(delimiter: str) -> tuple[int, bool, float, int]:
+        rows = _split(sample, delimiter)
+        numbers = [row.numbers for row in rows]
+        share = sum(numbers) / max(1, sum(len(row.cells) for row in rows))
+        good = sum(count >= 2 or bool(axis_columns(row.cells)) for count, row in zip(numbers, rows, strict=True))
+        return good, delimiter not in ", " and good > 0, share, sum(len(row.cells) > 1 for row in rows)
+
+    return max(",\t;| ", key=merit)
+
+
+def _uncommented(row: _Row) -> list[str]:
+    first = _COMMENT.sub("", row.cells[0], count=1).strip()
+    return [first, *row.cells[1:]] if first else row.cells[1:]
+
+
+def _filled(cells: list[str]) -> int:
+    return max(k for k, cell in enumerate(cells) if cell) + 1
+
+
+def parse_delimited(text: str, columns: Sequence[str] | None) -> Table:
+    lines = text.split("\n")
+    if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):  # Excel's hint
+        lines[0] = ""
+    delimiter = declared[1] if declared else _delimiter(lines)
+    rows = _split(lines, delimiter)
+    names, body = _header_and_body(rows, columns)
+    body = _without_comments(body, names)
+    if not body:
+        return Table(names, [], [])
+
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    if names is not None:
+        if delimiter == " ":
+            names = _with_units_attached(names)
+        # R writes row names, and pandas prints an index, with no name above them.
+        if len(names) == width - 1 and _has_row_names(body, width, delimiter):
+            names = ["", *names]
+        width = _filled(names)
+        names = names[:width]
+    else:
+        width = Counter(_filled(row.cells) for row in body).most_common(1)[0][0]
+    for row in body:
+        if len(row.cells) < width or _filled(row.cells) > width:
+            raise ValueError(f"line {row.line}: has {len(row.cells)} cells where {width} are expected; mend the row, "
+                             "or start it with '# ' if it is a remark")  # fmt: skip
+    return Table(names, [row.cells[:width] for row in body], [f"line {row.line}" for row in body], delimiter == ";")
+
+
+def _with_units_attached(names: list[str]) -> list[str]:
+    return [name for name in names if not re.fullmatch(r"[(\[].*[)\]]", name)]
+
+
+def _has_row_names(body: list[_Row], width: int, delimiter: str) -> bool:
+    first = [row.cells[0] for row in body]
+    counted = first in ([str(k) for k in range(len(body))], [str(k + 1) for k in range(len(body))])
+    full = all(len(row.cells) == width and row.cells[-1] for row in body)
+    return full and (counted or not any(map(is_number, first))) and (len(body) > 1 or delimiter != ",")
+
+
+def _header_and_body(rows: list[_Row], columns: Sequence[str] | None) -> tuple[list[str] | None, list[_Row]]:
+    start = next((k for k, row in enumerate(rows) if row.numbers >= 2 and not row.commented), len(rows))
+    widths = Counter(len(row.cells) for row in rows[start:] if row.numbers >= 2 and not row.commented)
+    width = widths.most_common(1)[0][0] if widths else None
+    wanted = {column.casefold() for column in columns or () if not column.isdecimal()}
+
+    # A title may hold numbers too, so look for named columns down to the first row that is as wide as the data.
+    data = next((k for k in range(start, len(rows)) if len(rows[k].cells) == width and rows[k].numbers >= 2), len(rows))
+    for k in reversed(range(data)):
+        names = _uncommented(rows[k]) if rows[k].commented else rows[k].cells
+        if rows[k].commented and len(rows[k].cells) == width == len(names) + 1:
+            names = ["", *names]  # the "#" heads a column of row numbers
+        fits = not rows[k].commented or width in (None, len(names), len(_with_units_attached(names)))
+        if fits and (axis_columns(names) or (wanted and wanted <= {name.casefold() for name in names})):
+            return names, rows[k + 1 :]
+
+    names, body = None, rows[data:]
+    for row in rows[:data]:
+        if row.commented:
+            continue
+        counts_rows = len(row.cells) == 1 and row.cells[0] == str(sum(not other.commented for other in body))
+        if not counts_rows and (row.numbers == _filled(row.cells) or (row.numbers and len(row.cells) == width)):
+            return None, rows[rows.index(row) :]  # a damaged first row, which must be reported and not skipped
+        names = row.cells if len(row.cells) == width and _filled(row.cells) > 1 else None
+        if names and all(cell.casefold() in ("nan", "na", "n/a", "inf", "null", "") for cell in names):
+            return None, rows[rows.index(row) :]
+    if names is None and len(body) > 1:
+        return _numbered_header(body)
+    return names, body
+
+
+def _numbered_header(body: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
+    """pandas heads unnamed columns 0, 1, ...; without its index column that looks like a point."""
+    cells = body[0].cells
+    if cells == ["", *map(str, range(len(cells) - 1))]:
+        return cells, body[1:]
+    if cells == list(map(str, range(len(cells)))) and all(not cell.isdecimal() for row in body[1:] for cell in row.cells):
+        raise ValueError(f"line {body[0].line}: may be a header or a point; name the columns x and y, or write 0.0")
+    return None, body
+
+
+def _without_comments(body: list[_Row], names: list[str] | None) -> list[_Row]:
+    """Drop comments, but never a row whose id merely begins like one, as "#12" does."""
+
+    def may_be_data(row: _Row) -> bool:
+        glued = _COMMENT.fullmatch(row.cells[0]) is None and re.match(r"(#|%|//)\s", row.cells[0]) is None
+        return glued and row.numbers >= 2 and names is not None and len(row.cells) == len(names)
+
+    first_is_axis = names is not None and any(0 in family for family in axis_columns(names))
+    return [row for row in body if not row.commented or (may_be_data(row) and not first_is_axis)]

@@ -1,0 +1,75 @@
+"""Arrays and JSON as tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_atgm.files.table import Table, axis_columns
+
+
+def _table(names: list[str] | None, rows: Sequence[Sequence[Any]]) -> Table:
+    cells = [["" if cell is None else str(cell).strip() for cell in row] for row in rows]
+    for number, row in enumerate(cells):
+        if len(row) != len(cells[0]):
+            raise ValueError(f"row {number}: has {len(row)} values where {len(cells[0])} are expected")
+    return Table(names, cells, [f"row {number}" for number in range(len(cells))])
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _column(value: Any) -> list[Any] | None:
+    """`value` as one column of scalars, if it is that."""
+    if isinstance(value, np.ndarray):
+        return value.ravel().tolist() if value.ndim and value.size == max(value.shape) else None
+    value = list(value.values()) if isinstance(value, Mapping) else value
+    flat = isinstance(value, list) and not any(isinstance(item, list | Mapping) for item in value)
+    return value if flat else None
+
+
+def tabulate(content: Any, columns: Sequence[str] | None) -> tuple[Table, Sequence[str] | None]:
+    """The table in an array, a list or a mapping, and what is left of `columns` once it has named an entry."""
+    if isinstance(content, np.ndarray):
+        if content.dtype.names:
+            content = {name: content[name] for name in content.dtype.names}
+        elif content.ndim != 2 or content.dtype.kind not in "iuf":
+            raise ValueError(f"holds a {content.dtype} array of shape {content.shape}, not real numbers of shape (n, d)")
+        else:
+            in_columns = content.shape[0] in (2, 3) and content.shape[1] > 3 and not columns  # as MATLAB code has them
+            content = (content.T if in_columns else content).tolist()
+    if isinstance(content, Mapping):
+        return _from_mapping(content, columns)
+    if isinstance(content, list) and all(isinstance(row, list) for row in content):
+        return _table(None, content), columns
+    if isinstance(content, list) and all(isinstance(row, Mapping) for row in content):
+        names = list(dict.fromkeys(name for row in content for name in row))
+        return _table(names, [[row.get(name) for name in names] for row in content]), columns
+    raise ValueError('holds no list of points such as [[x, y], ...] or [{"x": ..., "y": ...}, ...]')
+
+
+def _from_mapping(content: Mapping[str, Any], columns: Sequence[str] | None) -> tuple[Table, Sequence[str] | None]:
+    flat = {name: column for name, value in content.items() if (column := _column(value)) is not None}
+    nested = [name for name, value in content.items() if name not in flat and (_is_sequence(value) or isinstance(value, Mapping))]
+    if columns and columns[0] in nested:
+        return tabulate(content[columns[0]], columns[1:])
+    if nested == ["data"] and "columns" in flat:  # pandas' "split" layout
+        return _table(list(map(str, flat["columns"])), content["data"]), columns
+
+    families = axis_columns(list(flat))
+    axes = [name for name in columns or () if name in flat] or [list(flat)[k] for family in families for k in family]
+    if axes:
+        length = len(flat[axes[0]])
+        if any(len(flat[name]) != length for name in axes):
+            raise ValueError(f"the entries {', '.join(axes)} differ in length")
+        flat = {name: column for name, column in flat.items() if len(column) == length}
+        return _table(list(flat), list(zip(*flat.values(), strict=True))), columns
+    if len(nested) == 1:
+        return tabulate(content[nested[0]], columns)
+    if content and all(isinstance(value, Mapping) and axis_columns(list(value)) for value in content.values()):
+        return tabulate([{"id": name, **value} for name, value in content.items()], columns)
+    if content and len(flat) == len(content) and {len(column) for column in flat.values()} in ({2}, {3}):
+        rows = [[name, *column] for name, column in flat.items()]
+        return _table(["id", *"xyz"[: len(rows[0]) - 1]], rows), columns
+    raise ValueError(f"holds the entries {', '.join(map(repr, content)) or '(none)'}; name the points with --columns")

@@ -1,0 +1,68 @@
+"""Node features from coordinates, and unary costs from node features."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_atgm.learning.points import normalised
+
+
+class FeatureMetric(nn.Module):
+    """Unary costs: a learned scale times the cosine distance after a learned linear map.
+
+    Args:
+        feature_dim: channels of the node features.
+        width: channels after the map.
+    """
+
+    def __init__(self, feature_dim: int, *, width: int = 128) -> None:
+        super().__init__()
+        self.projection = nn.Linear(feature_dim, width)
+        self.log_scale = nn.Parameter(torch.zeros(()))
+        nn.init.orthogonal_(self.projection.weight)
+        nn.init.zeros_(self.projection.bias)
+
+    def forward(
+        self, x_features: Tensor, y_features: Tensor, x_mask: Tensor | None = None, y_mask: Tensor | None = None
+    ) -> Tensor:
+        """(..., m, c) and (..., n, c) -> (..., m, n). The masks keep NaN in the padding out of the gradient."""
+        return self.log_scale.exp() * (1 - self._embed(x_features, x_mask) @ self._embed(y_features, y_mask).mT)
+
+    def _embed(self, features: Tensor, mask: Tensor | None) -> Tensor:
+        if features.shape[-1] != self.projection.in_features:
+            raise ValueError(f"features must have {self.projection.in_features} channels; got {features.shape[-1]}")
+        features = features if mask is None else features.masked_fill(~mask[..., None], 0)
+        return nn.functional.normalize(self.projection(features.to(self.log_scale.dtype)), dim=-1, eps=1e-6)
+
+
+class GeometryEncoder(nn.Module):
+    """Describes each point by its place among the others, with self-attention. Origin, unit and order do not matter.
+
+    Args:
+        dim: coordinates per point.
+        width: channels of the result, a multiple of 4.
+        depth: attention layers.
+    """
+
+    def __init__(self, *, dim: int = 2, width: int = 64, depth: int = 3) -> None:
+        super().__init__()
+        self.out_channels = width
+        self.embed = nn.Sequential(nn.Linear(2 * dim, width), nn.GELU(), nn.Linear(width, width))
+        self.blocks = nn.ModuleList(
+            nn.TransformerEncoderLayer(width, 4, 2 * width, dropout=0.0, batch_first=True, norm_first=True)
+            for _ in range(depth)
+        )
+
+    def forward(self, points: Tensor, mask: Tensor | None = None) -> Tensor:
+        """(B, n, dim) -> (B, n, width), zero in the padding."""
+        centred, mask = normalised(points, mask)
+        if mask.numel() == 0:
+            return self.embed[0].weight.new_zeros(*points.shape[:-1], self.out_channels)
+        # The padding sits at the centre, so it does not stretch the bounding box.
+        low, high = centred.amin(1, keepdim=True), centred.amax(1, keepdim=True)
+        in_box = (2 * centred - low - high) / (high - low).clamp_min(1e-3)
+        features: Tensor = self.embed(torch.cat([centred, 2 * in_box], -1).to(self.embed[0].weight))
+        ignored = ~mask & mask.any(1, keepdim=True)  # attention over nothing would be NaN
+        for block in self.blocks:
+            features = block(features, src_key_padding_mask=ignored)
+        features = features * mask[..., None]
+        return features if points.ndim == 3 else features[0]

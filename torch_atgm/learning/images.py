@@ -1,0 +1,112 @@
+"""Node features from an image backbone."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+_RESNET = ("layer2", "layer3", "layer4")
+# The feature maps sampled from each torchvision network, at strides of about 8, 16 and 32.
+_TAPS = {
+    "resnet18": _RESNET,
+    "resnet34": _RESNET,
+    "resnet50": _RESNET,
+    "vgg16": ("features.20", "features.25"),
+    "vgg16_bn": ("features.29", "features.36"),
+    "mobilenet_v3_small": ("features.3", "features.8", "features.11"),
+    "efficientnet_b0": ("features.3", "features.5", "features.7"),
+    "convnext_tiny": ("features.3", "features.5", "features.7"),
+}
+_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_CACHE_BYTES = 2 << 30
+
+
+class _Torchvision(nn.Module):
+    def __init__(self, name: str, weights: str | Path | None) -> None:
+        super().__init__()
+        if name not in _TAPS:
+            raise ValueError(f"backbone must be a module or one of {', '.join(_TAPS)}; got {name!r}")
+        from torchvision.models import get_model, get_model_weights
+        from torchvision.models.feature_extraction import create_feature_extractor
+
+        published = weights in get_model_weights(name).__members__
+        try:
+            network = get_model(name, weights=weights if published else None)
+        except OSError as error:
+            raise OSError(f"could not download the weights of {name} ({error}); pass a local file instead") from error
+        if weights is not None and not published:
+            network.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
+        self.body = create_feature_extractor(network, list(_TAPS[name]))
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        mean, std = (images.new_tensor(values)[:, None, None] for values in (_IMAGENET_MEAN, _IMAGENET_STD))
+        return list(self.body((images - mean) / std).values())
+
+
+class ImageEncoder(nn.Module):
+    """Samples a backbone's feature maps at the keypoints. `out_channels` is the width of the result.
+
+    Args:
+        backbone: a torchvision name such as "resnet18", or a module from (B, 3, H, W) RGB in [0, 1] to one
+            feature map or several.
+        weights: for a named backbone: "DEFAULT" or another of torchvision's names for its weights, the path of a
+            state dict, or None for random weights.
+        fine_tune: whether the backbone learns. Its batch statistics stay fixed either way, as batches are small.
+    """
+
+    def __init__(
+        self, backbone: str | nn.Module = "resnet18", *, weights: str | Path | None = "DEFAULT", fine_tune: bool = False
+    ) -> None:
+        super().__init__()
+        self.backbone = _Torchvision(backbone, weights) if isinstance(backbone, str) else backbone
+        self.backbone.requires_grad_(fine_tune).eval()
+        self.fine_tune = fine_tune
+        self._cache: dict[Hashable, list[Tensor]] = {}
+        self.register_load_state_dict_post_hook(_forget)
+        with torch.no_grad():
+            like = next(self.backbone.parameters(), torch.zeros(()))
+            self.out_channels = sum(level.shape[1] for level in self._maps(like.new_zeros(1, 3, 224, 224)))
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self.backbone.eval()
+        return self
+
+    def forward(self, images: Tensor, points: Tensor, keys: Sequence[Hashable] | None = None) -> Tensor:
+        """(B, 3, H, W) images and (B, n, 2) pixel positions as (x, y) -> (B, n, out_channels).
+
+        Images are uint8, or floats in [0, 1]. A frozen encoder keeps the maps of images that `keys` name, up to 2 GB.
+        """
+        if images.ndim != 4 or images.shape[1] != 3 or points.shape[::2] != (len(images), 2):
+            raise ValueError(f"images must be (B, 3, H, W) and points (B, n, 2); got {images.shape} and {points.shape}")
+        maps = self._maps(images) if keys is None or self.fine_tune else self._cached_maps(images, keys)
+        size = torch.tensor(images.shape[:1:-1], device=points.device)
+        grid = (2 * (points.float().nan_to_num(0, 0, 0) + 0.5) / size - 1)[:, None]
+        samples = [
+            nn.functional.grid_sample(level.float(), grid, padding_mode="border", align_corners=False)[:, :, 0].mT
+            for level in maps
+        ]
+        return torch.cat([nn.functional.layer_norm(sample, sample.shape[-1:]) for sample in samples], -1)
+
+    def _maps(self, images: Tensor) -> list[Tensor]:
+        maps = self.backbone(images if images.is_floating_point() else images / 255)
+        return [maps] if isinstance(maps, Tensor) else list(maps.values() if isinstance(maps, Mapping) else maps)
+
+    def _cached_maps(self, images: Tensor, keys: Sequence[Hashable]) -> list[Tensor]:
+        known = {key: self._cache[key] for key in keys if key in self._cache}
+        new = {key: row for row, key in enumerate(keys) if key not in known}
+        if new:
+            with torch.no_grad():
+                maps = self._maps(images[list(new.values())])
+            size = sum(level[0].nbytes for level in maps)
+            for row, key in enumerate(new):
+                known[key] = [level[row].to("cpu", copy=True) for level in maps]
+                if (len(self._cache) + 1) * size <= _CACHE_BYTES:
+                    self._cache[key] = known[key]
+        return [torch.stack(level).to(images.device) for level in zip(*(known[key] for key in keys), strict=True)]
+
+
+def _forget(encoder: ImageEncoder, _: object) -> None:
+    encoder._cache.clear()

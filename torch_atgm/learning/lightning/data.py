@@ -1,0 +1,131 @@
+"""The DataModule."""
+
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Literal
+
+from numpy.random import Generator
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from torch_atgm import datasets
+from torch_atgm.datasets.pair import Pair
+from torch_atgm.datasets.splits import CategoryPairs, Split
+from torch_atgm.learning.lightning.samples import Augmentation, Protocol, Sample, Samples, collate
+from torch_atgm.options import check_choice
+
+Name = Literal[
+    "moving_parts", "gaussian", "warped", "house", "cars_motorbikes", "willow", "spair", "pascal_voc", "coco", "folder"
+]
+Filter = Literal["intersection", "unfiltered"]
+
+_GENERATED = ("moving_parts", "gaussian", "warped")
+_GENERATED_PAIRS = 256
+_SPLITS: tuple[Split, ...] = ("train", "val", "test")
+
+
+class KeypointData(LightningDataModule):
+    """Ragged batches of pairs. Validation never shares an object with training or testing.
+
+    Args:
+        name: the data set.
+        root: its folder, or the JSON file for "coco". By default the environment's ATGM_DATA, or else "data".
+        options: further arguments of its reader or generator, such as `categories`.
+        download: whether to fetch Willow if it is missing.
+        keypoints: "intersection" drops the landmarks that only one side has; "unfiltered" keeps them.
+        source_inliers: how many random inliers x keeps, if not all.
+        outliers: how many of the data's own outliers x and y keep, if not all.
+        clutter: how many uniform outliers are added to x and to y.
+        rotation: in training, each side turns by up to so many degrees.
+        stretch: in training, the deviation of each axis's log scale.
+        jitter: in training, the deviation of each point, in RMS radii.
+        mirror: in training, half of the pairs are mirrored, images included.
+        pairs_per_epoch: random training pairs in an epoch.
+        val_pairs: fixed random pairs for validation, if not all of them.
+        test_pairs: the same for testing and prediction.
+        batch_size: pairs in a batch.
+        num_workers: processes that load data.
+    """
+
+    def __init__(
+        self,
+        name: Name = "moving_parts",
+        *,
+        root: str | None = None,
+        options: dict[str, Any] | None = None,
+        download: bool = False,
+        keypoints: Filter = "intersection",
+        source_inliers: int | None = None,
+        outliers: tuple[int, int] | None = None,
+        clutter: tuple[int, int] = (0, 0),
+        rotation: float = 0.0,
+        stretch: float = 0.0,
+        jitter: float = 0.0,
+        mirror: bool = False,
+        pairs_per_epoch: int = 512,
+        val_pairs: int | None = 256,
+        test_pairs: int | None = None,
+        batch_size: int = 32,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        check_choice("name", name, Name)
+        check_choice("keypoints", keypoints, Filter)
+        if download and name != "willow":
+            raise ValueError(f"only willow can be downloaded; put {name} under `root` yourself")
+        self._name, self._options, self._download = name, options or {}, download
+        self._root = root or os.environ.get("ATGM_DATA", "data")
+        self._protocol = Protocol(keypoints == "intersection", source_inliers, outliers, clutter)
+        self._augmentation = Augmentation(rotation, stretch, jitter, mirror)
+        self._counts = dict(zip(_SPLITS, (pairs_per_epoch, val_pairs, test_pairs), strict=True))
+        self._loader_options: dict[str, Any] = {"batch_size": batch_size, "num_workers": num_workers}
+
+    def prepare_data(self) -> None:
+        if self._download:
+            datasets.download_willow(self._root)
+
+    def _source(self, split: Split) -> tuple[Callable[[int, Generator], Pair], int]:
+        count = self._counts[split]
+        if self._name in _GENERATED:
+            generate = partial(getattr(datasets, f"{self._name}_pair"), **self._options)
+            return partial(_generated, generate), count or _GENERATED_PAIRS
+        pairs = getattr(datasets, f"read_{self._name}")(self._root, split, **self._options)
+        if len(pairs) == 0:
+            raise ValueError(f"the {split} split of {self._name} under {self._root} has no pair; a category needs 6 objects")
+        if count is None or (split != "train" and count >= len(pairs)):
+            return partial(_listed, pairs), len(pairs)
+        return partial(_drawn, pairs), count
+
+    def _loader(self, split: Split, shuffle: bool = True) -> DataLoader[Sample]:
+        training, trainer = split == "train", self.trainer
+        # The epoch keeps a resumed run from meeting the first epochs' pairs again.
+        seed = _SPLITS.index(split), trainer.current_epoch if training and trainer else 0
+        samples = Samples(*self._source(split), seed, self._protocol, self._augmentation if training else None, shuffle)
+        model = getattr(trainer.lightning_module, "model", None) if trainer else None
+        collate_fn = partial(collate, image_size=getattr(model, "image_size", None))
+        return DataLoader(samples, collate_fn=collate_fn, **self._loader_options)
+
+    def train_dataloader(self) -> DataLoader[Sample]:
+        return self._loader("train")
+
+    def val_dataloader(self) -> DataLoader[Sample]:
+        return self._loader("val")
+
+    def test_dataloader(self) -> DataLoader[Sample]:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> DataLoader[Sample]:
+        return self._loader("test", shuffle=False)
+
+
+def _generated(generate: Callable[[Generator], Pair], _number: int, rng: Generator) -> Pair:
+    return generate(rng)
+
+
+def _listed(pairs: Sequence[Pair], number: int, _rng: Generator) -> Pair:
+    return pairs[number]
+
+
+def _drawn(pairs: Sequence[Pair], _number: int, rng: Generator) -> Pair:
+    return pairs.draw(rng) if isinstance(pairs, CategoryPairs) else pairs[int(rng.integers(len(pairs)))]

@@ -1,0 +1,115 @@
+"""From a source of pairs to batches: the protocol, the augmentation and the padding."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torch_atgm.datasets.pair import Pair
+from torch_atgm.datasets.transforms import cluttered, intersected, shuffled, thinned, turned
+from torch_atgm.learning.batches import Side, collate_side, padded
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What is done to the pairs of every split. `KeypointData` documents the fields."""
+
+    intersection: bool
+    source_inliers: int | None
+    outliers: tuple[int, int] | None
+    clutter: tuple[int, int]
+
+    def __call__(self, pair: Pair, rng: Generator) -> Pair:
+        kept = self.outliers or (None, None)
+        source = thinned(pair.source, rng, inliers=self.source_inliers, outliers=kept[0])
+        target = thinned(pair.target, rng, outliers=kept[1])
+        if self.intersection:
+            target = intersected(replace(pair, target=target)).target
+            source = intersected(replace(pair, source=source)).source
+        return replace(pair, source=cluttered(source, rng, self.clutter[0]), target=cluttered(target, rng, self.clutter[1]))
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """What is done to the coordinates of training pairs. `KeypointData` documents the fields."""
+
+    rotation: float
+    stretch: float
+    jitter: float
+    mirror: bool
+
+    def __call__(self, points: np.ndarray, mirrored: bool, rng: Generator) -> np.ndarray:
+        if len(points) == 0:
+            return points
+        centred = points - points.mean(0)
+        radius = np.sqrt((centred**2).sum(1).mean())
+        factors = np.exp(self.stretch * rng.standard_normal(points.shape[1]))
+        factors[0] *= -1 if mirrored else 1
+        centred = centred * factors + self.jitter * radius * rng.standard_normal(points.shape)
+        return turned(centred, rng.uniform(-1, 1) * self.rotation, rng) if self.rotation else centred
+
+
+class Sample(NamedTuple):
+    """A pair with the coordinates that the model is to see; the pair's own stay in step with its images."""
+
+    number: int
+    pair: Pair
+    x: np.ndarray
+    y: np.ndarray
+    mirrored: bool
+
+
+class Batch(NamedTuple):
+    source: Side
+    target: Side
+    truth: Tensor
+    numbers: list[int]
+    categories: list[str]
+    names: list[str]
+
+    def to(self, device: Any, **options: Any) -> "Batch":
+        source, target = self.source.to(device, **options), self.target.to(device, **options)
+        return self._replace(source=source, target=target, truth=self.truth.to(device, **options))
+
+
+@dataclass(frozen=True)
+class Samples(Dataset[Sample]):
+    """`count` samples. With an `augmentation` they are new in every epoch; without, fixed by `seed` alone."""
+
+    make: Callable[[int, Generator], Pair]
+    count: int
+    seed: tuple[int, ...]
+    protocol: Protocol
+    augmentation: Augmentation | None
+    shuffle: bool
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, number: int) -> Sample:
+        augment = self.augmentation
+        # torch seeds its own generator for each worker and epoch; the number keeps processes apart.
+        rng = np.random.default_rng([*self.seed, number, int(torch.randint(2**31, ())) if augment else 0])
+        pair = self.protocol(self.make(number, rng), rng)
+        pair = shuffled(pair, rng) if self.shuffle else pair
+        if augment is None:
+            return Sample(number, pair, pair.x, pair.y, False)
+        mirrored = augment.mirror and rng.random() < 0.5
+        return Sample(number, pair, augment(pair.x, mirrored, rng), augment(pair.y, mirrored, rng), mirrored)
+
+
+def collate(samples: Sequence[Sample], image_size: int | None) -> Batch:
+    numbers, pairs, xs, ys, mirrored = zip(*samples, strict=True)
+    return Batch(
+        collate_side([pair.source for pair in pairs], image_size, mirrored)._replace(points=padded(xs)),
+        collate_side([pair.target for pair in pairs], image_size, mirrored)._replace(points=padded(ys)),
+        padded([pair.truth for pair in pairs], -1),
+        list(numbers),
+        [pair.category for pair in pairs],
+        [pair.name for pair in pairs],
+    )

@@ -1,0 +1,165 @@
+"""The LightningModule."""
+
+import math
+from collections import defaultdict
+from statistics import fmean
+from typing import Any, Literal, TypeVar
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, distributed
+
+from torch_atgm.assignment.sinkhorn import log_sinkhorn
+from torch_atgm.functional import linear_assignment
+from torch_atgm.learning import storage
+from torch_atgm.learning.lightning.samples import Batch
+from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss
+from torch_atgm.learning.metrics import match_scores
+from torch_atgm.learning.model import MatchingModel
+from torch_atgm.learning.weights import TemplateWeights
+from torch_atgm.options import check_choice
+from torch_atgm.solver.energy import BALANCE
+from torch_atgm.tensors import outer_mask
+
+Loss = Literal["cross_entropy", "hamming", "unary"]
+Item = TypeVar("Item")
+
+_UNARY_SINKHORN_ITERATIONS = 10
+
+
+def from_all_processes(items: list[Item]) -> list[Item]:
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return items
+    gathered: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(gathered, items)
+    return [item for part in gathered for item in part]
+
+
+class MatchingTask(LightningModule):
+    """Trains a `MatchingModel`. Its checkpoints open with `load_model`.
+
+    Validation and testing log accuracy, precision and F1, each a mean over pairs and then over categories, and
+    `unary_accuracy`, that of a plain assignment on the learned unary.
+
+    Args:
+        model: the model.
+        loss: "cross_entropy" on `log_probs`, "hamming" on `assignment`, or "unary", which trains the unary costs
+            alone, without the layer.
+        margin: of the Hamming loss.
+        learning_rate: for networks. It falls to zero along a cosine.
+        scale_learning_rate: for template weights, scales and the temperature, which are all logarithms.
+        backbone_learning_rate: for a fine-tuned backbone.
+        weight_decay: for networks.
+    """
+
+    def __init__(
+        self,
+        model: MatchingModel,
+        *,
+        loss: Loss = "cross_entropy",
+        margin: float = 1.0,
+        learning_rate: float = 1e-3,
+        scale_learning_rate: float = 0.05,
+        backbone_learning_rate: float = 1e-5,
+        weight_decay: float = 0.01,
+    ) -> None:
+        super().__init__()
+        check_choice("loss", loss, Loss)
+        if loss == "unary" and model.metric is None:
+            raise ValueError("loss='unary' needs node features: set the model's feature_dim, geometry or backbone")
+        self.model, self._loss, self._margin, self._weight_decay = model, loss, margin, weight_decay
+        self._rates = {"network": learning_rate, "scale": scale_learning_rate, "backbone": backbone_learning_rate}
+        self._scores: list[tuple[int, str, dict[str, float]]] = []
+
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        source, target = batch.source, batch.target
+        inputs = self.model._layer_inputs(source, target)
+        if self._loss == "unary":
+            logits = -BALANCE.unary * inputs["unary"].double()
+            log_probs = log_sinkhorn(logits, outer_mask(source.mask, target.mask), "wide", _UNARY_SINKHORN_ITERATIONS)
+            loss = cross_entropy_loss(log_probs, batch.truth, source.mask)
+        elif self._loss == "hamming":
+            loss = hamming_loss(self.model._solve(source, target, inputs), batch.truth, source.mask, margin=self._margin)
+        else:
+            loss = cross_entropy_loss(self.model._solve(source, target, inputs).log_probs, batch.truth, source.mask)
+        self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.truth))
+        # DDP insists on a gradient for every parameter, and a loss or a batch may leave some unused.
+        return loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters() if parameter.requires_grad)
+
+    def validation_step(self, batch: Batch, _: int) -> None:
+        source, target = batch.source, batch.target
+        inputs = self.model._layer_inputs(source, target)
+        scores = match_scores(self.model._solve(source, target, inputs).indices, batch.truth)
+        columns = {"accuracy": scores.accuracy, "precision": scores.precision, "f1": scores.f1}
+        if "unary" in inputs and inputs["unary"].numel():
+            chosen = linear_assignment(inputs["unary"], x_mask=source.mask, y_mask=target.mask).max(-1)
+            indices = chosen.indices.masked_fill(chosen.values == 0, -1)
+            columns["unary_accuracy"] = match_scores(indices, batch.truth).accuracy
+        rows = torch.stack(list(columns.values()), 1).tolist()
+        # A pair that shares no landmark says nothing about the model.
+        for number, category, row, counts in zip(batch.numbers, batch.categories, rows, (batch.truth >= 0).any(1).tolist(), strict=True):
+            if counts:
+                self._scores.append((number, category, dict(zip(columns, row, strict=True))))
+
+    def test_step(self, batch: Batch, index: int) -> None:
+        self.validation_step(batch, index)
+
+    def _log_scores(self, stage: str) -> None:
+        # Lightning repeats pairs to give every process as many; each counts once.
+        unique = {number: (category, row) for number, category, row in from_all_processes(self._scores)}
+        self._scores = []
+        values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+        for category, row in unique.values():
+            for name, value in row.items():
+                values[name][category].append(value)
+        for name, categories in values.items():
+            self.log(f"{stage}_{name}", fmean(map(fmean, categories.values())), prog_bar=name == "accuracy", sync_dist=True)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def predict_step(self, batch: Batch, _: int) -> list[dict[str, Any]]:
+        """One record for each point of x."""
+        source, target = batch.source, batch.target
+        matching = self.model._solve(source, target, self.model._layer_inputs(source, target))
+        indices, confidence = matching.indices.tolist(), matching.confidence.tolist()
+        source_labels, target_labels = source.labels.tolist(), target.labels.tolist()
+        return [
+            {
+                "pair": batch.numbers[k],
+                "name": batch.names[k],
+                "source": row,
+                "target": indices[k][row],
+                "confidence": round(confidence[k][row], 4),
+                "source_label": source_labels[k][row],
+                "target_label": target_labels[k][indices[k][row]] if indices[k][row] >= 0 else -1,
+            }
+            for k, row in source.mask.nonzero().tolist()
+        ]
+
+    def configure_optimizers(self) -> Any:
+        groups = defaultdict(list)
+        for module_name, module in self.model.named_modules():
+            for name, parameter in module.named_parameters(recurse=False):
+                logarithm = name.startswith("log_scale") or isinstance(module, TemplateWeights)
+                if parameter.requires_grad:
+                    groups["backbone" if module_name.startswith("image") else "scale" if logarithm else "network"].append(parameter)
+        if not groups:
+            raise ValueError("the model has nothing to learn; turn on learn_scales, weights or node features")
+        optimizer = torch.optim.AdamW(
+            {"params": members, "lr": self._rates[kind], "weight_decay": self._weight_decay * (kind == "network")}
+            for kind, members in groups.items()
+        )
+        steps = max(1, self.trainer.estimated_stepping_batches)
+        # A function of the step alone, so that a run resumed with more epochs follows the longer cosine.
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[storage.KEY] = storage.describe(self.model)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        storage.check_format(checkpoint, "the checkpoint")

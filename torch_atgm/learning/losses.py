@@ -1,0 +1,47 @@
+"""Losses against (..., m) true partners, with -1 for a point that has none. Each is a mean over the real points."""
+
+import torch
+from torch import Tensor
+
+from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
+from torch_atgm.eager import run_eagerly
+from torch_atgm.matching import Matching
+from torch_atgm.tensors import take_matched, to_matrix
+
+# The least chance of "no partner" that float32 can tell from rounding in a row's sum.
+_LEAST_CHANCE = 1e-5
+
+
+def _real_rows(matrix: Tensor, truth: Tensor, x_mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    real = torch.ones_like(truth, dtype=torch.bool) if x_mask is None else x_mask
+    if truth.shape != matrix.shape[:-1] or real.shape != truth.shape or truth.is_floating_point():
+        raise ValueError(f"truth, of integers, and x_mask must have shape {tuple(matrix.shape[:-1])}; got {tuple(truth.shape)}")
+    return truth.long().masked_fill(~real, -1), real
+
+
+def cross_entropy_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None = None) -> Tensor:
+    """The negative log-probability of each point's true partner, or of its having none."""
+    truth, real = _real_rows(log_probs, truth, x_mask)
+    if log_probs.numel() == 0:
+        return log_probs.sum()
+    log_probs = log_probs.to(torch.promote_types(log_probs.dtype, torch.float32))
+    log_probs = log_probs.masked_fill(log_probs.isneginf() | ~real[..., None], IMPOSSIBLE)
+    alone = (1 - log_probs.exp().sum(-1)).clamp_min(_LEAST_CHANCE).log()
+    return -(torch.where(truth >= 0, take_matched(log_probs, truth), alone) * real).sum() / real.sum().clamp_min(1)
+
+
+def hamming_loss(matching: Matching, truth: Tensor, x_mask: Tensor | None = None, *, margin: float = 1.0) -> Tensor:
+    """The wrong entries of the 0/1 assignment, after `margin` is added to the local cost of every true match.
+
+    The handicap keeps the gradient alive until the true match wins by that many nats. At 0 this is the plain
+    Hamming distance of ``matching.assignment``.
+    """
+    assignment = matching.assignment
+    truth, real = _real_rows(assignment, truth, x_mask)
+    target = to_matrix(truth, assignment.shape[-1], assignment.dtype)
+    if margin:
+        if matching._reassign is None:
+            raise ValueError("a margin needs a result straight from ATGMLayer or match; otherwise pass margin=0")
+        assignment = run_eagerly(matching._reassign, margin * target)
+    wrong = assignment * (1 - target) + target * (1 - assignment)
+    return (wrong.sum(-1) * real).sum() / real.sum().clamp_min(1)

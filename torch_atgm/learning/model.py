@@ -1,0 +1,125 @@
+"""The learned modules and the layer, as one model that can be saved and loaded."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torch_atgm.datasets.pair import Keypoints, in_order
+from torch_atgm.inputs import as_tensor
+from torch_atgm.layer import ATGMLayer
+from torch_atgm.learning.batches import Side, collate_side
+from torch_atgm.learning.features import FeatureMetric, GeometryEncoder
+from torch_atgm.learning.images import ImageEncoder
+from torch_atgm.learning.weights import Kind, NetworkWeights, TemplateWeights
+from torch_atgm.matching import Matching, unpadded
+from torch_atgm.options import LEARNABLE, check_choice
+
+Weights = Literal["default", "template", "network"]
+
+
+class MatchingModel(nn.Module):
+    """Learned weights and unary costs around an `ATGMLayer`.
+
+    Args:
+        edge_weights: where S comes from: the layer's default, `TemplateWeights` or `NetworkWeights`.
+        shift_weights: the same for S-bar.
+        landmarks: the number of labels, for a template.
+        dim: coordinates per point.
+        feature_dim: channels of the data's own node features; 0 ignores them.
+        geometry: whether a `GeometryEncoder` adds node features.
+        backbone: a name or a module for an `ImageEncoder` that adds node features.
+        backbone_weights: the encoder's `weights`.
+        fine_tune: whether the backbone learns.
+        image_size: the side, in pixels, that pictures are resized to.
+        learn_scales: whether the layer's four scales and its temperature learn.
+        layer: options of the layer, such as `partial`.
+    """
+
+    def __init__(
+        self,
+        *,
+        edge_weights: Weights = "default",
+        shift_weights: Weights = "default",
+        landmarks: int = 0,
+        dim: int = 2,
+        feature_dim: int = 0,
+        geometry: bool = False,
+        backbone: str | nn.Module | None = None,
+        backbone_weights: str | None = "DEFAULT",
+        fine_tune: bool = False,
+        image_size: int = 256,
+        learn_scales: bool = True,
+        layer: dict[str, Any] | None = None,
+    ) -> None:
+        config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        super().__init__()
+        self.config = {**config, "backbone": backbone if isinstance(backbone, str | None) else True, "layer": dict(layer or {})}
+        ATGMLayer(**self.config["layer"])  # refuses bad options now, not at the first batch
+        self.log_scales = nn.Parameter(torch.zeros(len(LEARNABLE)), requires_grad=learn_scales)
+        self.geometry = GeometryEncoder(dim=dim) if geometry else None
+        self.image = None if backbone is None else ImageEncoder(backbone, weights=backbone_weights, fine_tune=fine_tune)
+        self.image_size = None if backbone is None else image_size
+        channels = feature_dim + sum(part.out_channels for part in (self.geometry, self.image) if part is not None)
+        self.metric = FeatureMetric(channels) if channels else None
+
+        self.weights = nn.ModuleDict()
+        sources: dict[Kind, Weights] = {"edge": edge_weights, "shift": shift_weights}
+        for kind, source in sources.items():
+            check_choice(name := f"{kind}_weights", source, Weights)
+            if source == "network":
+                self.weights[name] = NetworkWeights(kind, dim=dim, feature_dim=channels)
+            elif source == "template":
+                if landmarks < 1:
+                    raise ValueError(f"{name}='template' needs `landmarks`, the number of labels")
+                self.weights[name] = TemplateWeights(landmarks, kind)
+
+    def _features(self, side: Side) -> Tensor | None:
+        parts = []
+        if self.config["feature_dim"]:
+            if side.features is None or side.features.shape[-1] != self.config["feature_dim"]:
+                raise ValueError(f"the model needs node features of feature_dim={self.config['feature_dim']} channels")
+            parts.append(side.features)
+        if self.geometry is not None:
+            parts.append(self.geometry(side.points, side.mask))
+        if self.image is not None:
+            parts.append(self.image(side.images, side.pixels, side.keys))
+        return torch.cat(parts, -1) if parts else None
+
+    def _layer_inputs(self, source: Side, target: Side) -> dict[str, Tensor]:
+        if source.points.shape[-1] != self.config["dim"]:
+            raise ValueError(f"the model has dim={self.config['dim']}, but the points have {source.points.shape[-1]}")
+        features, inputs = self._features(source), {}
+        if self.metric is not None:
+            inputs["unary"] = self.metric(features, self._features(target), source.mask, target.mask)
+        for name, module in self.weights.items():
+            inputs[name] = module(source.points, source.mask, source.labels if isinstance(module, TemplateWeights) else features)
+        return inputs
+
+    def _solve(self, source: Side, target: Side, inputs: dict[str, Tensor], **options: Any) -> Matching:
+        options = {**self.config["layer"], **options}
+        # Learned as logarithms, the scales stay positive and move by like factors.
+        scales = {name: options.get(name, 1.0) * scale for name, scale in zip(LEARNABLE, self.log_scales.exp(), strict=True)}
+        result: Matching = ATGMLayer(**options | scales)(source.points, target.points, source.mask, target.mask, **inputs)
+        return result
+
+    def forward(self, sources: Sequence[Any], targets: Sequence[Any], **options: Any) -> Matching:
+        """Match a batch, given as two lists of `Keypoints` or of (n, d) points. The result is padded.
+
+        Plain points take their row as their label. `options` override the layer's.
+        """
+        source, target = (
+            collate_side([_keypoints(name, side) for side in sides], self.image_size).to(self.log_scales.device)
+            for name, sides in (("x", sources), ("y", targets))
+        )
+        return self._solve(source, target, self._layer_inputs(source, target), **options)
+
+    @torch.no_grad()
+    def match(self, x: Any, y: Any, **options: Any) -> Matching:
+        """Match one pair, without gradients."""
+        return unpadded(self([x], [y], **options), 0, len(x), len(y))
+
+
+def _keypoints(name: str, side: Any) -> Keypoints:
+    return side if isinstance(side, Keypoints) else in_order(as_tensor(name, side).detach().cpu().double().numpy())

@@ -1,0 +1,55 @@
+"""An object's picture as the square that an image encoder sees."""
+
+import functools
+import hashlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from torch_atgm.datasets.pair import Keypoints
+
+Box = tuple[float, float, float, float]
+
+
+class Picture(NamedTuple):
+    """A (3, size, size) uint8 `image`, the keypoints' (n, 2) `pixels` in it, and a `key` that names it."""
+
+    image: Tensor
+    pixels: Tensor
+    key: str
+
+
+def picture_of(side: Keypoints, size: int, mirrored: bool = False) -> Picture:
+    """The object's box, or else the whole image, stretched to a square."""
+    if side.image is None:
+        raise ValueError("the model has an image backbone, but these keypoints come without an image")
+    if isinstance(side.image, Path):
+        (image, box), name = _from_file(side.image, side.box, size), str(side.image)
+    else:
+        image, box = _square(Image.fromarray(side.image), side.box, size)
+        name = hashlib.sha256(image.numpy()).hexdigest()
+    corner, extent = np.array(box[:2]), np.subtract(box[2:], box[:2])
+    pixels = torch.from_numpy((side.points - corner + 0.5) * size / extent - 0.5).float()
+    if mirrored:
+        image, pixels[:, 0] = image.flip(2), size - 1 - pixels[:, 0]
+    return Picture(image, pixels, f"{name} {box} {size} {mirrored}")
+
+
+@functools.lru_cache(maxsize=2048)
+def _from_file(path: Path, box: Box | None, size: int) -> tuple[Tensor, Box]:
+    with Image.open(path) as image:
+        return _square(image, box, size)
+
+
+def _square(image: Image.Image, box: Box | None, size: int) -> tuple[Tensor, Box]:
+    left, top, right, bottom = (round(edge) for edge in box or (0, 0, *image.size))
+    whole = left, top, max(right, left + 1), max(bottom, top + 1)
+    if image.mode.startswith(("I", "F")):  # converting would clip 16-bit and float images at 255
+        values = np.asarray(image, dtype=np.float64)
+        image = Image.fromarray((255 * (values - values.min()) / max(np.ptp(values), 1e-12)).astype(np.uint8))
+    square = image.convert("RGB").crop(whole).resize((size, size), Image.Resampling.BILINEAR)
+    return torch.from_numpy(np.array(square)).permute(2, 0, 1).contiguous(), whole

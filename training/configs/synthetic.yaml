@@ -1,0 +1,13 @@
+# Learns S and S-bar on a shape whose three parts move independently. Needs no data.
+trainer:
+  default_root_dir: runs/synthetic
+  max_epochs: 8
+matcher:
+  edge_weights: template
+  shift_weights: template
+  landmarks: 12
+model:
+  scale_learning_rate: 0.1
+data:
+  name: moving_parts
+  test_pairs: 1000
