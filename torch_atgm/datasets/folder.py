@@ -27,19 +27,22 @@ def read_folder(root: Root, split: Split = "all", *, categories: Iterable[str] |
     for folder in [root, *subfolders] if categories is None else [root / name for name in categories]:
         paths = [path for path in sorted(folder.glob("[!.]*")) if path.suffix.lower() in SUFFIXES]
         files = {path: read_points(path) for path in paths if not path.name.endswith(_FEATURES)}
-        names = {path: _landmark_names(path, file) for path, file in files.items()}
-        known = sorted({name for found in names.values() for name in found if name}, key=lambda name: (len(name), name))
-        numbers = {name: number for number, name in enumerate(known)}
         if files:
-            chosen = take_split(list(files), split)
-            objects[folder.name] = [
-                (path.stem, _keypoints(path, files[path], [numbers.get(name, -1) for name in names[path]])) for path in chosen
-            ]
+            labels, chosen = number_landmarks(files), take_split(list(files), split)
+            objects[folder.name] = [(path.stem, keypoints_of(path, files[path], labels[path])) for path in chosen]
     if not objects:
         raise FileNotFoundError(
             f"No point files under {root}. Expected <name>.csv or <category>/<name>.csv, with columns label, x and y."
         )
     return CategoryPairs(objects)
+
+
+def number_landmarks(files: dict[Path, PointFile]) -> dict[Path, list[int]]:
+    """Each point's label: the rank of its name among all names, shorter ones first, so that 2 comes before 10."""
+    names = {path: _landmark_names(path, file) for path, file in files.items()}
+    known = sorted({name for found in names.values() for name in found if name}, key=lambda name: (len(name), name))
+    numbers = {name: number for number, name in enumerate(known)}
+    return {path: [numbers.get(name, -1) for name in found] for path, found in names.items()}
 
 
 def _landmark_names(path: Path, file: PointFile) -> list[str]:
@@ -50,7 +53,8 @@ def _landmark_names(path: Path, file: PointFile) -> list[str]:
     return names
 
 
-def _keypoints(path: Path, file: PointFile, labels: list[int]) -> Keypoints:
+def keypoints_of(path: Path, file: PointFile, labels: list[int]) -> Keypoints:
+    """With the image and the features that lie beside `path`."""
     image = next(filter(Path.exists, (path.with_suffix(suffix) for suffix in _PICTURES)), None)
     features, features_path = None, path.with_suffix(_FEATURES)
     if features_path.exists():

@@ -7,15 +7,22 @@ from torch import Tensor
 _COINCIDENT = 1e-13
 
 
+def lifted(points: Tensor) -> Tensor:
+    """(..., n, d) -> (..., d + 2, n): the coordinates, the squared norm and 1.
+
+    Coordinates come first because torch is several times slower along an axis of two or three.
+    """
+    rows = points.mT.contiguous()
+    norms = (rows * rows).sum(-2, keepdim=True)
+    return torch.cat([rows, norms, torch.ones_like(norms)], -2)
+
+
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """(..., m, d) and (..., n, d) -> (..., m, n), by one matrix product. Rounding may leave entries just below 0."""
     if a.ndim == 4 and b.ndim == 3:  # starts share one b; folding them into the rows avoids tiny products
         return squared_distances(a.movedim(3, 1).flatten(2).mT, b).unflatten(1, a.shape[1:3])
-    # Coordinates first: torch is several times slower along an axis of two or three.
-    a, b = a.mT.contiguous(), b.mT.contiguous()
-    left = torch.cat([a, (a * a).sum(-2, keepdim=True), torch.ones_like(a[..., :1, :])], -2)
-    right = torch.cat([-2 * b, torch.ones_like(b[..., :1, :]), (b * b).sum(-2, keepdim=True)], -2)
-    return left.mT @ right
+    dim, right = b.shape[-1], lifted(b)
+    return lifted(a).mT @ torch.cat([-2 * right[..., :dim, :], right[..., dim:, :].flip(-2)], -2)
 
 
 def distances(a: Tensor, b: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_atgm.geometry.distances import lifted
 from torch_atgm.tensors import times
 
 _TINY = 1e-9
@@ -24,16 +25,18 @@ def fit_similarity(x: Tensor, z: Tensor, weights: Tensor, max_rotation: float) -
 
     The scale is the ratio of the two spreads. A least-squares scale would shrink with every wrong partner.
     """
-    share = (weights / weights.sum(-1, keepdim=True).clamp_min(_TINY))[:, :, None]
-    source, target = x.mT[:, None], z.mT.contiguous()
-    source_centre, target_centre = (share * source).sum(-1, keepdim=True), (share * target).sum(-1, keepdim=True)
-    source, target = source - source_centre, target - target_centre
-    weighted = share * target
-    spreads = (weighted * target).sum((2, 3), keepdim=True), (share * source.square()).sum((2, 3), keepdim=True)
-    scale = ((spreads[0] + _TINY) / (spreads[1] + _TINY)).sqrt()
-    linear = scale * _rotation(times(weighted, source.mT), math.radians(max_rotation))
-    origin = target_centre - (linear * source_centre.mT).sum(-1, keepdim=True)
-    return Similarity((times(linear, x.mT[:, None]) + origin).mT, scale, origin.mT)
+    # One product gives every moment: rows (z, |z|^2, 1) against weighted columns (x, |x|^2, 1).
+    dim, source, target = x.shape[-1], lifted(x[:, None]), lifted(z)
+    share = weights / weights.sum(-1, keepdim=True).clamp_min(_TINY)
+    moments = times(target, (source * share[:, :, None]).mT)
+    target_centre, source_centre = moments[..., :dim, -1:], moments[..., -1:, :dim]
+    target_spread = moments[..., dim : dim + 1, -1:] - (target_centre * target_centre).sum(2, keepdim=True)
+    source_spread = moments[..., -1:, dim : dim + 1] - (source_centre * source_centre).sum(3, keepdim=True)
+    scale = (target_spread.clamp_min(_TINY) / source_spread.clamp_min(_TINY)).sqrt()
+    covariance = torch.addcmul(moments[..., :dim, :dim], target_centre, source_centre, value=-1)
+    linear = scale * _rotation(covariance, math.radians(max_rotation))
+    origin = target_centre - (linear * source_centre).sum(-1, keepdim=True)
+    return Similarity((times(linear, source[:, :, :dim]) + origin).mT, scale, origin.mT)
 
 
 def _rotation(covariance: Tensor, limit: float) -> Tensor:

@@ -20,6 +20,7 @@ class Effort:
     shakes: int = 10
     rounds: int = 5
     relax_steps: int = 2
+    graduated_steps: int = 6
     large: bool = False
 
     def fitted(self, m: int, n: int, dim: int, max_rotation: float, partial: bool) -> Self:
@@ -27,4 +28,10 @@ class Effort:
         turns = 1 if max_rotation <= _WIDE_TURN else 2 if dim <= 2 else 4
         large = m * n > _LARGE
         anchored = partial or large or turns > 1 or 2 * min(m, n) <= max(m, n)
-        return replace(self, poses=self.poses * max(turns, 1 + partial), anchors=self.anchors * anchored, large=large)
+        return replace(
+            self,
+            poses=self.poses * max(turns, 1 + partial),
+            anchors=self.anchors * anchored,
+            graduated_steps=0 if large else self.graduated_steps,
+            large=large,
+        )

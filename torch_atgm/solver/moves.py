@@ -1,19 +1,15 @@
 """The moves of the default search. Each makes new (B, S, m) candidates; only the energy decides between them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.poses import waves
-from torch_atgm.solver.energy import Energy, Scored
-from torch_atgm.solver.frank_wolfe import frank_wolfe
-from torch_atgm.solver.objectives import edge_discrepancy, shift_roughness
+from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.warp import AMPLITUDE
-from torch_atgm.tensors import take_rows, times, to_matrix
+from torch_atgm.tensors import take_rows, times
 
 # For `partial`: how far a point reaches for a partner, in spacings of y, at stiffness 1.
 _REACH = 2.6
@@ -26,9 +22,14 @@ def falling(first: float, last: float, steps: int) -> list[float]:
 
 
 def predict(energy: Energy, z: Tensor, matched: Tensor, stiffness: float | None) -> Tensor:
-    """Where each point belongs, given the other points' partners `z`: the prior's guess, leaning towards G's."""
+    """Where each point belongs, given the other points' partners `z`: the prior's guess.
+
+    It leans towards G's guess where the caller has weighted G; the default weights know no more than the prior.
+    """
     warp = energy.warper.fit(z, matched, stiffness)
     shifts, _ = warp.held_out()
+    if energy.problem.shift_weights is None:
+        return warp.place(shifts)
     neighbours, degree = energy.neighbour_shifts(warp)
     share = energy.weight.shift / (energy.weight.shift + energy.weight.prior * (1 + warp.stiffness) + 1e-9)
     return warp.place(shifts + (neighbours - shifts) * (degree > 0) * share)
@@ -83,32 +84,3 @@ def shake(energy: Energy, indices: Tensor, count: int, seed: int) -> Tensor:
     problem, schedule = energy.problem, falling(0.5, 0.05, 4)
     warp = energy.warper.fit(take_rows(problem.y, indices), energy.warper.matched(indices), schedule[0])
     return descend(energy, warp.place(warp.smoothed + _SHAKE_AMPLITUDE * waves(problem.x, count, seed)), schedule)
-
-
-def relax(energy: Energy, scored: Scored, steps: int) -> Tensor:
-    """Frank-Wolfe on the unary, the prior's local costs, F and G, keeping each candidate's set of matched points.
-
-    A blend of partners can have a lower F and G than any real match. Charging each row the variance of its blend,
-    times its weight in F and G, removes that gain and changes nothing at a 0/1 matrix.
-    """
-    problem, warp = energy.problem, scored.warp
-    matched, scale = warp.matched, warp.pose.scale
-    edge_slope, shift_slope = scored.edge.slope, scored.shift.slope
-    degrees = edge_slope[..., None] * (matched @ energy.edge_weights)
-    degrees = degrees + shift_slope[..., None] * (matched @ energy.shift_weights)
-    charge = 2 * (degrees * matched)[..., None] / scale.square()
-
-    graph = energy.lengths, energy.edge_weights, energy.shift_weights
-    data = (*graph, warp.pose.placed, scale, matched, charge, edge_slope, shift_slope)
-    linear = energy.node_costs(scored).addcmul_(charge, problem.y.square().sum(-1)[:, None, None])
-    assigner = problem.assigner if problem.matches_all_of_x else replace(problem.assigner, idle=scored.indices < 0)
-    start = to_matrix(scored.indices, problem.y.shape[1], linear.dtype)
-    relaxed = frank_wolfe(_f_and_g, data, linear, problem.y, start, assigner, steps=steps)
-    return assigner.full(relaxed.neg_())
-
-
-def _f_and_g(z: Tensor, *data: Tensor) -> Tensor:
-    lengths, edge_weights, shift_weights, placed, scale, matched, charge, edge_slope, shift_slope = data
-    f = edge_discrepancy(z / scale, lengths, edge_weights, matched)
-    g = shift_roughness((z - placed) / scale, shift_weights, matched)
-    return edge_slope * f + shift_slope * g - (charge * z.square()).sum((2, 3))

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.large import search_large
-from torch_atgm.solver.moves import relax
 from torch_atgm.solver.pool import Pool
 from torch_atgm.solver.problem import Problem
+from torch_atgm.solver.relaxation import graduate, relax
 from torch_atgm.solver.search import SETTLED_MARGIN, SETTLED_SHARE, clear_share, explore, improve
 from torch_atgm.tensors import true_positions
 
@@ -35,9 +35,14 @@ def solve_multistart(problem: Problem, effort: Effort) -> Tensor:
 
 def _polish(energy: Energy, pool: Pool, effort: Effort) -> Tensor:
     """Steps at each finalist's own noise level, then Frank-Wolfe on F and G. Returns the winner, (B, 1, m)."""
+    problem = energy.problem
     scored = energy.score(pool.indices)
+    # With the default weights, this finds nothing that the search has not.
+    if effort.graduated_steps and not (problem.edge_weights is None and problem.shift_weights is None):
+        scored = energy.score(torch.cat([pool.indices, graduate(energy, pool.indices[:, :1], effort.graduated_steps)], 1))
+        pool = Pool(scored.indices, scored.energy)
     for _ in range(_LOCAL_STEPS):
-        scored = energy.score(energy.problem.assign(energy.node_costs(scored)))
+        scored = energy.score(problem.assign(energy.node_costs(scored)))
         pool = pool.joined(Pool(scored.indices, scored.energy))
     if effort.relax_steps:
         pool = pool.joined(Pool.scored(energy, relax(energy, scored, effort.relax_steps)))

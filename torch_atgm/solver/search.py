@@ -12,7 +12,7 @@ from torch_atgm.solver.pool import Pool
 from torch_atgm.solver.starts import anchored_starts, unary_start
 from torch_atgm.tensors import take_matched, true_positions
 
-_STIFFNESS = falling(15, 0.2, 7)
+_STIFFNESS = falling(15, 0.2, 6)
 _PRUNE_AFTER = 3
 # A match is settled once this `clear_share` is reached at this margin.
 SETTLED_SHARE, SETTLED_MARGIN = 0.9, 2.5

@@ -1,0 +1,132 @@
+"""`atgm match --pairs LIST.csv -o FOLDER`."""
+
+import csv
+import hashlib
+import io
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
+
+from tqdm import tqdm
+
+from torch_atgm.cli.main import one_line
+from torch_atgm.cli.matcher import Matcher
+from torch_atgm.cli.pair_files import FilePair, check_output, identity, read_pair, result_csv
+from torch_atgm.files.atomic import replacing
+from torch_atgm.files.decoding import read_text
+
+_FIELDS = ("source", "target", "name")
+
+
+class _Job(NamedTuple):
+    """`stamp` is kept in a file of its own once `output` is written, and tells a rerun whether that is still valid."""
+
+    line: int
+    pair: FilePair
+    output: Path
+    stamp: bytes
+
+    @property
+    def stamp_file(self) -> Path:
+        return self.output.parent / ".done" / self.output.stem
+
+
+def _read_list(path: Path, encoding: str | None) -> list[tuple[int, dict[str, str]]]:
+    try:
+        text = read_text(path, encoding)[0]
+        reader = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=text.count), skipinitialspace=True)
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path}: {error}") from None
+    rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith(("#", "sep="))]
+    header = next((k for k, (_, row) in enumerate(rows) if {"source", "target"} <= {cell.lower() for cell in row}), None)
+    fields = _FIELDS if header is None else [cell.lower() for cell in rows[header][1]]
+    rows = rows if header is None else rows[header + 1 :]
+    if not rows:
+        raise ValueError(f"{path}: lists no pairs; write one source,target row for each")
+    return [(line, dict(zip(fields, row, strict=False))) for line, row in rows]
+
+
+def _output_name(row: dict[str, str], used: set[str]) -> str:
+    base = row.get("name", "").removesuffix(".csv") or f"{Path(row['source']).stem}__{Path(row['target']).stem}"
+    if "/" in base or "\\" in base or base in (".", ".."):
+        raise ValueError(f"the name {base!r} must be a plain file name")
+    name, copy = base, 1
+    while name.casefold() in used:
+        copy += 1
+        name = f"{base}-{copy}"
+    used.add(name.casefold())
+    return f"{name}.csv"
+
+
+class _Run:
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments, self.matcher = arguments, Matcher(arguments)
+        self.matched = self.skipped = self.failed = 0
+
+    def report(self, line: int, error: Exception) -> None:
+        self.failed += 1
+        tqdm.write(f"atgm: error: {self.arguments.pairs}, line {line}: {one_line(error)}", file=sys.stderr)
+
+    def pending_jobs(self) -> list[_Job]:
+        arguments, folder = self.arguments, self.arguments.pairs.parent
+        rows = _read_list(arguments.pairs, arguments.encoding)
+        inputs = [arguments.pairs, arguments.model, *(folder / row.get(side, "") for _, row in rows for side in _FIELDS[:2])]
+        taken = {identity(path) for path in inputs if path}
+        settings = hashlib.sha256(repr(self.matcher.options).encode())
+        settings.update(arguments.model.read_bytes() if arguments.model else b"")
+        jobs, used = [], set[str]()
+        for line, row in rows:
+            try:
+                if not (row.get("source") and row.get("target")):
+                    raise ValueError("needs a source and a target")
+                output = arguments.output / _output_name(row, used)
+                check_output(output, taken)
+                pair = read_pair(folder / row["source"], folder / row["target"], arguments)
+            except (ValueError, OSError) as error:
+                self.report(line, error)
+                continue
+            stamp = settings.copy()
+            for side in pair.source, pair.target:
+                stamp.update(side.points.tobytes() + repr((side.points.shape, side.tags)).encode())
+            job = _Job(line, pair, output, stamp.hexdigest().encode())
+            if output.exists() and job.stamp_file.exists() and job.stamp_file.read_bytes() == job.stamp:
+                self.skipped += 1
+            else:
+                jobs.append(job)
+        return sorted(jobs, key=lambda job: (job.pair.source.points.shape[::-1], len(job.pair.target.points)))
+
+    def solve(self, jobs: list[_Job]) -> None:
+        try:
+            results = [(out.indices.tolist(), out.confidence.tolist()) for out in self.matcher([job.pair for job in jobs])]
+        except (ValueError, OSError, RuntimeError, MemoryError) as error:
+            if len(jobs) == 1:
+                self.report(jobs[0].line, error)
+            else:  # halve until the pair at fault stands alone
+                self.solve(jobs[: len(jobs) // 2])
+                self.solve(jobs[len(jobs) // 2 :])
+            return
+        for job, result in zip(jobs, results, strict=True):
+            try:
+                job.stamp_file.unlink(missing_ok=True)
+                for path, content in (job.output, result_csv(job.pair, *result).encode()), (job.stamp_file, job.stamp):
+                    with replacing(path) as file:
+                        file.write(content)
+                self.matched += 1
+            except OSError as error:
+                self.report(job.line, error)
+
+
+def run_pairs(arguments: Namespace) -> int:
+    if arguments.output.exists() and not arguments.output.is_dir():
+        raise ValueError(f"{arguments.output} is a file; with --pairs, -o names a folder")
+    run = _Run(arguments)
+    jobs = run.pending_jobs()
+    with tqdm(total=len(jobs), unit="pair", disable=not jobs) as bar:
+        for first in range(0, len(jobs), arguments.batch_size):
+            batch = jobs[first : first + arguments.batch_size]
+            run.solve(batch)
+            bar.update(len(batch))
+    print(f"{run.matched} matched, {run.skipped} already done, {run.failed} failed", file=sys.stderr)
+    return 1 if run.failed else 0

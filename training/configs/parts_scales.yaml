@@ -1,0 +1,12 @@
+# Moving parts, the control: only the term scales and the temperature learn.
+trainer:
+  default_root_dir: runs/parts_scales
+  max_epochs: 8
+matcher:
+  learn_scales: true
+model:
+  loss: cross_entropy
+  scale_learning_rate: 0.1
+data:
+  name: moving_parts
+  test_pairs: 1000

@@ -1,0 +1,16 @@
+# The ablation of willow_images: the same features, trained without the layer.
+trainer:
+  default_root_dir: runs/willow_unary
+  max_epochs: 6
+matcher:
+  backbone:
+    class_path: backbones.EfficientNetLite0
+model:
+  loss: unary
+  learning_rate: 0.003
+  scale_learning_rate: 0.02
+data:
+  name: willow
+  clutter: [0, 0]
+  mirror: true
+  test_pairs: 1000
