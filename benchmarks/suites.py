@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from torch_atgm.datasets import Pair, gaussian_pair, read_cars_motorbikes, read_fish, read_house, read_willow, warped_pair
+from torch_atgm.datasets import (
+    Pair,
+    gaussian_pair,
+    read_cars_motorbikes,
+    read_fish,
+    read_house,
+    read_willow,
+    warped_pair,
+)
 from torch_atgm.datasets.splits import Split
 from torch_atgm.datasets.transforms import cluttered, shuffled, thinned, turned
 
@@ -97,7 +105,9 @@ def accuracy_suites(data: Path, willow_split: Split = "test") -> list[Suite]:
         Suite("House 30-vs-20", _reversed(partial(house, data=data, m=20))),
         *(Suite(name, partial(vehicles, data=data, category=name)) for name in categories),
         *(
-            Suite(f"{name}, both sides", partial(vehicles, data=data, category=name, both_sides=True), {"partial": True})
+            Suite(
+                f"{name}, both sides", partial(vehicles, data=data, category=name, both_sides=True), {"partial": True}
+            )
             for name in categories
         ),
         Suite("Willow", partial(willow, data=data, outliers=0, split=willow_split)),
@@ -112,11 +122,11 @@ def accuracy_suites(data: Path, willow_split: Split = "test") -> list[Suite]:
         *(
             Suite(f"Gaussian {dim}D, n = {n}", generated(gaussian_pair, count, n, dim=dim), rescale=True)
             for dim in (2, 3)
-            for n, count in ((100, 30), (300, 10), (1000, 3))
+            for n, count in ((100, 20), (300, 10), (1000, 3))
         ),
-        Suite("Warped, n = 100", generated(warped_pair, 30, 100)),
+        Suite("Warped, n = 100", generated(warped_pair, 20, 100)),
         Suite("Warped, n = 1000", generated(warped_pair, 5, 1000)),
-        *(Suite(f"Turned {dim}D, n = 100", generated(turned_cloud, 30, 100, dim), any_pose) for dim in (2, 3)),
+        *(Suite(f"Turned {dim}D, n = 100", generated(turned_cloud, 10, 100, dim), any_pose) for dim in (2, 3)),
         *(
             Suite(f"15 of 60, {dim}D, {kind}", generated(small_part, 40, dim, kind == "local"), any_pose)
             for dim in (2, 3)

@@ -67,7 +67,9 @@ def split_batch(inputs: Inputs, options: Options, scales: Scales, effort: Effort
     budget = min(limit, _CPU_BUDGET if inputs.x.is_cpu else _GPU_BUDGET)
     chunks = []
     for (shape, effort), pairs in groups.items():
-        for members, m, n in _runs(pairs, sizes, partial(working_bytes, dim=dim, options=options, effort=effort), budget):
+        for members, m, n in _runs(
+            pairs, sizes, partial(working_bytes, dim=dim, options=options, effort=effort), budget
+        ):
             chosen = torch.tensor(members, device=inputs.x.device)
             forbidding = any(forbids[pair] for pair in members)
             chunks.append(_chunk(inputs, chosen, (m, n), shape, effort, forbidding, options, scales))

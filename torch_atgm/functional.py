@@ -95,7 +95,9 @@ def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:
         tensors = [getattr(pair, name) for pair in pairs]
         if tensors[0] is not None:
             shape = [max(sizes) for sizes in zip(*(tensor.shape for tensor in tensors), strict=True)]
-            margins = ([end for axis in range(t.ndim - 1, 0, -1) for end in (0, shape[axis] - t.shape[axis])] for t in tensors)
+            margins = (
+                [end for axis in range(t.ndim - 1, 0, -1) for end in (0, shape[axis] - t.shape[axis])] for t in tensors
+            )
             batch[name] = torch.cat([pad(tensor, margin) for tensor, margin in zip(tensors, margins, strict=True)])
     return batch
 

@@ -90,7 +90,12 @@ class BatchFields:
     """Puts the outputs of a batch's chunks back into the caller's order and padding."""
 
     def __init__(self, inputs: Inputs, parts: Sequence[ChunkOutputs], ties: Sequence[Tensor]) -> None:
-        self._parts, self._batched, self._dtype, self._device = parts, inputs.batched, inputs.result_dtype, inputs.x.device
+        self._parts, self._batched, self._dtype, self._device = (
+            parts,
+            inputs.batched,
+            inputs.result_dtype,
+            inputs.x.device,
+        )
         (self._size, self._m, self._dim), self._n = inputs.x.shape, inputs.y.shape[1]
         self._grad = torch.is_grad_enabled()
         # An exact zero that depends on every input, so that a loss can be differentiated when all pairs are empty.
@@ -120,7 +125,9 @@ class BatchFields:
 
         return self._assemble("assignment", solve, (self._m, self._n), 0)
 
-    def _assemble(self, name: str, read: Callable[[ChunkOutputs], Tensor], shape: tuple[int, ...], fill: float) -> Tensor:
+    def _assemble(
+        self, name: str, read: Callable[[ChunkOutputs], Tensor], shape: tuple[int, ...], fill: float
+    ) -> Tensor:
         dtype = torch.long if name == "indices" else self._dtype
         with torch.inference_mode(False), torch.set_grad_enabled(self._grad):
             whole = torch.full((self._size, *shape), fill, dtype=dtype, device=self._device)

@@ -38,7 +38,9 @@ class Options:
         if not isinstance(self.outlier_rounds, numbers.Integral) or self.outlier_rounds < 0:
             raise ValueError(f"outlier_rounds must be a whole number, 0 or more; got {self.outlier_rounds!r}")
         if self.method == "paper" and self.partial:
-            raise ValueError("partial=True needs method='multistart': the paper's method matches all of the smaller set")
+            raise ValueError(
+                "partial=True needs method='multistart': the paper's method matches all of the smaller set"
+            )
         if self.method != "paper" and self.outlier_rounds:
             raise ValueError("outlier_rounds needs method='paper': the default method deals with outliers by itself")
 

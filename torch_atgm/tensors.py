@@ -19,7 +19,7 @@ def take_rows(values: Tensor, indices: Tensor) -> Tensor:
 
 def take_block(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """``matrix[b, rows[b]][:, columns[b]]`` for every b."""
-    return take_rows(matrix, rows).gather(2, columns[:, None, :].expand(-1, rows.shape[1], -1))
+    return take_rows(matrix, rows).gather(2, columns.clamp_min(0)[:, None, :].expand(-1, rows.shape[1], -1))
 
 
 def take_matched(matrix: Tensor, indices: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def to_host(values: Tensor) -> Any:
 
 def true_positions(flags: Tensor) -> Tensor:
     """Where (B,) `flags` are True, at the price of one wait for the device."""
-    return torch.tensor([k for k, flag in enumerate(to_host(flags)) if flag], dtype=torch.long, device=flags.device)
+    return (~flags).argsort(stable=True)[: sum(to_host(flags))]
 
 
 def times(values: Tensor, matrices: Tensor) -> Tensor:

@@ -31,7 +31,9 @@ class MatchingCLI(LightningCLI):
                 raise FileNotFoundError(f"there is no {config.ckpt_path} checkpoint under {root}; run fit first")
             config.ckpt_path = str(max(found, key=lambda path: path.stat().st_mtime))
         elif config.ckpt_path is None and self.subcommand != "fit":
-            print("No --ckpt_path, so the model is untrained. Pass --ckpt_path best for the trained one.", file=sys.stderr)
+            print(
+                "No --ckpt_path, so the model is untrained. Pass --ckpt_path best for the trained one.", file=sys.stderr
+            )
 
     def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Any]) -> Any:
         resumed = self.config[str(self.subcommand)].ckpt_path if self.subcommand == "fit" else None
@@ -57,7 +59,13 @@ def main() -> None:
         "num_sanity_val_steps": -1,
     }
     try:
-        MatchingCLI(MatchingTask, KeypointData, trainer_defaults=defaults, seed_everything_default=0, auto_configure_optimizers=False)
+        MatchingCLI(
+            MatchingTask,
+            KeypointData,
+            trainer_defaults=defaults,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+        )
     except (OSError, ValueError) as error:
         sys.exit(f"error: {error}")
 

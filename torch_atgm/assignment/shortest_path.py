@@ -42,7 +42,9 @@ def _minimum(_typing: Any, a: Any, b: Any) -> Any:
 
 
 @_compiled
-def _solve_wide(cost: Floats, m: int, n: int, duals: Floats, column_of: Integers, reals: Floats, ints: Integers) -> None:
+def _solve_wide(
+    cost: Floats, m: int, n: int, duals: Floats, column_of: Integers, reals: Floats, ints: Integers
+) -> None:
     """Assign each of the first m rows one of the first n >= m columns; rows that cannot be placed keep -1."""
     distance, offset, rank, settled, bases = reals[0], reals[1], reals[2], reals[3], reals[4]
     row_of, tree_rows, tree_columns = ints[0], ints[1], ints[2]

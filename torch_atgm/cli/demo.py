@@ -20,7 +20,9 @@ def _butterfly() -> np.ndarray:
     travelled = np.linalg.norm(np.diff(outline, axis=0), axis=1).cumsum()
     steps = 1 + 0.4 * np.sin(np.arange(56) ** 2)
     spots = [(side * u, v) for side in (-1, 1) for u, v in ((1.0, 0.75), (0.7, 0.5), (0.8, -0.5))]
-    return np.concatenate([outline[travelled.searchsorted(0.999 * travelled[-1] * steps.cumsum() / steps.sum())], spots])
+    return np.concatenate(
+        [outline[travelled.searchsorted(0.999 * travelled[-1] * steps.cumsum() / steps.sum())], spots]
+    )
 
 
 def run_demo(output: Path, seed: int) -> int:

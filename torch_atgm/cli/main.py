@@ -23,9 +23,13 @@ def _add_match_arguments(match: argparse.ArgumentParser) -> None:
     match.add_argument("--images", type=Path, nargs=2, metavar=("A", "B"), help="pictures, for --plot and image models")
 
     method = match.add_argument_group("method")
-    method.add_argument("--max-rotation", type=float, metavar="DEGREES", help="how far B may be turned; 180 is any (45)")
+    method.add_argument(
+        "--max-rotation", type=float, metavar="DEGREES", help="how far B may be turned; 180 is any (45)"
+    )
     method.add_argument("--partial", action="store_true", default=None, help="points on both sides may stay unmatched")
-    method.add_argument("--unmatched-cost", type=float, metavar="NATS", help="with --partial, higher matches more (2.5)")
+    method.add_argument(
+        "--unmatched-cost", type=float, metavar="NATS", help="with --partial, higher matches more (2.5)"
+    )
     method.add_argument("--method", choices=("multistart", "paper"), help="(multistart)")
     method.add_argument("--outlier-rounds", type=int, metavar="N", help="outlier removal, for --method paper (0)")
     method.add_argument("--model", type=Path, metavar="FILE", help="a trained model or checkpoint")
@@ -44,7 +48,9 @@ def _add_match_arguments(match: argparse.ArgumentParser) -> None:
     files.add_argument("--encoding", help="the code page of text that is not Unicode")
 
     many = match.add_argument_group("many pairs")
-    many.add_argument("--pairs", type=Path, metavar="LIST.csv", help="rows of source,target[,name], in place of A and B")
+    many.add_argument(
+        "--pairs", type=Path, metavar="LIST.csv", help="rows of source,target[,name], in place of A and B"
+    )
     many.add_argument("--batch-size", type=int, default=64, metavar="N", help="pairs solved at once (64)")
 
 

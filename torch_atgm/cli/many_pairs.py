@@ -40,7 +40,9 @@ def _read_list(path: Path, encoding: str | None) -> list[tuple[int, dict[str, st
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
     rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith(("#", "sep="))]
-    header = next((k for k, (_, row) in enumerate(rows) if {"source", "target"} <= {cell.lower() for cell in row}), None)
+    header = next(
+        (k for k, (_, row) in enumerate(rows) if {"source", "target"} <= {cell.lower() for cell in row}), None
+    )
     fields = _FIELDS if header is None else [cell.lower() for cell in rows[header][1]]
     rows = rows if header is None else rows[header + 1 :]
     if not rows:
@@ -72,7 +74,11 @@ class _Run:
     def pending_jobs(self) -> list[_Job]:
         arguments, folder = self.arguments, self.arguments.pairs.parent
         rows = _read_list(arguments.pairs, arguments.encoding)
-        inputs = [arguments.pairs, arguments.model, *(folder / row.get(side, "") for _, row in rows for side in _FIELDS[:2])]
+        inputs = [
+            arguments.pairs,
+            arguments.model,
+            *(folder / row.get(side, "") for _, row in rows for side in _FIELDS[:2]),
+        ]
         taken = {identity(path) for path in inputs if path}
         settings = hashlib.sha256(repr(self.matcher.options).encode())
         settings.update(arguments.model.read_bytes() if arguments.model else b"")
@@ -99,7 +105,9 @@ class _Run:
 
     def solve(self, jobs: list[_Job]) -> None:
         try:
-            results = [(out.indices.tolist(), out.confidence.tolist()) for out in self.matcher([job.pair for job in jobs])]
+            results = [
+                (out.indices.tolist(), out.confidence.tolist()) for out in self.matcher([job.pair for job in jobs])
+            ]
         except (ValueError, OSError, RuntimeError, MemoryError) as error:
             if len(jobs) == 1:
                 self.report(jobs[0].line, error)

@@ -54,7 +54,9 @@ class Matcher:
         if side == 0 and "template" in (config["edge_weights"], config["shift_weights"]):
             labels = number_landmarks({path: file})[path]
             if max(labels) + 1 != config["landmarks"]:
-                raise ValueError(f"{path} has {max(labels) + 1} landmarks, but the model's template needs all {config['landmarks']}")
+                raise ValueError(
+                    f"{path} has {max(labels) + 1} landmarks, but the model's template needs all {config['landmarks']}"
+                )
         keypoints = keypoints_of(path, file, labels)
         keypoints = replace(keypoints, image=pair.images[side]) if pair.images else keypoints
         if config["backbone"] and keypoints.image is None:

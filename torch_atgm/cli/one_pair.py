@@ -25,7 +25,9 @@ def run_match(arguments: Namespace) -> int:
     text = result_csv(pair, result.indices.tolist(), result.confidence.tolist())
     if arguments.plot:
         names = arguments.source.name, arguments.target.name
-        plots.save(plots.draw_matches(pair.source.points, pair.target.points, result, names, pair.images), arguments.plot)
+        plots.save(
+            plots.draw_matches(pair.source.points, pair.target.points, result, names, pair.images), arguments.plot
+        )
     if arguments.output:
         with replacing(arguments.output) as file:
             file.write(text.encode())

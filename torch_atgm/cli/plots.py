@@ -16,7 +16,7 @@ from torch_atgm.matching import Matching
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _GREY, _INK, _RED = "#8d949c", "#22262b", "#e01e37"
-_GAP = 1.12
+_GAP = 1.25
 _MOST_LINES = 150
 
 
@@ -84,8 +84,9 @@ def draw_matches(
     for points in left[indices < 0], right[spare], under[spare]:
         axes.scatter(*points.T, s=size / 2, c=_GREY, marker="x", linewidths=1, zorder=2)
 
+    top = max(axes.dataLim.y1, 0.15) + 0.06
     for number, title in enumerate([*names, f"carried across: {len(rows)} of {len(x)} matched"]):
-        axes.text(number * _GAP, 0.56, title, ha="center", fontsize=13, color=_INK, parse_math=False)
+        axes.text(number * _GAP, top, title, ha="center", fontsize=13, color=_INK, parse_math=False)
     legend = {
         "match (fainter is less sure)": Line2D([], [], color="#3b82c4", marker="o"),
         "no partner": Line2D([], [], color=_GREY, marker="x", linestyle=""),
@@ -94,6 +95,6 @@ def draw_matches(
     if wrong.any():
         legend["wrong"] = Line2D([], [], color=_RED, linestyle="--")
     axes.legend(legend.values(), legend.keys(), loc="lower center", ncols=len(legend), frameon=False, fontsize=10)
-    axes.set(xlim=(-0.55, 2 * _GAP + 0.55), ylim=(-0.63, 0.62), aspect="equal")
+    axes.set(xlim=(-0.55, 2 * _GAP + 0.55), ylim=(-top - 0.1, top + 0.06), aspect="equal")
     axes.set_axis_off()
     return figure

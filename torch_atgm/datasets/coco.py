@@ -31,7 +31,9 @@ def read_coco(
         content = json.loads(read_text(path)[0])
         titles = {category["id"]: category["name"] for category in content["categories"]}
         files = {image["id"]: folder / image["file_name"] for image in content["images"]}
-        marked = [item for item in content["annotations"] if not item.get("iscrowd") and any(item.get("keypoints", [])[2::3])]
+        marked = [
+            item for item in content["annotations"] if not item.get("iscrowd") and any(item.get("keypoints", [])[2::3])
+        ]
         chosen = set(take_split(sorted({item["image_id"] for item in marked}), split))
         objects: dict[str, list[tuple[str, Keypoints]]] = {name: [] for name in categories or titles.values()}
         if unknown := set(objects) - set(titles.values()):

@@ -64,7 +64,12 @@ def _read_annotation(path: Path) -> tuple[dict[str, tuple[float, float]], tuple[
         bounds = next(tree.iter("visible_bounds")).attrib
         left, top, width, height = (float(bounds[key]) for key in ("xmin", "ymin", "width", "height"))
         marks = [point.attrib for point in tree.iterfind("keypoints/keypoint")]
-        return {mark["name"]: (float(mark["x"]), float(mark["y"])) for mark in marks}, (left, top, left + width, top + height)
+        return {mark["name"]: (float(mark["x"]), float(mark["y"])) for mark in marks}, (
+            left,
+            top,
+            left + width,
+            top + height,
+        )
 
 
 def _is_usable(folder: Path, path: Path, category: str) -> bool:

@@ -22,7 +22,11 @@ _FOLDERS = {"train": ["trn"], "val": ["val"], "test": ["test"], "all": ["trn", "
 
 
 def read_spair(
-    root: Root, split: Split = "all", *, categories: Iterable[str] | None = None, size: Literal["large", "small"] = "large"
+    root: Root,
+    split: Split = "all",
+    *,
+    categories: Iterable[str] | None = None,
+    size: Literal["large", "small"] = "large",
 ) -> Sequence[Pair]:
     """The official pairs of a split, each side with all its visible keypoints.
 

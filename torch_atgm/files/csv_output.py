@@ -10,7 +10,9 @@ _PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 def _inert(cell: object) -> object:
     """Text that a spreadsheet would run as a formula gets an apostrophe, its own mark for text."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(cell)
+    risky = (
+        isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(cell)
+    )
     return f"'{cell}" if risky else cell
 
 

@@ -146,7 +146,9 @@ def _numbered_header(body: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
     cells = body[0].cells
     if cells == ["", *map(str, range(len(cells) - 1))]:
         return cells, body[1:]
-    if cells == list(map(str, range(len(cells)))) and all(not cell.isdecimal() for row in body[1:] for cell in row.cells):
+    if cells == list(map(str, range(len(cells)))) and all(
+        not cell.isdecimal() for row in body[1:] for cell in row.cells
+    ):
         raise ValueError(f"line {body[0].line}: may be a header or a point; name the columns x and y, or write 0.0")
     return None, body
 

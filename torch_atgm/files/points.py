@@ -42,7 +42,9 @@ def _read(path: Path, columns: Sequence[str] | None, decimal: str | None, encodi
     else:
         result = extract_points(parse_delimited(text, columns), columns, decimal)
     if guessed and not all(tag.isascii() for tags in result.tags.values() for tag in tags):
-        warnings.warn(f"{path} is not UTF-8; its ids were read as cp1252. If they look wrong, pass --encoding", stacklevel=3)
+        warnings.warn(
+            f"{path} is not UTF-8; its ids were read as cp1252. If they look wrong, pass --encoding", stacklevel=3
+        )
     return result
 
 

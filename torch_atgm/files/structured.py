@@ -35,7 +35,9 @@ def tabulate(content: Any, columns: Sequence[str] | None) -> tuple[Table, Sequen
         if content.dtype.names:
             content = {name: content[name] for name in content.dtype.names}
         elif content.ndim != 2 or content.dtype.kind not in "iuf":
-            raise ValueError(f"holds a {content.dtype} array of shape {content.shape}, not real numbers of shape (n, d)")
+            raise ValueError(
+                f"holds a {content.dtype} array of shape {content.shape}, not real numbers of shape (n, d)"
+            )
         else:
             in_columns = content.shape[0] in (2, 3) and content.shape[1] > 3 and not columns  # as MATLAB code has them
             content = (content.T if in_columns else content).tolist()
@@ -51,7 +53,11 @@ def tabulate(content: Any, columns: Sequence[str] | None) -> tuple[Table, Sequen
 
 def _from_mapping(content: Mapping[str, Any], columns: Sequence[str] | None) -> tuple[Table, Sequence[str] | None]:
     flat = {name: column for name, value in content.items() if (column := _column(value)) is not None}
-    nested = [name for name, value in content.items() if name not in flat and (_is_sequence(value) or isinstance(value, Mapping))]
+    nested = [
+        name
+        for name, value in content.items()
+        if name not in flat and (_is_sequence(value) or isinstance(value, Mapping))
+    ]
     if columns and columns[0] in nested:
         return tabulate(content[columns[0]], columns[1:])
     if nested == ["data"] and "columns" in flat:  # pandas' "split" layout

@@ -43,7 +43,9 @@ def axis_columns(names: Sequence[str]) -> list[list[int]]:
         if "x" in name:
             siblings = [tuple(axis if word == "x" else word for word in name) for axis in "yz"]
             if siblings[0] in words:
-                families.append([first, *(k for sibling in siblings for k, other in enumerate(words) if other == sibling)])
+                families.append(
+                    [first, *(k for sibling in siblings for k, other in enumerate(words) if other == sibling)]
+                )
     return [family for family in families if words[family[0]] == ("x",)] or families
 
 

@@ -89,4 +89,6 @@ class Spectrum:
         self.basis = times(vectors.mT, features.mT[:, None]).mT
 
     def at(self, stiffness: Tensor) -> Smoother:
-        return Smoother(self.basis, (self.values + stiffness).reciprocal(), (self.values / stiffness).log1p().sum((2, 3)))
+        return Smoother(
+            self.basis, (self.values + stiffness).reciprocal(), (self.values / stiffness).log1p().sum((2, 3))
+        )

@@ -45,5 +45,7 @@ def collate_side(sides: Sequence[Keypoints], image_size: int | None, mirrored: S
     from torch_atgm.learning.pictures import picture_of
 
     flips = mirrored or [False] * len(sides)
-    images, pixels, keys = zip(*(picture_of(s, image_size, flip) for s, flip in zip(sides, flips, strict=True)), strict=True)
+    images, pixels, keys = zip(
+        *(picture_of(s, image_size, flip) for s, flip in zip(sides, flips, strict=True)), strict=True
+    )
     return batch._replace(images=torch.stack(images), pixels=padded(pixels), keys=list(keys))

@@ -12,10 +12,13 @@ class FeatureMetric(nn.Module):
     Args:
         feature_dim: channels of the node features.
         width: channels after the map.
+        dropout: the share of channels dropped in training. Without it, costs fitted to a few images are near perfect
+            in training, and the layer learns to trust them more than new images deserve.
     """
 
-    def __init__(self, feature_dim: int, *, width: int = 128) -> None:
+    def __init__(self, feature_dim: int, *, width: int = 128, dropout: float = 0.0) -> None:
         super().__init__()
+        self.dropout = nn.Dropout(dropout)
         self.projection = nn.Linear(feature_dim, width)
         self.log_scale = nn.Parameter(torch.zeros(()))
         nn.init.orthogonal_(self.projection.weight)
@@ -31,7 +34,9 @@ class FeatureMetric(nn.Module):
         if features.shape[-1] != self.projection.in_features:
             raise ValueError(f"features must have {self.projection.in_features} channels; got {features.shape[-1]}")
         features = features if mask is None else features.masked_fill(~mask[..., None], 0)
-        return nn.functional.normalize(self.projection(features.to(self.log_scale.dtype)), dim=-1, eps=1e-6)
+        return nn.functional.normalize(
+            self.projection(self.dropout(features.to(self.log_scale.dtype))), dim=-1, eps=1e-6
+        )
 
 
 class GeometryEncoder(nn.Module):

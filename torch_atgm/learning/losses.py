@@ -10,24 +10,33 @@ from torch_atgm.tensors import take_matched, to_matrix
 
 # The least chance of "no partner" that float32 can tell from rounding in a row's sum.
 _LEAST_CHANCE = 1e-5
+_KNEE = 3.0
 
 
 def _real_rows(matrix: Tensor, truth: Tensor, x_mask: Tensor | None) -> tuple[Tensor, Tensor]:
     real = torch.ones_like(truth, dtype=torch.bool) if x_mask is None else x_mask
     if truth.shape != matrix.shape[:-1] or real.shape != truth.shape or truth.is_floating_point():
-        raise ValueError(f"truth, of integers, and x_mask must have shape {tuple(matrix.shape[:-1])}; got {tuple(truth.shape)}")
+        raise ValueError(
+            f"truth, of integers, and x_mask must have shape {tuple(matrix.shape[:-1])}; got {tuple(truth.shape)}"
+        )
     return truth.long().masked_fill(~real, -1), real
 
 
 def cross_entropy_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None = None) -> Tensor:
-    """The negative log-probability of each point's true partner, or of its having none."""
+    """The negative log-probability of each point's true partner, or of its having none.
+
+    Beyond 3 nats it grows only logarithmically. Where the solver found a wrong match altogether, the true partners
+    cost hundreds, and those few pairs would otherwise make up the whole gradient.
+    """
     truth, real = _real_rows(log_probs, truth, x_mask)
     if log_probs.numel() == 0:
         return log_probs.sum()
     log_probs = log_probs.to(torch.promote_types(log_probs.dtype, torch.float32))
     log_probs = log_probs.masked_fill(log_probs.isneginf() | ~real[..., None], IMPOSSIBLE)
     alone = (1 - log_probs.exp().sum(-1)).clamp_min(_LEAST_CHANCE).log()
-    return -(torch.where(truth >= 0, take_matched(log_probs, truth), alone) * real).sum() / real.sum().clamp_min(1)
+    loss = -torch.where(truth >= 0, take_matched(log_probs, truth), alone)
+    loss = loss.clamp_max(_KNEE) + (loss - _KNEE).clamp_min(0).log1p()
+    return (loss * real).sum() / real.sum().clamp_min(1)
 
 
 def hamming_loss(matching: Matching, truth: Tensor, x_mask: Tensor | None = None, *, margin: float = 1.0) -> Tensor:

@@ -33,6 +33,7 @@ class MatchingModel(nn.Module):
         backbone_weights: the encoder's `weights`.
         fine_tune: whether the backbone learns.
         image_size: the side, in pixels, that pictures are resized to.
+        dropout: the `FeatureMetric`'s.
         learn_scales: whether the layer's four scales and its temperature learn.
         layer: options of the layer, such as `partial`.
     """
@@ -50,19 +51,24 @@ class MatchingModel(nn.Module):
         backbone_weights: str | None = "DEFAULT",
         fine_tune: bool = False,
         image_size: int = 256,
+        dropout: float = 0.0,
         learn_scales: bool = True,
         layer: dict[str, Any] | None = None,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
-        self.config = {**config, "backbone": backbone if isinstance(backbone, str | None) else True, "layer": dict(layer or {})}
+        self.config = {
+            **config,
+            "backbone": backbone if isinstance(backbone, str | None) else True,
+            "layer": dict(layer or {}),
+        }
         ATGMLayer(**self.config["layer"])  # refuses bad options now, not at the first batch
         self.log_scales = nn.Parameter(torch.zeros(len(LEARNABLE)), requires_grad=learn_scales)
         self.geometry = GeometryEncoder(dim=dim) if geometry else None
         self.image = None if backbone is None else ImageEncoder(backbone, weights=backbone_weights, fine_tune=fine_tune)
         self.image_size = None if backbone is None else image_size
         channels = feature_dim + sum(part.out_channels for part in (self.geometry, self.image) if part is not None)
-        self.metric = FeatureMetric(channels) if channels else None
+        self.metric = FeatureMetric(channels, dropout=dropout) if channels else None
 
         self.weights = nn.ModuleDict()
         sources: dict[Kind, Weights] = {"edge": edge_weights, "shift": shift_weights}
@@ -94,14 +100,20 @@ class MatchingModel(nn.Module):
         if self.metric is not None:
             inputs["unary"] = self.metric(features, self._features(target), source.mask, target.mask)
         for name, module in self.weights.items():
-            inputs[name] = module(source.points, source.mask, source.labels if isinstance(module, TemplateWeights) else features)
+            inputs[name] = module(
+                source.points, source.mask, source.labels if isinstance(module, TemplateWeights) else features
+            )
         return inputs
 
     def _solve(self, source: Side, target: Side, inputs: dict[str, Tensor], **options: Any) -> Matching:
         options = {**self.config["layer"], **options}
         # Learned as logarithms, the scales stay positive and move by like factors.
-        scales = {name: options.get(name, 1.0) * scale for name, scale in zip(LEARNABLE, self.log_scales.exp(), strict=True)}
-        result: Matching = ATGMLayer(**options | scales)(source.points, target.points, source.mask, target.mask, **inputs)
+        scales = {
+            name: options.get(name, 1.0) * scale for name, scale in zip(LEARNABLE, self.log_scales.exp(), strict=True)
+        }
+        result: Matching = ATGMLayer(**options | scales)(
+            source.points, target.points, source.mask, target.mask, **inputs
+        )
         return result
 
     def forward(self, sources: Sequence[Any], targets: Sequence[Any], **options: Any) -> Matching:

@@ -28,7 +28,9 @@ def check_format(content: Any, name: object) -> None:
     if not isinstance(content, dict) or not isinstance(content.get(KEY), dict):
         raise ValueError(f"{name} is not a torch-atgm model; use a training checkpoint or a file from save_model")
     if (version := content[KEY].get("format_version")) != _FORMAT_VERSION:
-        raise ValueError(f"{name} has format version {version}, and this release reads {_FORMAT_VERSION}; upgrade torch-atgm")
+        raise ValueError(
+            f"{name} has format version {version}, and this release reads {_FORMAT_VERSION}; upgrade torch-atgm"
+        )
 
 
 def save_model(model: MatchingModel, path: str | PathLike[str]) -> None:
@@ -51,7 +53,9 @@ def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) 
     config = {**content[KEY]["config"], "backbone_weights": None}
     if config["backbone"] is True:
         if backbone is None:
-            raise ValueError(f"{path} was trained with a backbone module of its own; pass it as load_model(backbone=...)")
+            raise ValueError(
+                f"{path} was trained with a backbone module of its own; pass it as load_model(backbone=...)"
+            )
         config["backbone"] = backbone
     with torch.random.fork_rng(devices=[]):
         model = MatchingModel(**config)

@@ -50,8 +50,12 @@ class TemplateWeights(nn.Module):
             labels = torch.arange(mask.shape[1], device=x.device)
         labels = labels.expand(mask.shape).masked_fill(~mask, -1)
         if (labels >= len(self.offsets)).any():
-            raise ValueError(f"the template has {len(self.offsets)} landmarks, but x has one numbered {int(labels.max())}")
-        offsets = nn.functional.pad(self.offsets + self.offsets.mT, (0, 1, 0, 1))[labels[:, :, None], labels[:, None, :]]
+            raise ValueError(
+                f"the template has {len(self.offsets)} landmarks, but x has one numbered {int(labels.max())}"
+            )
+        offsets = nn.functional.pad(self.offsets + self.offsets.mT, (0, 1, 0, 1))[
+            labels[:, :, None], labels[:, None, :]
+        ]
         logs = self.reliance * _log_default(self.kind, distances(points, points), mask) + offsets
         weights = _normalised_exp(logs, mask).to(self.offsets.dtype)
         return weights if x.ndim == 3 else weights[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn

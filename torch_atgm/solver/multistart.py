@@ -39,7 +39,9 @@ def _polish(energy: Energy, pool: Pool, effort: Effort) -> Tensor:
     scored = energy.score(pool.indices)
     # With the default weights, this finds nothing that the search has not.
     if effort.graduated_steps and not (problem.edge_weights is None and problem.shift_weights is None):
-        scored = energy.score(torch.cat([pool.indices, graduate(energy, pool.indices[:, :1], effort.graduated_steps)], 1))
+        scored = energy.score(
+            torch.cat([pool.indices, graduate(energy, pool.indices[:, :1], effort.graduated_steps)], 1)
+        )
         pool = Pool(scored.indices, scored.energy)
     for _ in range(_LOCAL_STEPS):
         scored = energy.score(problem.assign(energy.node_costs(scored)))

@@ -34,4 +34,6 @@ class Pool(NamedTuple):
         return type(self)(self.indices[pairs], self.energies[pairs])
 
     def updated(self, pairs: Tensor, other: "Pool") -> Self:
-        return type(self)(self.indices.index_copy(0, pairs, other.indices), self.energies.index_copy(0, pairs, other.energies))
+        return type(self)(
+            self.indices.index_copy(0, pairs, other.indices), self.energies.index_copy(0, pairs, other.energies)
+        )

@@ -14,5 +14,5 @@ data:
   stretch: 0.08
   jitter: 0.02
   pairs_per_epoch: 1024
-  val_pairs: 60
+  val_pairs: 400
   test_pairs: 1000

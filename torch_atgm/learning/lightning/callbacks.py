@@ -36,7 +36,9 @@ class PredictionWriter(Callback):
     def __init__(self) -> None:
         self._records: list[dict[str, Any]] = []
 
-    def on_predict_batch_end(self, _trainer: Trainer, _module: LightningModule, outputs: Any, *_: Any, **__: Any) -> None:
+    def on_predict_batch_end(
+        self, _trainer: Trainer, _module: LightningModule, outputs: Any, *_: Any, **__: Any
+    ) -> None:
         self._records += outputs
 
     def on_predict_end(self, trainer: Trainer, _: LightningModule) -> None:

@@ -92,8 +92,10 @@ class KeypointData(LightningDataModule):
             return partial(_generated, generate), count or _GENERATED_PAIRS
         pairs = getattr(datasets, f"read_{self._name}")(self._root, split, **self._options)
         if len(pairs) == 0:
-            raise ValueError(f"the {split} split of {self._name} under {self._root} has no pair; a category needs 6 objects")
-        if count is None or (split != "train" and count >= len(pairs)):
+            raise ValueError(
+                f"the {split} split of {self._name} under {self._root} has no pair; a category needs 6 objects"
+            )
+        if count is None or (split != "train" and count >= len(pairs) and not self._protocol.is_random):
             return partial(_listed, pairs), len(pairs)
         return partial(_drawn, pairs), count
 

@@ -24,6 +24,10 @@ class Protocol:
     outliers: tuple[int, int] | None
     clutter: tuple[int, int]
 
+    @property
+    def is_random(self) -> bool:
+        return self.source_inliers is not None or self.outliers is not None or any(self.clutter)
+
     def __call__(self, pair: Pair, rng: Generator) -> Pair:
         kept = self.outliers or (None, None)
         source = thinned(pair.source, rng, inliers=self.source_inliers, outliers=kept[0])
@@ -31,7 +35,9 @@ class Protocol:
         if self.intersection:
             target = intersected(replace(pair, target=target)).target
             source = intersected(replace(pair, source=source)).source
-        return replace(pair, source=cluttered(source, rng, self.clutter[0]), target=cluttered(target, rng, self.clutter[1]))
+        return replace(
+            pair, source=cluttered(source, rng, self.clutter[0]), target=cluttered(target, rng, self.clutter[1])
+        )
 
 
 @dataclass(frozen=True)

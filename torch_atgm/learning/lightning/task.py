@@ -35,6 +35,12 @@ def from_all_processes(items: list[Item]) -> list[Item]:
     return [item for part in gathered for item in part]
 
 
+def _unary_loss(unary: Tensor, batch: Batch) -> Tensor:
+    allowed = outer_mask(batch.source.mask, batch.target.mask)
+    log_probs = log_sinkhorn(-BALANCE.unary * unary.double(), allowed, "wide", _UNARY_SINKHORN_ITERATIONS)
+    return cross_entropy_loss(log_probs, batch.truth, batch.source.mask)
+
+
 class MatchingTask(LightningModule):
     """Trains a `MatchingModel`. Its checkpoints open with `load_model`.
 
@@ -46,6 +52,7 @@ class MatchingTask(LightningModule):
         loss: "cross_entropy" on `log_probs`, "hamming" on `assignment`, or "unary", which trains the unary costs
             alone, without the layer.
         margin: of the Hamming loss.
+        unary_loss_weight: adds so much of the "unary" loss to one through the layer.
         learning_rate: for networks. It falls to zero along a cosine.
         scale_learning_rate: for template weights, scales and the temperature, which are all logarithms.
         backbone_learning_rate: for a fine-tuned backbone.
@@ -58,6 +65,7 @@ class MatchingTask(LightningModule):
         *,
         loss: Loss = "cross_entropy",
         margin: float = 1.0,
+        unary_loss_weight: float = 0.0,
         learning_rate: float = 1e-3,
         scale_learning_rate: float = 0.05,
         backbone_learning_rate: float = 1e-5,
@@ -65,9 +73,12 @@ class MatchingTask(LightningModule):
     ) -> None:
         super().__init__()
         check_choice("loss", loss, Loss)
-        if loss == "unary" and model.metric is None:
-            raise ValueError("loss='unary' needs node features: set the model's feature_dim, geometry or backbone")
+        if (loss == "unary" or unary_loss_weight) and model.metric is None:
+            raise ValueError(
+                "a loss on the unary needs node features: set the model's feature_dim, geometry or backbone"
+            )
         self.model, self._loss, self._margin, self._weight_decay = model, loss, margin, weight_decay
+        self._unary_loss_weight = unary_loss_weight
         self._rates = {"network": learning_rate, "scale": scale_learning_rate, "backbone": backbone_learning_rate}
         self._scores: list[tuple[int, str, dict[str, float]]] = []
 
@@ -75,13 +86,15 @@ class MatchingTask(LightningModule):
         source, target = batch.source, batch.target
         inputs = self.model._layer_inputs(source, target)
         if self._loss == "unary":
-            logits = -BALANCE.unary * inputs["unary"].double()
-            log_probs = log_sinkhorn(logits, outer_mask(source.mask, target.mask), "wide", _UNARY_SINKHORN_ITERATIONS)
-            loss = cross_entropy_loss(log_probs, batch.truth, source.mask)
+            loss = _unary_loss(inputs["unary"], batch)
         elif self._loss == "hamming":
-            loss = hamming_loss(self.model._solve(source, target, inputs), batch.truth, source.mask, margin=self._margin)
+            loss = hamming_loss(
+                self.model._solve(source, target, inputs), batch.truth, source.mask, margin=self._margin
+            )
         else:
             loss = cross_entropy_loss(self.model._solve(source, target, inputs).log_probs, batch.truth, source.mask)
+        if self._unary_loss_weight:
+            loss = loss + self._unary_loss_weight * _unary_loss(inputs["unary"], batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.truth))
         # DDP insists on a gradient for every parameter, and a loss or a batch may leave some unused.
         return loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters() if parameter.requires_grad)
@@ -97,7 +110,9 @@ class MatchingTask(LightningModule):
             columns["unary_accuracy"] = match_scores(indices, batch.truth).accuracy
         rows = torch.stack(list(columns.values()), 1).tolist()
         # A pair that shares no landmark says nothing about the model.
-        for number, category, row, counts in zip(batch.numbers, batch.categories, rows, (batch.truth >= 0).any(1).tolist(), strict=True):
+        for number, category, row, counts in zip(
+            batch.numbers, batch.categories, rows, (batch.truth >= 0).any(1).tolist(), strict=True
+        ):
             if counts:
                 self._scores.append((number, category, dict(zip(columns, row, strict=True))))
 
@@ -113,7 +128,9 @@ class MatchingTask(LightningModule):
             for name, value in row.items():
                 values[name][category].append(value)
         for name, categories in values.items():
-            self.log(f"{stage}_{name}", fmean(map(fmean, categories.values())), prog_bar=name == "accuracy", sync_dist=True)
+            self.log(
+                f"{stage}_{name}", fmean(map(fmean, categories.values())), prog_bar=name == "accuracy", sync_dist=True
+            )
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -146,7 +163,9 @@ class MatchingTask(LightningModule):
             for name, parameter in module.named_parameters(recurse=False):
                 logarithm = name.startswith("log_scale") or isinstance(module, TemplateWeights)
                 if parameter.requires_grad:
-                    groups["backbone" if module_name.startswith("image") else "scale" if logarithm else "network"].append(parameter)
+                    groups[
+                        "backbone" if module_name.startswith("image") else "scale" if logarithm else "network"
+                    ].append(parameter)
         if not groups:
             raise ValueError("the model has nothing to learn; turn on learn_scales, weights or node features")
         optimizer = torch.optim.AdamW(

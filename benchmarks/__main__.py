@@ -1,0 +1,50 @@
+"""Runs the benchmarks and writes their tables."""
+
+import argparse
+import os
+from pathlib import Path
+
+from benchmarks.ablation import run_ablation
+from benchmarks.accuracy import run_accuracy
+from benchmarks.harness import ROOT, Run
+from benchmarks.learning import run_learning
+from benchmarks.paper import run_paper
+from benchmarks.scaling import run_scaling
+from benchmarks.speed import run_speed
+from torch_atgm.cli.matcher import checked_device
+
+_BENCHMARKS = {
+    "paper": run_paper,
+    "accuracy": run_accuracy,
+    "ablation": run_ablation,
+    "speed": run_speed,
+    "scaling": run_scaling,
+    "learning": run_learning,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="+", choices=list(_BENCHMARKS))
+    parser.add_argument("--data", type=Path, default=os.environ.get("ATGM_DATA", ROOT.parent / "shared" / "data"))
+    parser.add_argument("--output", type=Path, default=Path("results"))
+    parser.add_argument("--device", default="cpu", help="for torch-atgm; the peers stay on the CPU")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--resume", action="store_true", help="keep the accuracy figures already in --output")
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--quick", action="store_true", help="one small pair a row, only to see that it runs")
+    group.add_argument("--update-docs", action="store_true", help="write the tables and pictures into docs/")
+    arguments = parser.parse_args()
+    if arguments.quick and "learning" in arguments.names:
+        parser.error("learning has no quick form; try one config with training/train.py")
+    try:
+        device = checked_device(arguments.device)
+        run = Run(arguments.data, arguments.output, device, arguments.seed, arguments.quick, arguments.resume, arguments.update_docs)
+        for name in arguments.names:
+            _BENCHMARKS[name](run)
+    except (OSError, ValueError) as error:
+        parser.exit(1, f"error: {error}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""What the benchmarks share: settings, scoring and tables."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+
+from benchmarks.peers import cheapest
+from benchmarks.suites import Suite
+from torch_atgm import Matching, match_many
+from torch_atgm.datasets import Pair
+from torch_atgm.files.atomic import replacing
+from torch_atgm.learning import match_scores
+
+ROOT = Path(__file__).parent.parent
+
+
+@dataclass(frozen=True)
+class Run:
+    data: Path
+    output: Path
+    device: torch.device
+    seed: int
+    quick: bool
+    resume: bool
+    update_docs: bool
+
+    def pairs(self, suite: Suite) -> list[Pair]:
+        return suite.pairs(self.seed)[: 1 if self.quick else None]
+
+    def match(self, pairs: Sequence[Pair], **options: Any) -> list[Matching]:
+        xs, ys = ([torch.from_numpy(getattr(pair, side)).to(self.device) for pair in pairs] for side in "xy")
+        return match_many(xs, ys, **options)
+
+    def indices(self, pairs: Sequence[Pair], **options: Any) -> list[np.ndarray]:
+        return [result.indices.cpu().numpy() for result in self.match(pairs, **options)]
+
+    def figure(self, name: str, measure: Callable[[], Any]) -> Any:
+        """Measure and keep a figure; with `resume`, one that was kept is not measured again."""
+        key = re.sub(r"\W+", "-", f"{name} {self.seed} {'quick' if self.quick else 'full'}")
+        path = self.output / "figures" / f"{key}.json"
+        if not (self.resume and path.exists()):
+            value = measure()
+            with replacing(path) as file:
+                file.write(json.dumps(value).encode())
+        return json.loads(path.read_bytes())
+
+    def publish(self, name: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+        """Print and save a table; with `update_docs`, also put it between its markers in the docs."""
+        lines = [header, ["---"] * len(header), *rows]
+        table = "".join("| " + " | ".join(map(_cell, line)) + " |\n" for line in lines)
+        print(f"\n{name}\n{table}")
+        with replacing(self.output / f"{name}.md") as file:
+            file.write(table.encode())
+        for page in (ROOT / "docs").glob("*.md") if self.update_docs else ():
+            pattern = rf"(?s)(?<=<!-- table: {name} -->\n).*?(?=<!-- end -->)"
+            text, found = re.subn(pattern, table, page.read_text(encoding="utf-8"))
+            if found:
+                with replacing(page) as file:
+                    file.write(text.encode())
+
+    def picture(self, name: str) -> Path:
+        return (ROOT / "docs" / "images" if self.update_docs else self.output) / f"{name}.png"
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else f"{value:.1f}" if isinstance(value, float) else str(value)
+
+
+def percent(pairs: Sequence[Pair], found: Sequence[Any], f1: bool = False) -> float:
+    scores = [match_scores(indices, pair.truth) for pair, indices in zip(pairs, found, strict=True)]
+    return 100 * fmean(float(score.f1 if f1 else score.accuracy) for score in scores)
+
+
+def ceiling(suite: Suite, run: Run) -> float:
+    """One assignment on squared distance in the true pose."""
+    pairs = list(suite.draw(np.random.default_rng(run.seed)))[: 1 if run.quick else None]
+    return percent(pairs, [cheapest(cdist(pair.x, pair.y, "sqeuclidean")) for pair in pairs])

@@ -1,0 +1,101 @@
+"""Trains every published config with three seeds, and tests the best checkpoints."""
+
+import csv
+import os
+import shutil
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from statistics import fmean, stdev
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from benchmarks.harness import ROOT, Run
+from torch_atgm.cli.plots import save
+from torch_atgm.datasets import moving_parts_pair
+from torch_atgm.learning import load_model
+
+_SEEDS = (0, 1, 2)
+_CONFIGS = {
+    "parts_scales": "Moving parts: term scales only",
+    "parts_edge": "Moving parts: S",
+    "parts_shift": "Moving parts: S-bar",
+    "synthetic": "Moving parts: both, cross-entropy",
+    "parts_hamming": "Moving parts: both, Hamming",
+    "willow5_geometry": "Willow+5, coordinates",
+    "willow_images": "Willow, images",
+    "willow5_images": "Willow+5, images",
+}
+_UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary", "willow5_geometry": "willow5_geometry_unary"}
+# Switching everything off leaves the plain layer, on the same test pairs.
+_UNTRAINED = ("--matcher.geometry=false", "--matcher.backbone=null", "--model.unary_loss_weight=0")
+
+
+def _train_script(run: Run, command: str, config: str, folder: Path, *arguments: str) -> None:
+    path = ROOT / "training" / "configs" / f"{config}.yaml"
+    line = [sys.executable, str(ROOT / "training" / "train.py"), command, f"--config={path}", *arguments]
+    line += [f"--trainer.default_root_dir={folder}", f"--trainer.accelerator={run.device.type}", f"--data.root={run.data}"]
+    done = subprocess.run(line, env={**os.environ, "OMP_NUM_THREADS": "1"}, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(line)} failed:\n{done.stderr}")
+
+
+def _measure(run: Run, config: str, seed: int | None) -> dict[str, float]:
+    folder, start = run.output / "runs" / f"{config}-{seed}", time.perf_counter()
+    shutil.rmtree(folder, ignore_errors=True)
+    if seed is not None:
+        _train_script(run, "fit", config, folder, f"--seed_everything={seed}", "--trainer.num_sanity_val_steps=0")
+    minutes = (time.perf_counter() - start) / 60
+    _train_script(run, "test", config, folder, *(_UNTRAINED if seed is None else ["--ckpt_path=best"]))
+    with max(folder.glob("version_*/metrics.csv")).open() as file:
+        scores = next(csv.DictReader(file))
+    return {"minutes": minutes, **{name: 100 * float(value) for name, value in scores.items() if "accuracy" in name}}
+
+
+def _draw_weights(run: Run) -> None:
+    model = load_model(run.output / "runs" / "synthetic-0" / "version_0" / "checkpoints" / "best.ckpt")
+    rng = np.random.default_rng(run.seed)
+    x = torch.tensor(np.stack([moving_parts_pair(rng).x for _ in range(100)]))
+    figure = Figure(figsize=(11, 3), layout="constrained")
+    panels = iter(figure.subplots(1, 4))
+    for title, trained in zip(("S", "S-bar"), model.weights.values(), strict=True):
+        for state, module in ("untrained", type(trained)(12, trained.kind)), ("learned", trained):
+            axes = next(panels)
+            axes.imshow(module(x).detach().mean(0).sqrt(), cmap="magma")
+            axes.set(title=f"{title}, {state}", xticks=range(0, 12, 4), yticks=range(0, 12, 4), xlabel="landmark")
+    save(figure, run.picture("learned-weights"))
+
+
+def run_learning(run: Run) -> None:
+    untrained = {config: "synthetic" if "willow" not in config else config for config in _CONFIGS}
+    jobs: list[tuple[str, int | None]] = [(config, seed) for config in (*_CONFIGS, *_UNARY_ONLY.values()) for seed in _SEEDS]
+    jobs += [(config, None) for config in dict.fromkeys(untrained.values())]
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        measured = pool.map(lambda job: run.figure(f"learning {job}", partial(_measure, run, *job)), jobs)
+        results = dict(zip(jobs, tqdm(measured, "learning", len(jobs)), strict=True))
+
+    def spread(config: str, name: str = "test_accuracy") -> str:
+        values = [results[config, seed][name] for seed in _SEEDS]
+        return f"{fmean(values):.1f} ± {stdev(values):.1f}"
+
+    def plain(config: str) -> float:
+        return float(results[untrained[config], None]["test_accuracy"])
+
+    rows = [
+        [title, f"`{config}`", plain(config), spread(config), max(results[config, seed]["minutes"] for seed in _SEEDS)]
+        for config, title in _CONFIGS.items()
+    ]
+    run.publish("learning", ["Task", "Config", "Untrained", "Trained", "Minutes"], rows)
+    rows = [
+        [_CONFIGS[config], f"`{alone}`", spread(alone, "test_unary_accuracy"), spread(alone), spread(config)]
+        for config, alone in _UNARY_ONLY.items()
+    ]
+    header = ["Task", "Config of the unary", "Unary, plain LAP", "Unary, untrained layer", "Trained through the layer"]
+    run.publish("learning-ablation", header, rows)
+    _draw_weights(run)

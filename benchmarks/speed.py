@@ -1,0 +1,92 @@
+"""Times as ratios to the peers', all taken in one run and after a warm-up."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from statistics import median
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from benchmarks.harness import Run, ceiling, percent
+from benchmarks.peers import PEERS, Matcher
+from benchmarks.suites import Suite, generated, house
+from torch_atgm import ATGMLayer, match
+from torch_atgm.datasets import Pair, gaussian_pair, warped_pair
+
+
+def _timed(work: Callable[[], Any], device: torch.device) -> float:
+    start = time.perf_counter()
+    work()
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter() - start
+
+
+def _race(run: Run, works: dict[str, Callable[[], Any]], repeats: int = 3) -> dict[str, float]:
+    """Median seconds. Contenders take turns, so that a slow spell of the machine hits them alike."""
+    laps = [{name: _timed(work, run.device) for name, work in works.items()} for _ in range(1 if run.quick else 1 + repeats)]
+    return {name: median(lap[name] for lap in laps[-repeats:]) for name in works}
+
+
+def _singly(matcher: Matcher, pairs: Sequence[Pair]) -> None:
+    for pair in pairs:
+        matcher([pair])
+
+
+def _row(work: str, ours: float, peers: dict[str, float], right: str = "") -> list[object]:
+    against = "; ".join(f"{name} {seconds / ours:.3g}x" for name, seconds in peers.items())
+    return [work, f"{ours * 1e3:.0f} ms" if ours < 1 else f"{ours:.1f} s", against, right]
+
+
+def _small_rows(run: Run) -> list[list[object]]:
+    pairs = Suite("", partial(house, data=run.data, m=20, per_gap=8)).pairs(run.seed)
+    pairs = [pairs[k] for k in np.random.default_rng(run.seed).permutation(len(pairs))[: 2 if run.quick else 64]]
+    peers = {name: PEERS[name] for name in ("CPD", "IPFP", "RRWM")}
+    times = _race(run, {name: partial(matcher, pairs) for name, matcher in {"": run.indices, **peers}.items()}, 5)
+    rows = [_row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, f"{percent(pairs, run.indices(pairs)):.1f}")]
+
+    x, y = (torch.tensor(np.stack([getattr(pair, side) for pair in pairs]), device=run.device) for side in "xy")
+    works: dict[str, Callable[[], Any]] = {name: partial(_singly, peer, pairs) for name, peer in peers.items()}
+    times = _race(run, {"": lambda: [match(*pair) for pair in zip(x, y, strict=True)], **works})
+    times = {name: seconds / len(pairs) for name, seconds in times.items()}
+    rows.append(_row("One such pair, `match`, mean of the 64", times.pop(""), times))
+
+    def forward() -> torch.Tensor:
+        shapes = {"unary": (20, 30), "edge_weights": (20, 20), "shift_weights": (20, 20)}
+        learned = {name: torch.ones(len(x), *shape, device=run.device, requires_grad=True) for name, shape in shapes.items()}
+        result = ATGMLayer()(x, y, **learned)
+        loss: torch.Tensor = (result.log_probs * result.assignment).sum()
+        return loss
+
+    times = _race(run, {"": lambda: forward().backward(), "the forward alone": forward}, 5)
+    return [*rows, _row("Forward and backward, 64 pairs with a unary and weights", times.pop(""), times)]
+
+
+def _large_rows(run: Run) -> list[list[object]]:
+    n = 50 if run.quick else 1000
+    gaussian = Suite(f"{n} x {n} Gaussian, sigma 0.02", generated(gaussian_pair, 3, n))
+    works = [
+        (gaussian, "multistart"),
+        (gaussian, "paper"),
+        (Suite(f"{n} x {n} warped", generated(warped_pair, 3, n)), "multistart"),
+        (Suite(f"{n} inliers and {n} outliers", generated(gaussian_pair, 3, n, noise=0, outliers=n)), "multistart"),
+        (Suite(f"{5 * n} x {5 * n} Gaussian, sigma 0.01", generated(gaussian_pair, 1, 5 * n, noise=0.01)), "multistart"),
+    ]
+    reference = run.pairs(gaussian)
+    cpd = _timed(partial(PEERS["CPD"], reference), run.device) / len(reference)
+    rows = []
+    for suite, method in tqdm(works, "speed"):
+        pairs = run.pairs(suite)
+        solve = partial(run.indices, method=method)
+        right = f"{percent(pairs, solve(pairs)):.1f}" + (f" (ceiling {ceiling(suite, run):.1f})" if "sigma" in suite.name else "")
+        seconds = _timed(partial(_singly, solve, pairs), run.device) / len(pairs)
+        label = suite.name + (', `method="paper"`' if method == "paper" else "")
+        rows.append(_row(label, seconds, {f"CPD on {n} x {n}": cpd}, right))
+    return rows
+
+
+def run_speed(run: Run) -> None:
+    run.publish("speed", ["Work", "Time", "Others' time over ours", "% right"], _small_rows(run) + _large_rows(run))

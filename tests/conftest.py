@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+from tests.helpers import ROOT
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("ATGM_DATA", ROOT.parent / "shared" / "data")).resolve()
+    if not (folder / "house").is_dir():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"the public data sets are not in {folder}; point ATGM_DATA at them")
+    return folder
+
+
+@pytest.fixture
+def rng():
+    torch.manual_seed(0)
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=["multistart", "paper"])
+def method(request):
+    return request.param
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA card")

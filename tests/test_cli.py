@@ -1,0 +1,127 @@
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from tests.helpers import easy_pair, run_python
+from torch_atgm.cli.main import main
+from torch_atgm.datasets.transforms import turned
+from torch_atgm.learning import MatchingModel, save_model
+
+
+@pytest.fixture
+def atgm(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def atgm(*arguments):
+        try:
+            status = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return atgm
+
+
+@pytest.fixture
+def truth(rng, tmp_path):
+    x, y, truth = easy_pair(rng, 12, 14)
+    np.savetxt(tmp_path / "a.txt", x)
+    np.savetxt(tmp_path / "b.txt", y)
+    return truth.tolist()
+
+
+def column(text, name="target"):
+    return [row[name] if name != "target" else int(row[name]) for row in csv.DictReader(io.StringIO(text))]
+
+
+@pytest.mark.parametrize("flags", [(), ("--method", "paper")])
+def test_house(atgm, data, flags):
+    status, out, _ = atgm("match", data / "house/label/house1", data / "house/label/house51", *flags)
+    assert status == 0 and out.startswith("source,target,confidence\n0,0,") and column(out) == list(range(30))
+
+
+def test_demo(atgm):
+    status, out, _ = atgm("demo")
+    assert status == 0 and float(out.split()[1].rstrip("%")) >= 95 and imread("atgm-demo.png").std() > 0.05
+
+
+def test_output_and_plot_files(atgm, truth):
+    assert atgm("match", "a.txt", "b.txt", "-o", "out/m.csv", "--plot", "m.png") == (0, "", "")
+    assert column(Path("out/m.csv").read_text()) == truth and imread("m.png").std() > 0.05
+
+
+def test_rotation_and_partial_flags_in_3d(atgm, rng):
+    x = rng.standard_normal((20, 3))
+    np.save("a.npy", np.concatenate([x, [[3, 3, 3]]]))
+    np.save("b.npy", turned(np.concatenate([x, [[-3, 3, -3]]]), 150, rng))
+    _, out, _ = atgm("match", "a.npy", "b.npy", "--max-rotation", 180, "--partial", "--plot", "m.svg")
+    assert column(out) == [*range(20), -1]
+
+
+def test_ids_are_carried_and_formulas_stay_text(atgm):
+    Path("a.csv").write_text("id,x,y\n=SUM(A1),0,0\n-3,5,0\n@me,0,2\n")
+    Path("b.csv").write_text('x,y,label\n0,2,"top, left"\n0,0,+o\n5,0,right\n')
+    _, out, _ = atgm("match", "a.csv", "b.csv")
+    assert column(out, "source_id") == ["'=SUM(A1)", "-3", "'@me"]
+    assert column(out, "target_label") == ["'+o", "right", "top, left"]
+
+
+def test_a_model_file(atgm, truth):
+    save_model(MatchingModel(shift_weights="template", landmarks=12), "model.pt")
+    assert column(atgm("match", "a.txt", "b.txt", "--model", "model.pt")[1]) == truth
+    assert "needs all 12" in atgm("match", "b.txt", "a.txt", "--model", "model.pt")[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("a.txt missing.txt", "missing.txt: No such file"),
+        ("a.txt", "give two point files"),
+        ("a.txt b.txt -o ./b.txt", "already an input"),
+        ("a.txt b.txt -o link.txt", "already an input"),
+        ("a.txt b.txt -o m.png --plot m.png", "already an input or an output"),
+        ("a.txt b.txt -o m.csv --plot m.doc", "must end in"),
+        ("a.txt b.txt --max-rotation 200", "from 0 to 180"),
+        ("a.txt b.txt --device cuda:99", "CUDA cards"),
+        ("a.txt b.txt --model a.txt", "damaged"),
+        ("a.txt b.txt --columns 1,2 --columns 1", "has 2 coordinates and"),
+        ("a.txt b.txt --partal", "unrecognized"),
+    ],
+)
+def test_errors_are_one_line_and_change_nothing(atgm, truth, tmp_path, arguments, message):
+    Path("link.txt").hardlink_to("a.txt")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, out, err = atgm("match", *arguments.split())
+    assert status != 0 and out == "" and err.count("\n") == 1 and message in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_many_pairs_survive_a_bad_one_and_resume(atgm, truth):
+    Path("bad.txt").write_text("1 2\n3 oops\n")
+    np.savetxt("big.txt", np.random.default_rng(0).random((900, 2)))
+    Path("list.csv").write_text("target,source,name\nb.txt,a.txt,\nb.txt,bad.txt,\na.txt,a.txt,self\nbig.txt,big.txt,\n")
+    command = "match", "--pairs", "list.csv", "-o", "out", "--memory-limit-gb", 0.05
+    status, _, err = atgm(*command)
+    assert status == 1 and "line 3: bad.txt: line 2" in err and "line 5: x and y, 900" in err
+    assert "2 matched, 0 already done, 2 failed" in err
+    assert column(Path("out/a__b.csv").read_text()) == truth and column(Path("out/self.csv").read_text()) == [*range(12)]
+
+    Path("bad.txt").write_text("1 2\n3 4\n")
+    assert "1 matched, 2 already done, 1 failed" in atgm(*command)[2]
+    assert "3 matched, 0 already done" in atgm(*command, "--partial")[2]
+
+
+def test_help_does_not_import_torch():
+    code = """
+import contextlib, sys
+from torch_atgm.cli.main import main
+with contextlib.suppress(SystemExit):
+    main(["match", "--help"])
+print("torch" in sys.modules)
+"""
+    out = run_python("-c", code)
+    assert "--max-rotation" in out and out.endswith("False\n")

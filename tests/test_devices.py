@@ -1,0 +1,210 @@
+"""What can be shown about CUDA without a card, and the tests that need one."""
+
+import multiprocessing
+import os
+import shutil
+import sys
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch.overrides import TorchFunctionMode
+
+from tests import fake_backward
+from tests.helpers import FIELDS, ROOT, easy_pair, ragged_batch, run_python, tracked
+from torch_atgm import ATGMLayer, match
+from torch_atgm.assignment import device
+from torch_atgm.solver.effort import Effort
+
+needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton runs on Linux only")
+
+INTERPRETED = """
+import numpy as np, torch, torch_linear_assignment
+from torch_linear_assignment._triton import _solve
+from tests.test_assignment import KINDS, assert_optimal
+from torch_atgm.assignment.device import solve_on_device
+
+launches = []
+
+def kernel(cost):  # the library's own entry point, less its refusal of CPU tensors
+    launches.append(cost.shape)
+    tall = cost.shape[1] > cost.shape[2]
+    return _solve((cost.mT if tall else cost).contiguous(), "full")[tall].long()
+
+torch_linear_assignment.batch_linear_assignment = kernel
+rng = np.random.default_rng(0)
+for make in KINDS.values():
+    for m, n in (5, 7), (7, 5):
+        cost, rows, columns = torch.tensor(make(rng, (4, 1, m, n))), torch.tensor([m, 4, 2, 0]), torch.tensor([n, 2, 4, 3])
+        assert_optimal(solve_on_device(cost, rows, columns), cost, rows, columns)
+print(len(launches))
+"""
+
+
+@needs_triton
+def test_padding_through_the_real_kernel_under_tritons_interpreter():
+    assert run_python("-c", INTERPRETED, cwd=ROOT, TRITON_INTERPRET="1").strip() == "8"
+
+
+class HostReads(TorchFunctionMode):
+    """Records what the host reads from tensors."""
+
+    READS = ("tolist", "item", "cpu", "numpy", "nonzero", "__bool__", "__int__", "__float__", "__index__")
+
+    def __init__(self):
+        super().__init__()
+        self.record = []
+
+    def __torch_function__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **keywords or {})
+        if getattr(function, "__name__", "") in self.READS:
+            self.record.append(result)
+        return result
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Sends every assignment down the CUDA path, and lists its launches."""
+    seen, kernel = [], device._kernel
+    monkeypatch.setattr(device, "has_kernel", lambda _: True)
+    monkeypatch.setattr(device, "_kernel", lambda cost: seen.append(cost.device.type) or kernel(cost))
+    return seen
+
+
+def forward_and_backward(layer, batch):
+    result = layer(**batch)
+    outputs = [getattr(result, name) for name in FIELDS]
+    loss = result.log_probs.sum() + result.energy.sum() + result.assignment.square().sum()
+    return [*outputs, *torch.autograd.grad(loss, [value for value in batch.values() if value.requires_grad])]
+
+
+@needs_triton
+@pytest.mark.parametrize(("partial", "dim", "size"), [(False, 2, (9, 4)), (True, 3, (6, 6)), (False, 2, (201, 201))])
+def test_forward_and_backward_on_fake_cuda_tensors(rng, launches, monkeypatch, partial, dim, size):
+    layer, batch = ATGMLayer(partial=partial), ragged_batch(rng, [size], dim)
+    layer._effort = Effort(rounds=1, soft_steps=2, graduated_steps=1, relax_steps=1)  # fake operations are slow
+    with HostReads() as reads:
+        forward_and_backward(layer, tracked(batch))
+    launches.clear()
+    # Fake tensors hold no values, so the few that steer the search come from the real run.
+    monkeypatch.setattr(FakeTensor, "tolist", lambda _: reads.record.pop(0))
+    monkeypatch.setattr(torch.autograd, "grad", fake_backward.grad)
+    with FakeTensorMode():
+        fake = tracked(
+            {name: torch.empty(value.shape, dtype=value.dtype, device="cuda") for name, value in batch.items()}
+        )
+        outputs = forward_and_backward(layer, fake)
+    assert {output.device.type for output in outputs} == set(launches) == {"cuda"}
+    assert reads.record == []
+
+
+@needs_triton
+def test_host_synchronisations_do_not_grow_with_the_batch(rng, launches):
+    batch, counts = ragged_batch(rng), []
+    for copies in 1, 16:
+        launches.clear()
+        with HostReads() as reads:
+            forward_and_backward(
+                ATGMLayer(), tracked({name: torch.cat([value] * copies) for name, value in batch.items()})
+            )
+        counts.append((len(reads.record), len(launches)))
+    assert counts[0] == counts[1] and min(counts[0]) > 0
+
+
+@needs_triton
+def test_the_cuda_path_gives_the_same_matches(rng, request):
+    batch = ragged_batch(rng)
+    expected = ATGMLayer()(**batch).indices
+    launches = request.getfixturevalue("launches")
+    assert torch.equal(ATGMLayer()(**batch).indices, expected) and launches
+
+
+def test_an_old_card_warns_once(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
+    card = torch.device("cuda", 63)
+    with pytest.warns(RuntimeWarning, match="copies each step's costs to the CPU") as caught:
+        assert not device.has_kernel(card) and not device.has_kernel(card)
+    assert len(caught) == 1
+
+
+class Network(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embed, self.layer = torch.nn.Linear(2, 8), ATGMLayer()
+
+    def forward(self, x, y):
+        result = self.layer(x, y, unary=0.01 * self.embed(x) @ self.embed(y).mT)
+        return result.indices, result.log_probs.exp().square().sum() + result.energy
+
+
+def test_a_model_with_the_layer_compiles(rng):
+    network, (x, y, truth) = Network().double(), easy_pair(rng)
+    indices, loss = torch.compile(network, backend="aot_eager")(x, y)
+    assert torch.equal(indices, truth)
+    expected = torch.autograd.grad(network(x, y)[1], network.embed.weight)
+    torch.testing.assert_close(torch.autograd.grad(loss, network.embed.weight), expected)
+
+
+def test_a_model_with_the_layer_runs_under_autocast(rng):
+    network, (x, y, truth) = Network(), easy_pair(rng)
+    with torch.autocast("cpu", torch.bfloat16):
+        indices, loss = network(x.float(), y.float())
+    loss.backward()
+    assert torch.equal(indices, truth) and network.embed.weight.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_pixels(rng, method, dtype):
+    x, y, truth = easy_pair(rng)
+    x = (200 * x + 600).to(dtype).requires_grad_()
+    result = match(x, (200 * y + 600).to(dtype), method=method)
+    result.energy.backward()
+    assert torch.equal(result.indices, truth) and result.log_probs.dtype == torch.float32 and x.grad.isfinite().all()
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
+def test_the_compiled_solver_survives_dataloader_workers(rng):
+    x, y, truth = easy_pair(rng, 100, 100, noise=0)
+    match(x, y)
+    options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 60}
+    loader = torch.utils.data.DataLoader(range(2), collate_fn=lambda _: match(x, y).indices, **options)
+    assert [torch.equal(indices, truth) for indices in loader] == [True, True]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="relies on XDG's cache folder")
+def test_compilation_is_cached_and_needs_no_writable_folder(tmp_path):
+    # A file where each cache folder belongs stops even root from writing there.
+    shutil.copytree(ROOT / "torch_atgm", tmp_path / "torch_atgm", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "torch_atgm" / "assignment" / "__pycache__").touch()
+    code = """
+import numpy as np
+from torch_atgm.assignment import shortest_path as solver
+size = np.array([2])
+print(solver.solve_batch(np.eye(2)[None], size, size, np.zeros((1, 2)), 1)[0], len(solver._solve_every.stats.cache_hits))
+"""
+    homes = os.devnull, tmp_path / "cache", tmp_path / "cache"
+    runs = [
+        run_python("-c", code, cwd=tmp_path, XDG_CACHE_HOME=str(home), NUMBA_CACHE_DIR="").strip() for home in homes
+    ]
+    assert runs == ["[1 0] 0", "[1 0] 0", "[1 0] 1"]
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("options", [{}, {"partial": True}, {"lap": "scipy"}, {"method": "paper"}], ids=str)
+@pytest.mark.filterwarnings("ignore:torch-atgm copies")
+def test_a_card_agrees_with_the_cpu(rng, options):
+    layer, batch = ATGMLayer(**options), ragged_batch(rng)
+    on_cpu = forward_and_backward(layer, tracked(batch))
+    on_card = forward_and_backward(layer, tracked({name: value.cuda() for name, value in batch.items()}))
+    for expected, found in zip(on_cpu, on_card, strict=True):
+        assert found.is_cuda
+        torch.testing.assert_close(found.cpu(), expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.cuda
+@pytest.mark.filterwarnings("ignore:torch-atgm copies")
+def test_a_card_matches_a_large_pair_under_autocast(rng):
+    x, y, truth = easy_pair(rng, 300, 300, noise=0)
+    with torch.autocast("cuda"):
+        assert torch.equal(match(x.float().cuda(), y.float().cuda()).indices.cpu(), truth)

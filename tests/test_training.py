@@ -1,0 +1,106 @@
+import csv
+import importlib
+import signal
+import subprocess
+import sys
+import time
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from pytorch_lightning import Trainer
+
+from tests.helpers import ROOT, run_python
+from torch_atgm.learning import MatchingModel, load_model
+from torch_atgm.learning.lightning import KeypointData, MatchingTask
+
+TRAIN = ROOT / "training/train.py"
+CONFIGS = sorted((ROOT / "training/configs").glob("*.yaml"))
+SMALL = ["--data.pairs_per_epoch=8", "--data.val_pairs=5", "--data.test_pairs=7", "--data.batch_size=4", "--trainer.accelerator=cpu"]
+SYNTHETIC = [f"--config={ROOT}/training/configs/synthetic.yaml", *SMALL]
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning")
+
+
+def rows(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    """Runs the training script in this process."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(TRAIN.parent)
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+
+    def train(*arguments):
+        monkeypatch.setattr(sys, "argv", ["train.py", *map(str, arguments)])
+        importlib.import_module("train").main()
+
+    return train
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+def test_every_config_trains_and_tests(train, request, tmp_path, config):
+    root = [f"--data.root={request.getfixturevalue('data')}"] if "willow" in config.stem else []
+    common = [f"--config={config}", *SMALL, *root, "--matcher.image_size=64", "--trainer.check_val_every_n_epoch=1"]
+    train("fit", *common, "--trainer.max_epochs=1")
+    train("test", *common, "--ckpt_path=best")
+    assert 0.2 < float(rows(tmp_path / "runs" / config.stem / "version_1/metrics.csv")[0]["test_accuracy"]) <= 1
+
+
+def test_missing_data_and_checkpoints_end_in_one_message(train):
+    with pytest.raises(SystemExit, match=r"Willow not found.*Get it from"):
+        train("fit", "--data.name=willow", "--data.root=nowhere")
+    with pytest.raises(SystemExit, match="no best checkpoint"):
+        train("validate", "--ckpt_path=best")
+
+
+@pytest.mark.parametrize("keypoints", ["intersection", "unfiltered"])
+def test_a_ragged_folder_with_images_and_features_trains(rng, tmp_path, keypoints):
+    shape = 30 * rng.random((8, 2))
+    for k in range(8):
+        kept = rng.permutation(8)[: 5 + k % 4]
+        np.savetxt(tmp_path / f"{k}.csv", np.c_[kept, shape[kept]], "%g", ",", header="label,x,y", comments="")
+        np.save(tmp_path / f"{k}.features.npy", np.eye(8)[kept])
+        Image.fromarray(rng.integers(255, size=(32, 32), dtype=np.uint8)).save(tmp_path / f"{k}.png")
+    data = KeypointData("folder", root=str(tmp_path), keypoints=keypoints, pairs_per_epoch=8, rotation=5, mirror=True)
+    batch = next(iter(data.train_dataloader()))
+    assert bool((batch.truth[batch.source.mask] < 0).any()) == (keypoints == "unfiltered")
+
+    options = {"feature_dim": 8, "backbone": torch.nn.Conv2d(3, 4, 3), "image_size": 32, "layer": {"partial": True}}
+    task = MatchingTask(MatchingModel(shift_weights="network", **options))
+    trainer = Trainer(max_epochs=1, logger=False, enable_checkpointing=False, accelerator="cpu")
+    trainer.fit(task, datamodule=data)
+    assert task.model.weights["shift_weights"].head.weight.any()
+    assert trainer.test(task, datamodule=data)[0]["test_f1"] > 0.8
+
+
+def test_two_processes_fit_and_predict_each_pair_once(tmp_path):
+    # The unary loss leaves the weights and scales unused, which plain DDP would refuse.
+    flags = [*SYNTHETIC, "--matcher.geometry=true", "--model.loss=unary", "--trainer.devices=2", "--trainer.strategy=ddp"]
+    run_python(TRAIN, "fit", *flags, "--trainer.max_epochs=2", cwd=tmp_path, OMP_NUM_THREADS="1")
+    run_python(TRAIN, "predict", *flags, "--ckpt_path=best", cwd=tmp_path, OMP_NUM_THREADS="1")
+    (path,) = tmp_path.rglob("predictions.csv")
+    assert Counter(int(row["pair"]) for row in rows(path)) == dict.fromkeys(range(7), 12)
+
+
+def test_a_killed_run_resumes_from_its_last_checkpoint(train, tmp_path):
+    folder = tmp_path / "runs/synthetic"
+    last, deadline = folder / "version_0/checkpoints/last.ckpt", time.monotonic() + 120
+    command = [sys.executable, TRAIN, "fit", *SYNTHETIC, "--trainer.max_epochs=1000"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while not last.exists() and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.2)
+        time.sleep(1)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    done = torch.load(last, weights_only=True)["epoch"] + 1
+
+    train("fit", *SYNTHETIC, f"--trainer.max_epochs={done + 2}", "--ckpt_path=last")
+    assert {int(row["epoch"]) for row in rows(folder / "version_1/metrics.csv")} == {done, done + 1}
+    assert torch.load(last, weights_only=True)["global_step"] == 2 * (done + 2)
+    assert load_model(last.with_name("best.ckpt")).weights["edge_weights"].offsets.any()
