@@ -39,7 +39,15 @@ def main() -> None:
         parser.error("learning has no quick form; try one config with training/train.py")
     try:
         device = checked_device(arguments.device)
-        run = Run(arguments.data, arguments.output, device, arguments.seed, arguments.quick, arguments.resume, arguments.update_docs)
+        run = Run(
+            arguments.data,
+            arguments.output,
+            device,
+            arguments.seed,
+            arguments.quick,
+            arguments.resume,
+            arguments.update_docs,
+        )
         for name in arguments.names:
             _BENCHMARKS[name](run)
     except (OSError, ValueError) as error:

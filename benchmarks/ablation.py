@@ -68,7 +68,10 @@ def run_ablation(run: Run) -> None:
     suites = [(suite, run.pairs(suite)) for suite in accuracy_suites(run.data) if suite.name in _SUITES]
     suites = suites[:1] if run.quick else suites
     rows = [
-        [name, *(run.figure(f"ablation {name} {s.name}", partial(_score, run, s, pairs, variant)) for s, pairs in suites)]
+        [
+            name,
+            *(run.figure(f"ablation {name} {s.name}", partial(_score, run, s, pairs, variant)) for s, pairs in suites),
+        ]
         for name, variant in tqdm(_VARIANTS.items(), "ablation")
     ]
     run.publish("ablation", ["Variant", *(suite.name for suite, _ in suites)], rows)

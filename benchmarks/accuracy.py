@@ -36,7 +36,9 @@ def run_accuracy(run: Run) -> None:
         pairs = run.pairs(suite)
         if run.quick and len(pairs[0].x) > 50:
             continue
-        scores = [run.figure(f"{name} {suite.name}", partial(_score, run, suite, pairs, name)) for name in ("ATGM", *PEERS)]
+        scores = [
+            run.figure(f"{name} {suite.name}", partial(_score, run, suite, pairs, name)) for name in ("ATGM", *PEERS)
+        ]
         setting = "".join(f", `{name}={value}`" for name, value in suite.options.items())
         rows.append([suite.name + setting, len(pairs), *scores, ceiling(suite, run) if suite.rescale else None])
         if suite.name in ("Cars", "Motorbikes") and (area := confidence_auc(run, pairs)) is not None:

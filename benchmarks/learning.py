@@ -31,8 +31,9 @@ _CONFIGS = {
     "willow5_geometry": "Willow+5, coordinates",
     "willow_images": "Willow, images",
     "willow5_images": "Willow+5, images",
+    "willow5_both": "Willow+5, images and geometry encoder",
 }
-_UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary", "willow5_geometry": "willow5_geometry_unary"}
+_UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary"}
 # Switching everything off leaves the plain layer, on the same test pairs.
 _UNTRAINED = ("--matcher.geometry=false", "--matcher.backbone=null", "--model.unary_loss_weight=0")
 
@@ -40,7 +41,11 @@ _UNTRAINED = ("--matcher.geometry=false", "--matcher.backbone=null", "--model.un
 def _train_script(run: Run, command: str, config: str, folder: Path, *arguments: str) -> None:
     path = ROOT / "training" / "configs" / f"{config}.yaml"
     line = [sys.executable, str(ROOT / "training" / "train.py"), command, f"--config={path}", *arguments]
-    line += [f"--trainer.default_root_dir={folder}", f"--trainer.accelerator={run.device.type}", f"--data.root={run.data}"]
+    line += [
+        f"--trainer.default_root_dir={folder}",
+        f"--trainer.accelerator={run.device.type}",
+        f"--data.root={run.data}",
+    ]
     done = subprocess.run(line, env={**os.environ, "OMP_NUM_THREADS": "1"}, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{' '.join(line)} failed:\n{done.stderr}")
@@ -73,8 +78,11 @@ def _draw_weights(run: Run) -> None:
 
 
 def run_learning(run: Run) -> None:
-    untrained = {config: "synthetic" if "willow" not in config else config for config in _CONFIGS}
-    jobs: list[tuple[str, int | None]] = [(config, seed) for config in (*_CONFIGS, *_UNARY_ONLY.values()) for seed in _SEEDS]
+    baselines = {"willow5": "willow5_geometry", "willow": "willow_images"}
+    untrained = {config: baselines.get(config.partition("_")[0], "synthetic") for config in _CONFIGS}
+    jobs: list[tuple[str, int | None]] = [
+        (config, seed) for config in (*_CONFIGS, *_UNARY_ONLY.values()) for seed in _SEEDS
+    ]
     jobs += [(config, None) for config in dict.fromkeys(untrained.values())]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         measured = pool.map(lambda job: run.figure(f"learning {job}", partial(_measure, run, *job)), jobs)

@@ -50,7 +50,9 @@ def _score(run: Run, pairs: Sequence[Pair], rounds: int = 0) -> float:
 
 
 def _synthetic(run: Run, n: int, noise: float, outliers: int) -> float:
-    suite = Suite(f"paper {n} {noise} {outliers}", generated(gaussian_pair, _TRIALS[n], n, noise=noise, outliers=outliers))
+    suite = Suite(
+        f"paper {n} {noise} {outliers}", generated(gaussian_pair, _TRIALS[n], n, noise=noise, outliers=outliers)
+    )
     return float(run.figure(suite.name, lambda: _score(run, run.pairs(suite))))
 
 
@@ -79,7 +81,9 @@ def _house_stages(pairs: Sequence[Pair]) -> list[float]:
 def _house_table(run: Run) -> None:
     rows = []
     for m, reported in tqdm(_REPORTED_HOUSE.items(), "paper: House"):
-        suites = [Suite(f"paper House {m} {gap}", partial(house, data=run.data, m=m, gaps=[gap], per_gap=100)) for gap in GAPS]
+        suites = [
+            Suite(f"paper House {m} {gap}", partial(house, data=run.data, m=m, gaps=[gap], per_gap=100)) for gap in GAPS
+        ]
         by_gap = [run.figure(suite.name, partial(_house_stages, run.pairs(suite))) for suite in suites]
         for k, stage in enumerate(("F", "F and G", "sparsity")):
             values = [stages[k] for stages in by_gap]
@@ -93,7 +97,10 @@ def _vehicle_scores(run: Run, category: str) -> dict[str, list[float]]:
     scores = {"ATGM": [_score(run, pairs), _score(run, pairs, _ROUNDS)]}
     for name, peer in QUADRATIC.items():
         # Scored on the original pairs, so that an inlier which was removed counts as missed.
-        hits = [(found == new.truth)[new.truth >= 0].sum() / len(new.x) for found, new in zip(peer(cleaned), cleaned, strict=True)]
+        hits = [
+            (found == new.truth)[new.truth >= 0].sum() / len(new.x)
+            for found, new in zip(peer(cleaned), cleaned, strict=True)
+        ]
         scores[name] = [percent(pairs, peer(pairs)), 100 * fmean(hits)]
     return scores
 

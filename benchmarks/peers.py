@@ -36,7 +36,9 @@ def cpd(pairs: Sequence[Pair]) -> list[np.ndarray]:
     results = []
     for pair in pairs:
         x, y = unit(pair.x), unit(pair.y)
-        moved, _ = pycpd.DeformableRegistration(X=y, Y=x, alpha=3, beta=2, w=0.1 if len(x) == len(y) else 0.4).register()
+        moved, _ = pycpd.DeformableRegistration(
+            X=y, Y=x, alpha=3, beta=2, w=0.1 if len(x) == len(y) else 0.4
+        ).register()
         results.append(cheapest(cdist(moved, y, "sqeuclidean")))
     return results
 

@@ -27,7 +27,9 @@ def _timed(work: Callable[[], Any], device: torch.device) -> float:
 
 def _race(run: Run, works: dict[str, Callable[[], Any]], repeats: int = 3) -> dict[str, float]:
     """Median seconds. Contenders take turns, so that a slow spell of the machine hits them alike."""
-    laps = [{name: _timed(work, run.device) for name, work in works.items()} for _ in range(1 if run.quick else 1 + repeats)]
+    laps = [
+        {name: _timed(work, run.device) for name, work in works.items()} for _ in range(1 if run.quick else 1 + repeats)
+    ]
     return {name: median(lap[name] for lap in laps[-repeats:]) for name in works}
 
 
@@ -46,7 +48,9 @@ def _small_rows(run: Run) -> list[list[object]]:
     pairs = [pairs[k] for k in np.random.default_rng(run.seed).permutation(len(pairs))[: 2 if run.quick else 64]]
     peers = {name: PEERS[name] for name in ("CPD", "IPFP", "RRWM")}
     times = _race(run, {name: partial(matcher, pairs) for name, matcher in {"": run.indices, **peers}.items()}, 5)
-    rows = [_row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, f"{percent(pairs, run.indices(pairs)):.1f}")]
+    rows = [
+        _row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, f"{percent(pairs, run.indices(pairs)):.1f}")
+    ]
 
     x, y = (torch.tensor(np.stack([getattr(pair, side) for pair in pairs]), device=run.device) for side in "xy")
     works: dict[str, Callable[[], Any]] = {name: partial(_singly, peer, pairs) for name, peer in peers.items()}
@@ -56,7 +60,9 @@ def _small_rows(run: Run) -> list[list[object]]:
 
     def forward() -> torch.Tensor:
         shapes = {"unary": (20, 30), "edge_weights": (20, 20), "shift_weights": (20, 20)}
-        learned = {name: torch.ones(len(x), *shape, device=run.device, requires_grad=True) for name, shape in shapes.items()}
+        learned = {
+            name: torch.ones(len(x), *shape, device=run.device, requires_grad=True) for name, shape in shapes.items()
+        }
         result = ATGMLayer()(x, y, **learned)
         loss: torch.Tensor = (result.log_probs * result.assignment).sum()
         return loss
@@ -73,7 +79,10 @@ def _large_rows(run: Run) -> list[list[object]]:
         (gaussian, "paper"),
         (Suite(f"{n} x {n} warped", generated(warped_pair, 3, n)), "multistart"),
         (Suite(f"{n} inliers and {n} outliers", generated(gaussian_pair, 3, n, noise=0, outliers=n)), "multistart"),
-        (Suite(f"{5 * n} x {5 * n} Gaussian, sigma 0.01", generated(gaussian_pair, 1, 5 * n, noise=0.01)), "multistart"),
+        (
+            Suite(f"{5 * n} x {5 * n} Gaussian, sigma 0.01", generated(gaussian_pair, 1, 5 * n, noise=0.01)),
+            "multistart",
+        ),
     ]
     reference = run.pairs(gaussian)
     cpd = _timed(partial(PEERS["CPD"], reference), run.device) / len(reference)
@@ -81,7 +90,9 @@ def _large_rows(run: Run) -> list[list[object]]:
     for suite, method in tqdm(works, "speed"):
         pairs = run.pairs(suite)
         solve = partial(run.indices, method=method)
-        right = f"{percent(pairs, solve(pairs)):.1f}" + (f" (ceiling {ceiling(suite, run):.1f})" if "sigma" in suite.name else "")
+        right = f"{percent(pairs, solve(pairs)):.1f}" + (
+            f" (ceiling {ceiling(suite, run):.1f})" if "sigma" in suite.name else ""
+        )
         seconds = _timed(partial(_singly, solve, pairs), run.device) / len(pairs)
         label = suite.name + (', `method="paper"`' if method == "paper" else "")
         rows.append(_row(label, seconds, {f"CPD on {n} x {n}": cpd}, right))

@@ -103,12 +103,16 @@ def test_errors_are_one_line_and_change_nothing(atgm, truth, tmp_path, arguments
 def test_many_pairs_survive_a_bad_one_and_resume(atgm, truth):
     Path("bad.txt").write_text("1 2\n3 oops\n")
     np.savetxt("big.txt", np.random.default_rng(0).random((900, 2)))
-    Path("list.csv").write_text("target,source,name\nb.txt,a.txt,\nb.txt,bad.txt,\na.txt,a.txt,self\nbig.txt,big.txt,\n")
+    Path("list.csv").write_text(
+        "target,source,name\nb.txt,a.txt,\nb.txt,bad.txt,\na.txt,a.txt,self\nbig.txt,big.txt,\n"
+    )
     command = "match", "--pairs", "list.csv", "-o", "out", "--memory-limit-gb", 0.05
     status, _, err = atgm(*command)
     assert status == 1 and "line 3: bad.txt: line 2" in err and "line 5: x and y, 900" in err
     assert "2 matched, 0 already done, 2 failed" in err
-    assert column(Path("out/a__b.csv").read_text()) == truth and column(Path("out/self.csv").read_text()) == [*range(12)]
+    assert column(Path("out/a__b.csv").read_text()) == truth and column(Path("out/self.csv").read_text()) == [
+        *range(12)
+    ]
 
     Path("bad.txt").write_text("1 2\n3 4\n")
     assert "1 matched, 2 already done, 1 failed" in atgm(*command)[2]

@@ -102,12 +102,15 @@ def test_the_voc_split_runs_no_code(tmp_path):
 
 def test_coco(tmp_path):
     annotations = [
-        {"id": k, "image_id": k // 2, "category_id": 5, "keypoints": [1, k, 2 * (k % 2), 2, k, 1, 3, k, 2]} for k in range(20)
+        {"id": k, "image_id": k // 2, "category_id": 5, "keypoints": [1, k, 2 * (k % 2), 2, k, 1, 3, k, 2]}
+        for k in range(20)
     ]
     annotations.append({"id": 99, "image_id": 9, "category_id": 5, "keypoints": [0] * 9})
     images = [{"id": k, "file_name": f"{k}.jpg"} for k in range(10)]
     path = tmp_path / "keypoints.json"
-    path.write_text(json.dumps({"images": images, "annotations": annotations, "categories": [{"id": 5, "name": "bee"}]}))
+    path.write_text(
+        json.dumps({"images": images, "annotations": annotations, "categories": [{"id": 5, "name": "bee"}]})
+    )
     train, val, test = (datasets.read_coco(path, split) for split in SPLITS)
     assert [len(objects(pairs)) for pairs in (train, val, test)] == [10, 4, 6]
     assert train[0].truth.tolist() == [1, 2] and train[0].source.image == tmp_path / "0.jpg"
@@ -137,7 +140,10 @@ def mirror(tmp_path, monkeypatch):
     served, mat = tmp_path / "served", io.BytesIO()
     served.mkdir()
     savemat(mat, {"pts_coord": np.ones((2, 10))})
-    entries = {"good": [f"top/WILLOW-ObjectClass/Car/{k}.mat" for k in "ab"], "hostile": ["../WILLOW-ObjectClass/x.mat"]}
+    entries = {
+        "good": [f"top/WILLOW-ObjectClass/Car/{k}.mat" for k in "ab"],
+        "hostile": ["../WILLOW-ObjectClass/x.mat"],
+    }
     for name, members in entries.items():
         with zipfile.ZipFile(served / f"{name}.zip", "w") as archive:
             for member in members:

@@ -46,7 +46,9 @@ def test_scores():
 @pytest.mark.parametrize("source", WEIGHTS)
 def test_weights_start_as_the_layers_and_stay_well_formed(rng, kind, source):
     module, (x, y, _) = WEIGHTS[source](kind), easy_pair(rng, noise=0.02)
-    torch.testing.assert_close(match(x, y, **{f"{kind}_weights": module(x)}).energy, match(x, y).energy, rtol=1e-5, atol=0)
+    torch.testing.assert_close(
+        match(x, y, **{f"{kind}_weights": module(x)}).energy, match(x, y).energy, rtol=1e-5, atol=0
+    )
     batch = ragged_batch(rng)
     weights = disturb(module)(batch["x"], batch["x_mask"])
     torch.testing.assert_close(weights, weights.mT)
@@ -148,7 +150,11 @@ def test_a_gradient_from_the_layer_changes_the_first_convolution(rng, loss):
 @pytest.mark.parametrize("name", [name for name in _TAPS if "vgg" not in name or "bn" in name])
 def test_named_backbones(name):
     encoder = ImageEncoder(name, weights=None)
-    assert encoder(torch.zeros(1, 3, 64, 96, dtype=torch.uint8), torch.rand(1, 5, 2)).shape == (1, 5, encoder.out_channels)
+    assert encoder(torch.zeros(1, 3, 64, 96, dtype=torch.uint8), torch.rand(1, 5, 2)).shape == (
+        1,
+        5,
+        encoder.out_channels,
+    )
 
 
 def test_backbone_weights_from_a_file_and_from_torchvisions_cache(tmp_path, monkeypatch):
@@ -185,11 +191,15 @@ def test_a_frozen_encoder_runs_once_per_image():
 
 def test_a_saved_model_gives_the_same_result(rng, tmp_path):
     backbone, pair = torch.nn.Conv2d(3, 4, 3), gaussian_pair(rng, 8)
-    model = MatchingModel(edge_weights="network", geometry=True, backbone=copy.deepcopy(backbone), layer={"partial": True})
+    model = MatchingModel(
+        edge_weights="network", geometry=True, backbone=copy.deepcopy(backbone), layer={"partial": True}
+    )
     save_model(disturb(model).eval(), tmp_path / "model.pt")
     image = rng.integers(255, size=(9, 9, 3), dtype=np.uint8)
     sides = [replace(side, image=image) for side in (pair.source, pair.target)]
-    assert torch.equal(load_model(tmp_path / "model.pt", backbone=backbone).match(*sides).log_probs, model.match(*sides).log_probs)
+    assert torch.equal(
+        load_model(tmp_path / "model.pt", backbone=backbone).match(*sides).log_probs, model.match(*sides).log_probs
+    )
     with pytest.raises(ValueError, match="backbone module of its own"):
         load_model(tmp_path / "model.pt")
 
@@ -202,7 +212,11 @@ def test_a_file_of_format_1_still_opens(rng):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [({"torch_atgm": {"format_version": 99}}, "version 99.*upgrade"), ({}, "not a torch-atgm"), (ATGMLayer(), "plain values")],
+    [
+        ({"torch_atgm": {"format_version": 99}}, "version 99.*upgrade"),
+        ({}, "not a torch-atgm"),
+        (ATGMLayer(), "plain values"),
+    ],
 )
 def test_foreign_model_files_are_refused(tmp_path, content, message):
     torch.save(content, tmp_path / "model.pt")

@@ -18,7 +18,13 @@ from torch_atgm.learning.lightning import KeypointData, MatchingTask
 
 TRAIN = ROOT / "training/train.py"
 CONFIGS = sorted((ROOT / "training/configs").glob("*.yaml"))
-SMALL = ["--data.pairs_per_epoch=8", "--data.val_pairs=5", "--data.test_pairs=7", "--data.batch_size=4", "--trainer.accelerator=cpu"]
+SMALL = [
+    "--data.pairs_per_epoch=8",
+    "--data.val_pairs=5",
+    "--data.test_pairs=7",
+    "--data.batch_size=4",
+    "--trainer.accelerator=cpu",
+]
 SYNTHETIC = [f"--config={ROOT}/training/configs/synthetic.yaml", *SMALL]
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning")
@@ -81,7 +87,13 @@ def test_a_ragged_folder_with_images_and_features_trains(rng, tmp_path, keypoint
 
 def test_two_processes_fit_and_predict_each_pair_once(tmp_path):
     # The unary loss leaves the weights and scales unused, which plain DDP would refuse.
-    flags = [*SYNTHETIC, "--matcher.geometry=true", "--model.loss=unary", "--trainer.devices=2", "--trainer.strategy=ddp"]
+    flags = [
+        *SYNTHETIC,
+        "--matcher.geometry=true",
+        "--model.loss=unary",
+        "--trainer.devices=2",
+        "--trainer.strategy=ddp",
+    ]
     run_python(TRAIN, "fit", *flags, "--trainer.max_epochs=2", cwd=tmp_path, OMP_NUM_THREADS="1")
     run_python(TRAIN, "predict", *flags, "--ckpt_path=best", cwd=tmp_path, OMP_NUM_THREADS="1")
     (path,) = tmp_path.rglob("predictions.csv")

@@ -1,5 +1,6 @@
 """Cutting a batch into chunks that are solved alike and fit the memory budget."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from torch_atgm.geometry.frames import Frame, canonical_order, normalise
 from torch_atgm.geometry.weights import on_edges
 from torch_atgm.inputs import Inputs, PairError, check_values
 from torch_atgm.options import Options
-from torch_atgm.solver.effort import Effort
+from torch_atgm.solver.effort import COARSE_ENTRIES, Effort
 from torch_atgm.solver.problem import Problem, Scales
 from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_host
 
@@ -37,8 +38,10 @@ class Chunk:
 def working_bytes(m: int, n: int, dim: int, options: Options, effort: Effort) -> int:
     """An upper estimate of the memory that solving one pair takes, fitted to measured peaks."""
     single = 7 * m * m + 5 * m * n + n * n + 3000 * (m + n)
-    if options.method == "paper" or effort.large:
+    if options.method == "paper":
         return 8 * single
+    thinning = min(1, (COARSE_ENTRIES / (m * n)) ** 0.5)
+    m, n = math.ceil(m * thinning), math.ceil(n * thinning)
     starts = effort.poses + effort.anchors
     return 8 * (single + starts * m * (3 * m + n + 16 * dim + (200 if options.partial or m > n else 0)))
 

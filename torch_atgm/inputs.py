@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_atgm.geometry.weights import non_edges
 from torch_atgm.tensors import outer_mask, to_host
 
 _WEIGHTS = ("edge_weights", "shift_weights")
@@ -136,10 +137,8 @@ def check_values(inputs: Inputs) -> list[bool]:
         forbids = (inputs.unary.isposinf() & real).flatten(1).any(1)
     for name in _WEIGHTS:
         if (weights := getattr(inputs, name)) is not None:
-            edges = outer_mask(inputs.x_mask, inputs.x_mask)
-            edges.diagonal(dim1=1, dim2=2).fill_(False)
             message = f"{name} holds a negative, NaN or infinite weight; pass weights >= 0, for example a softplus"
-            faults[message] = ~(weights.isfinite() & (weights >= 0)) & edges
+            faults[message] = ~(weights.isfinite() & (weights >= 0)) & ~non_edges(inputs.x_mask)
     *found, forbidding = to_host(torch.stack([*(fault.flatten(1).any(1) for fault in faults.values()), forbids]))
     for message, pairs in zip(faults, found, strict=True):
         if any(pairs):

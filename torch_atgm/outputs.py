@@ -8,10 +8,14 @@ from torch import Tensor
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.batching import Chunk
+from torch_atgm.geometry.weights import default_shift_weights
 from torch_atgm.solver.energy import Energy, Scored
 from torch_atgm.tensors import take_matched, to_matrix
 
 _SINKHORN_ITERATIONS = 30
+# In RMS radii of y.
+_HALVING_MISS = 0.2
+_TINY = 1e-12
 
 
 class ChunkOutputs:
@@ -58,7 +62,14 @@ class ChunkOutputs:
         return matrix
 
     def confidence(self) -> Tensor:
-        return take_matched(self.log_probs, self.indices).exp() * (self.indices >= 0)
+        """The partner's probability, lowered where it lies far from the other points' guess, and blended with the
+        neighbours' values: wrong matches come in runs that each look plausible alone."""
+        warp, matched = self._scored.warp, self.indices >= 0
+        miss = ((warp.held_out()[0] - warp.shifts) * warp.pose.scale)[:, 0].square().sum(-1)
+        own = take_matched(self.log_probs, self.indices).exp() / (1 + miss / _HALVING_MISS**2) * matched
+        nearness = default_shift_weights(self._energy.lengths, matched)
+        around = ((nearness @ own[..., None])[..., 0] + _TINY * own) / (nearness.sum(2) + _TINY)
+        return (own * around).clamp(_TINY**2, 1).sqrt() * matched
 
     def energy(self) -> Tensor:
         return self._scored.energy[:, 0]

@@ -8,8 +8,6 @@ from torch import Tensor
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.tensors import take_rows
 
-# Where the anchors lie, from the outermost point (0) inwards. Outer points are sparse, so noise confuses them least.
-_DEPTHS = (0.0, 0.15, 0.35, 0.6)
 _PATCH = 7  # an anchor and its nearest neighbours
 _BASELINE = 2  # the neighbour whose edge to the anchor sets a patch's direction and unit
 _EDGES = 12  # edges tried at each point of the larger set
@@ -27,7 +25,10 @@ def anchored_patches(
     fall to points of `large`. Returns (B, count, patch) rows of `small`, their partners, and which are real.
     """
     radius = small.square().sum(-1).masked_fill(~small_mask, -1)
-    depth = (small_mask.sum(1, keepdim=True) * small.new_tensor(_DEPTHS)).long()
+    # Most anchors lie near the rim, where points are sparse and noise confuses them least.
+    depths = torch.linspace(0, 0.85, max(4, count // 2), dtype=small.dtype, device=small.device) ** 3
+    depth = (small_mask.sum(1, keepdim=True) * depths + torch.arange(len(depths), device=small.device)).long()
+    depth = torch.minimum(depth, small_mask.sum(1, keepdim=True) - 1)
     anchors = take_rows(small, radius.argsort(dim=1, descending=True, stable=True).gather(1, depth))
     patches, patch_real = _nearest(anchors, small, small_mask, _PATCH)
     hoods, hood_real = _nearest(large, large, large_mask, _NEIGHBOURS)
@@ -43,7 +44,7 @@ def anchored_patches(
     nearest = squared_distances(probes, hood[:, :, 0]).clamp_max_(_WORST_MISS**2)
     for neighbour in hood.unbind(2)[1:]:  # one at a time, to bound the memory
         torch.minimum(nearest, squared_distances(probes, neighbour), out=nearest)
-    miss = (nearest.clamp_min_(0).sqrt_().unflatten(1, (len(_DEPTHS), -1)) * patch_real[:, :, others, None]).sum(2)
+    miss = (nearest.clamp_min_(0).sqrt_().unflatten(1, (len(depths), -1)) * patch_real[:, :, others, None]).sum(2)
 
     cosine = patch_direction[:, :, 0] @ hood_direction.flatten(1, 2).mT
     real_edge = (hood_real[:, :, 1 : 1 + edges] & large_mask[..., None]).flatten(1)[:, None]

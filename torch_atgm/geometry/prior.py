@@ -24,7 +24,7 @@ def kernel_features(x: Tensor, mask: Tensor, rank: int) -> Tensor:
     if x.shape[1] <= rank:
         landmarks, real = x, mask
     else:
-        chosen = _farthest_points(x.detach(), mask, rank)
+        chosen = farthest_points(x.detach(), mask, rank)
         landmarks, real = take_rows(x, chosen), torch.arange(rank, device=x.device) < mask.sum(1, keepdim=True)
     identity = torch.eye(real.shape[1], dtype=x.dtype, device=x.device)
     factor = torch.linalg.cholesky_ex(_kernel(landmarks, landmarks) * outer_mask(real, real) + _JITTER * identity).L
@@ -39,7 +39,8 @@ def _kernel(a: Tensor, b: Tensor) -> Tensor:
     return total
 
 
-def _farthest_points(x: Tensor, mask: Tensor, count: int) -> Tensor:
+def farthest_points(x: Tensor, mask: Tensor, count: int) -> Tensor:
+    """(B, count) rows, each as far as can be from those before it. They repeat once the real points run out."""
     gap = torch.full_like(x[..., 0], torch.inf).masked_fill(~mask, -1)
     chosen = []
     for _ in range(count):

@@ -12,20 +12,23 @@ from torch_atgm.tensors import outer_mask, to_host
 _SOFTENING = 0.1
 
 
+def non_edges(mask: Tensor) -> Tensor:
+    """(B, m, m), True on the diagonal and in the padding."""
+    return torch.eye(mask.shape[1], dtype=torch.bool, device=mask.device) | ~outer_mask(mask, mask)
+
+
 def on_edges(weights: Tensor, mask: Tensor) -> Tensor:
-    """(B, m, m) `weights`, zero on the diagonal and in the padding."""
-    loops = torch.eye(mask.shape[1], dtype=torch.bool, device=mask.device)
-    return weights.masked_fill(loops | ~outer_mask(mask, mask), 0)
+    return weights.masked_fill(non_edges(mask), 0)
 
 
 def default_edge_weights(lengths: Tensor, mask: Tensor) -> Tensor:
     """S of the default method: 1 / (length + 0.1)."""
-    return on_edges((lengths + _SOFTENING).reciprocal(), mask)
+    return (lengths + _SOFTENING).masked_fill_(non_edges(mask), torch.inf).reciprocal_()
 
 
 def default_shift_weights(lengths: Tensor, mask: Tensor) -> Tensor:
     """S-bar of the default method: 1 / (length + 0.1)^4, which is dense yet local and needs no triangulation."""
-    return default_edge_weights(lengths, mask).square().square()
+    return default_edge_weights(lengths, mask).square().square_()
 
 
 def inverse_lengths(lengths: Tensor, mask: Tensor) -> Tensor:

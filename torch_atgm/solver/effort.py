@@ -5,6 +5,8 @@ from typing import Self
 
 # Above this many entries in m x n, an assignment from a wrong pose is too slow to try many.
 _LARGE = 200 * 200
+# The size of the thinned copy on which a large pair that stays in doubt gets the full search after all.
+COARSE_ENTRIES = 340 * 340
 _WIDE_TURN = 60
 
 
@@ -31,7 +33,7 @@ class Effort:
         return replace(
             self,
             poses=self.poses * max(turns, 1 + partial),
-            anchors=self.anchors * anchored,
+            anchors=self.anchors * anchored * (2 * (1 + partial) if large else 1),
             graduated_steps=0 if large else self.graduated_steps,
             large=large,
         )

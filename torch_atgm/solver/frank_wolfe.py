@@ -23,7 +23,7 @@ def frank_wolfe(
     assigner: Assigner,
     *,
     steps: int,
-    tolerance: float | None = None,
+    tolerance: Tensor | None = None,
 ) -> Tensor:
     """Minimise <linear, P> + objective(P y, *data) from `start`, and return P.
 
@@ -31,7 +31,7 @@ def frank_wolfe(
     maps (B, S, m, d) to (B, S) and may be anything that autograd can differentiate.
 
     The line search fits a parabola to the slope and one probe, which is exact for a quadratic such as G. A step
-    that would go uphill is dropped, and the next probe is nearer. With a `tolerance`, a pair leaves the batch once a
+    that would go uphill is dropped, and the next probe is nearer. With a (B,) `tolerance`, a pair leaves the batch once a
     step gains less than that share of its first value; without one, the loop never waits for the device.
     """
     data = _recordable(data)
@@ -39,7 +39,7 @@ def frank_wolfe(
     remaining = torch.arange(len(p), device=p.device)
     z, linear_value = times(p, y[:, None]), (p * linear).sum((2, 3))
     value, gradient = _differentiate(objective, z, data)
-    size = (value + linear_value).abs()
+    enough = (value + linear_value).abs() * (0 if tolerance is None else tolerance[:, None]) + 1e-12
     reach, duals = torch.ones_like(value), torch.zeros_like(p[:, :, 0])
 
     for _ in range(steps):
@@ -69,14 +69,14 @@ def frank_wolfe(
             continue
         # A dropped step says nothing about convergence, so the slope, which bounds a convex gain, stands in.
         progress = torch.where(accepted, gain, -slope)
-        keep = true_positions((progress > tolerance * size + 1e-12).any(1))
+        keep = true_positions((progress > enough).any(1))
         if len(keep) == 0:
             break
         if len(keep) < len(p):
             if p is not result:
                 result[remaining] = p
-            state = remaining, p, z, linear, y, value, linear_value, gradient, size, reach, duals
-            remaining, p, z, linear, y, value, linear_value, gradient, size, reach, duals = (t[keep] for t in state)
+            state = remaining, p, z, linear, y, value, linear_value, gradient, enough, reach, duals
+            remaining, p, z, linear, y, value, linear_value, gradient, enough, reach, duals = (t[keep] for t in state)
             data, assigner = _recordable([tensor[keep] for tensor in data]), assigner.select(keep)
     if p is not result:
         result[remaining] = p

@@ -6,20 +6,22 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import squared_distances
-from torch_atgm.solver.effort import Effort
+from torch_atgm.geometry.prior import farthest_points
+from torch_atgm.geometry.similarity import fit_similarity
+from torch_atgm.solver.effort import COARSE_ENTRIES, Effort
 from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.moves import descend, falling, predict
 from torch_atgm.solver.pool import Pool
 from torch_atgm.solver.problem import Problem
 from torch_atgm.solver.search import clear_share, explore, improve
-from torch_atgm.solver.starts import anchored_starts, unary_start
+from torch_atgm.solver.starts import anchored_starts, partners_at, unary_start
 from torch_atgm.tensors import prefix_mask, take_rows, to_host, true_positions
 
 _STIFFNESS = falling(300, 0.02, 11)
-_COARSE_ENTRIES = 100 * 100
-_PROBES = 128
+_PROBES, _REFITS = 64, 4
+_NEAR = 0.05
 # How much closer than x as it stands another start must fit: more than chance gives the best of a few.
-_HEAD_START = 0.08
+_HEAD_START = 0.12
 _FOUND_SHARE = 0.4
 
 
@@ -31,7 +33,7 @@ def search_large(energy: Energy, effort: Effort) -> Pool:
         starts.append(anchored_starts(problem, effort.anchors))
     if problem.unary is not None:
         starts.append(unary_start(energy, problem.unary, 1.0))
-    pool = Pool.scored(energy, descend(energy, _closest_fit(problem, torch.cat(starts, 1)), _STIFFNESS))
+    pool = Pool.scored(energy, descend(energy, _closest_fit(problem, torch.cat(starts, 1)), _STIFFNESS, near=True))
 
     doubtful = true_positions(clear_share(energy, pool.indices, 2.0) < _FOUND_SHARE)
     if len(doubtful) == 0:
@@ -48,22 +50,31 @@ def _thinned(counts: Tensor, kept: Tensor, size: int) -> Tensor:
 
 
 def _closest_fit(problem: Problem, starts: Tensor) -> Tensor:
-    """The start under which a point's nearest neighbour in y most stands out from its third nearest."""
-    counts = problem.assigner.rows
-    rows = _thinned(counts, counts.clamp_max(_PROBES), _PROBES)
-    probes = starts.take_along_dim(rows[:, None, :, None], 2)
-    gaps = squared_distances(probes, problem.y).masked_fill_(~problem.y_mask[:, None, None], 1e6)
-    nearest = gaps.topk(min(3, gaps.shape[3]), largest=False).values.clamp_min(1e-12)
-    real = prefix_mask(counts, _PROBES)[:, None]
-    ratio = ((nearest[..., 0] / nearest[..., -1]).sqrt() * real).sum(2) / real.sum(2)
-    ratio[:, 0] -= _HEAD_START
-    return starts.take_along_dim(ratio.argmin(1)[:, None, None, None], 1)
+    """The start under which the probes' nearest neighbours in y most stand out from their third nearest.
+
+    A patch fixes a pose only roughly, so all starts but the first are refitted to those neighbours a few times.
+    """
+    rows = farthest_points(problem.x, problem.x_mask, _PROBES)
+    real, probes = prefix_mask(problem.assigner.rows, _PROBES)[:, None], take_rows(problem.x, rows)
+    placed = starts.take_along_dim(rows[:, None, :, None], 2)
+    for refits in range(_REFITS + 1):
+        gaps = squared_distances(placed, problem.y).masked_fill_(~problem.y_mask[:, None, None], 1e6)
+        nearest, partners = gaps.topk(min(3, gaps.shape[3]), largest=False)
+        clarity = (1 - (nearest[..., 0] / nearest[..., -1].clamp_min(1e-12)).clamp_min(0).sqrt()) * real
+        if refits < _REFITS:
+            weights = clarity**4 / (nearest[..., 0] + _NEAR**2) + 1e-9 * real
+            pose = fit_similarity(probes, take_rows(problem.y, partners[..., 0]), weights, problem.max_rotation)
+            placed = torch.cat([placed[:, :1], pose.placed[:, 1:]], 1)
+    merit = clarity.sum(2) / real.sum(2)
+    merit[:, 0] += _HEAD_START
+    best = placed.take_along_dim(merit.argmax(1)[:, None, None, None], 1)
+    return fit_similarity(problem.x, *partners_at(problem, rows[:, None], best, real), problem.max_rotation).placed
 
 
 def _coarse_start(energy: Energy, effort: Effort) -> Tensor:
     problem = energy.problem
     m, n = problem.assigner.rows, problem.assigner.columns
-    share = (_COARSE_ENTRIES / (m * n).double()).sqrt()
+    share = (COARSE_ENTRIES / (m * n).double()).sqrt().clamp_max(1)
     kept = (m * share).ceil().long(), (n * share).ceil().long()
     sizes = to_host(torch.stack(kept).amax(1))
     rows, columns = _thinned(m, kept[0], sizes[0]), _thinned(n, kept[1], sizes[1])
@@ -71,10 +82,5 @@ def _coarse_start(energy: Energy, effort: Effort) -> Tensor:
     # Thinning drops most true partners, so the unary misleads, and the forbidden entries may leave no match at all.
     coarse = replace(coarse, unary=None, assigner=replace(coarse.assigner, forbidden=None))
     judge = Energy(coarse)
-    found = improve(judge, explore(judge, effort), replace(effort, rounds=min(1, effort.rounds))).indices[:, 0]
-
-    matched = (found >= 0).to(problem.x.dtype)
-    partners = take_rows(coarse.y, found) * matched[..., None]
-    z = torch.zeros_like(problem.x).scatter_add_(1, rows[..., None].expand_as(partners), partners)
-    weights = torch.zeros_like(problem.x[..., 0]).scatter_add_(1, rows, matched)
-    return predict(energy, z[:, None], weights[:, None], 1.0)
+    found = improve(judge, explore(judge, effort), replace(effort, rounds=min(1, effort.rounds))).indices[:, :1]
+    return predict(energy, *partners_at(problem, rows[:, None], take_rows(coarse.y, found), found >= 0), 1.0)

@@ -40,7 +40,7 @@ def refit(energy: Energy, indices: Tensor, stiffness: float | None) -> Tensor:
     return predict(energy, take_rows(energy.problem.y, indices), energy.warper.matched(indices), stiffness)
 
 
-def _costs(energy: Energy, placed: Tensor, stiffness: float) -> Tensor:
+def _costs(energy: Energy, placed: Tensor, stiffness: float, near: bool = False) -> Tensor:
     """Squared distance, with the unary weighed against it by the noise that `stiffness` stands for."""
     problem, weight = energy.problem, energy.weight
     cost = squared_distances(placed, problem.y)
@@ -51,16 +51,19 @@ def _costs(energy: Energy, placed: Tensor, stiffness: float) -> Tensor:
         geometry = weight.prior + weight.edge + weight.shift + 1e-9
         cost += unary[:, None] * (2 * AMPLITUDE * stiffness * weight.unary / geometry)
     if problem.shape == "partial":
-        cost -= (_REACH * energy.spacing[..., None, None] * max(stiffness, 0.2) ** (1 / 3)).square()
+        cost -= (_REACH * energy.spacing[..., None, None] * max(0 if near else stiffness, 0.2) ** (1 / 3)).square()
     return cost
 
 
-def descend(energy: Energy, placed: Tensor, schedule: Sequence[float]) -> Tensor:
-    """From (B, S, m, d) positions, alternate one assignment with one refit while the stiffness falls."""
+def descend(energy: Energy, placed: Tensor, schedule: Sequence[float], near: bool = False) -> Tensor:
+    """From (B, S, m, d) positions, alternate one assignment with one refit while the stiffness falls.
+
+    With `near`, a partial match reaches only nearby from the first step, so outliers cannot drag an exact start away.
+    """
     duals = placed.new_zeros(*placed.shape[:2], energy.problem.y.shape[1])
-    indices = energy.problem.assign(_costs(energy, placed, schedule[0]), duals)
+    indices = energy.problem.assign(_costs(energy, placed, schedule[0], near), duals)
     for stiffness in schedule[1:]:
-        indices = energy.problem.assign(_costs(energy, refit(energy, indices, stiffness), stiffness), duals)
+        indices = energy.problem.assign(_costs(energy, refit(energy, indices, stiffness), stiffness, near), duals)
     return indices
 
 

@@ -37,8 +37,9 @@ def _polish(energy: Energy, pool: Pool, effort: Effort) -> Tensor:
     """Steps at each finalist's own noise level, then Frank-Wolfe on F and G. Returns the winner, (B, 1, m)."""
     problem = energy.problem
     scored = energy.score(pool.indices)
-    # With the default weights, this finds nothing that the search has not.
-    if effort.graduated_steps and not (problem.edge_weights is None and problem.shift_weights is None):
+    # The default weights know no more than the prior, so the costlier uses of F and G are kept for the caller's.
+    weighted = problem.edge_weights is not None or problem.shift_weights is not None
+    if effort.graduated_steps and weighted:
         scored = energy.score(
             torch.cat([pool.indices, graduate(energy, pool.indices[:, :1], effort.graduated_steps)], 1)
         )
@@ -46,6 +47,6 @@ def _polish(energy: Energy, pool: Pool, effort: Effort) -> Tensor:
     for _ in range(_LOCAL_STEPS):
         scored = energy.score(problem.assign(energy.node_costs(scored)))
         pool = pool.joined(Pool(scored.indices, scored.energy))
-    if effort.relax_steps:
+    if effort.relax_steps and (weighted or not effort.large):
         pool = pool.joined(Pool.scored(energy, relax(energy, scored, effort.relax_steps)))
     return pool.best(1).indices

@@ -21,7 +21,9 @@ from torch_atgm.solver.problem import Problem
 from torch_atgm.tensors import to_matrix
 
 _F_STEPS, _G_STEPS, _REMOVAL_STEPS = 200, 100, 100
-_TOLERANCE = 1e-4
+# A stage stops once a step gains less than this share per point of x, counting at least 100. Large sets average out
+# what is left, and were measured to round to the same accuracy.
+_TOLERANCE = 1e-6
 _TINY = 1e-30
 # Weights, each against a unary whose largest entry is 1.
 _F_WEIGHT, _G_WEIGHT = 100.0, 1.0
@@ -89,8 +91,9 @@ def _minimise(
     if start is None:
         start = to_matrix(problem.assigner.full(unary[:, None])[:, 0], unary.shape[2], unary.dtype)
     data = [*data, problem.x_mask[:, None].to(unary.dtype)]
+    tolerance = _TOLERANCE * problem.assigner.rows.clamp_min(100).double()
     return frank_wolfe(
-        objective, data, unary[:, None], problem.y, start[:, None], problem.assigner, steps=steps, tolerance=_TOLERANCE
+        objective, data, unary[:, None], problem.y, start[:, None], problem.assigner, steps=steps, tolerance=tolerance
     )[:, 0]
 
 

@@ -24,12 +24,14 @@ def explore(energy: Energy, effort: Effort) -> Pool:
     """Anneal every start a little, and the best of them fully."""
     problem = energy.problem
     starts = [spread_poses(problem.x, max(1, effort.poses), problem.shape, problem.max_rotation)]
+    first, rest, exact = _STIFFNESS[:_PRUNE_AFTER], _STIFFNESS[_PRUNE_AFTER:], []
     if effort.anchors:
         starts.append(anchored_starts(problem, effort.anchors))
+        if problem.shape == "partial":
+            exact.append(descend(energy, starts[-1], first, near=True))
     if problem.unary is not None:
-        starts.append(unary_start(energy, problem.unary, _STIFFNESS[0]))
-    pool = Pool.scored(energy, descend(energy, torch.cat(starts, 1), _STIFFNESS[:_PRUNE_AFTER])).best(effort.survivors)
-    rest = _STIFFNESS[_PRUNE_AFTER:]
+        starts.append(unary_start(energy, problem.unary, first[0]))
+    pool = Pool.scored(energy, descend(energy, torch.cat(starts, 1), first), *exact).best(effort.survivors)
     settled = descend(energy, refit(energy, pool.indices, rest[0]), rest)
     return pool.joined(Pool.scored(energy, settled)).best(effort.finalists)
 

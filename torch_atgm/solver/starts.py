@@ -8,7 +8,7 @@ from torch_atgm.geometry.similarity import fit_similarity
 from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.moves import refit
 from torch_atgm.solver.problem import Problem
-from torch_atgm.tensors import take_rows
+from torch_atgm.tensors import take_rows, to_matrix
 
 
 def anchored_starts(problem: Problem, count: int) -> Tensor:
@@ -23,10 +23,14 @@ def anchored_starts(problem: Problem, count: int) -> Tensor:
             columns, rows, real = anchored_patches(y, x, *masks[::-1], problem.max_rotation, count // len(sides))
         patches.append((rows, columns, real))
     rows, columns, real = (torch.cat(parts, 1) for parts in zip(*patches, strict=True))
-    chosen = ((rows[..., None] == torch.arange(x.shape[1], device=x.device)) & real[..., None]).to(x.dtype)
+    return fit_similarity(x, *partners_at(problem, rows, take_rows(y, columns), real), problem.max_rotation).placed
+
+
+def partners_at(problem: Problem, rows: Tensor, points: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, S, k, d) `points` for the `real` ones of (B, S, k) `rows`, as partners and weights for all of x."""
+    chosen = to_matrix(rows, problem.x.shape[1], points.dtype) * real[..., None]
     weights = chosen.sum(2)
-    z = chosen.mT @ take_rows(y, columns) / weights.clamp_min(1)[..., None]
-    return fit_similarity(x, z, weights, problem.max_rotation).placed
+    return chosen.mT @ points / weights.clamp_min(1)[..., None], weights
 
 
 def unary_start(energy: Energy, unary: Tensor, stiffness: float) -> Tensor:

@@ -1,7 +1,7 @@
 # Moving parts: S learns, with the term scales; S-bar stays the default.
 trainer:
   default_root_dir: runs/parts_edge
-  max_epochs: 8
+  max_epochs: 4
 matcher:
   edge_weights: template
   landmarks: 12

@@ -1,7 +1,7 @@
 # Moving parts: S and S-bar learn through the discrete assignment.
 trainer:
   default_root_dir: runs/parts_hamming
-  max_epochs: 8
+  max_epochs: 4
 matcher:
   edge_weights: template
   shift_weights: template

@@ -1,7 +1,7 @@
 # Moving parts, the control: only the term scales and the temperature learn.
 trainer:
   default_root_dir: runs/parts_scales
-  max_epochs: 8
+  max_epochs: 4
 matcher:
   learn_scales: true
 model:

@@ -1,7 +1,7 @@
 # Moving parts: S-bar learns, with the term scales; S stays the default.
 trainer:
   default_root_dir: runs/parts_shift
-  max_epochs: 8
+  max_epochs: 4
 matcher:
   shift_weights: template
   landmarks: 12

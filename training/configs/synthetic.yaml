@@ -1,7 +1,7 @@
 # Learns S and S-bar on a shape whose three parts move independently. Needs no data.
 trainer:
   default_root_dir: runs/synthetic
-  max_epochs: 8
+  max_epochs: 4
 matcher:
   edge_weights: template
   shift_weights: template

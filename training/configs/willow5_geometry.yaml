@@ -2,11 +2,13 @@
 trainer:
   default_root_dir: runs/willow5_geometry
   max_epochs: 12
+  check_val_every_n_epoch: 3
 matcher:
   geometry: true
 model:
   learning_rate: 0.002
-  scale_learning_rate: 0.02
+  scale_learning_rate: 0.003
+  unary_loss_weight: 1.0
 data:
   name: willow
   clutter: [0, 5]

@@ -2,13 +2,15 @@
 trainer:
   default_root_dir: runs/willow5_images
   max_epochs: 6
+  check_val_every_n_epoch: 2
 matcher:
   backbone:
     class_path: backbones.EfficientNetLite0
+  dropout: 0.4
 model:
   loss: cross_entropy
   learning_rate: 0.003
-  scale_learning_rate: 0.02
+  scale_learning_rate: 0.005
 data:
   name: willow
   clutter: [0, 5]
