@@ -66,7 +66,7 @@ def vehicles(rng: Generator, data: Path, category: str, both_sides: bool = False
             yield replace(pair, source=source, target=target)
 
 
-def willow(rng: Generator, data: Path, outliers: int, split: Split = "test", per_class: int = 100) -> Iterable[Pair]:
+def willow(rng: Generator, data: Path, outliers: int, split: Split = "test", per_class: int = 300) -> Iterable[Pair]:
     for category in WILLOW_CLASSES:
         for pair in _sample(read_willow(data, split, categories=[category]), per_class, rng):
             yield replace(pair, target=cluttered(pair.target, rng, outliers))

@@ -28,7 +28,7 @@ def run(tmp_path):
         ("Cars", 4, 85),
         ("Motorbikes", 3, 88),
         ("Cars, both sides", 4, 72),
-        ("Willow", 4, 97),
+        ("Willow", 10, 97),
         ("Fish def 3", 2, 99),
         ("Fish rot 6", 3, 95),
         ("Fish occlusion 4", 2, 70),

@@ -40,7 +40,7 @@ class ATGMLayer(nn.Module):
         method: Method = "multistart",
         max_rotation: float = 45.0,
         partial: bool = False,
-        unmatched_cost: float = 2.5,
+        unmatched_cost: float = 3.0,
         lap: Backend = "auto",
         outlier_rounds: int = 0,
         unary_scale: float | Tensor = 1.0,

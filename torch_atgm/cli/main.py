@@ -28,7 +28,7 @@ def _add_match_arguments(match: argparse.ArgumentParser) -> None:
     )
     method.add_argument("--partial", action="store_true", default=None, help="points on both sides may stay unmatched")
     method.add_argument(
-        "--unmatched-cost", type=float, metavar="NATS", help="with --partial, higher matches more (2.5)"
+        "--unmatched-cost", type=float, metavar="NATS", help="with --partial, higher matches more (3)"
     )
     method.add_argument("--method", choices=("multistart", "paper"), help="(multistart)")
     method.add_argument("--outlier-rounds", type=int, metavar="N", help="outlier removal, for --method paper (0)")

@@ -26,9 +26,8 @@ _RANK = 48
 # Mean squared errors below this are as good as exact.
 _EXACT = 1e-5
 _CHANCE_ERROR = 0.4
-_POSE_PULL = 3.0
-# At 1 the likelihood would be in y's units, which rewards shrinking x into a cluster; at 0 it is in x's.
-_SHRINK_REWARD = 0.3
+# A heavy-tailed pull towards equal centres and spreads: most pairs are framed alike, and some not at all.
+_POSE_PULL, _POSE_WIDTH = 2.0, 0.3
 _TINY = 1e-12
 
 
@@ -92,8 +91,8 @@ class Energy:
         edge = self._term(f, self.edge_weights, matched, self.weight.edge)
         shift = self._term(g, self.shift_weights, matched, self.weight.shift)
 
-        pose = _POSE_PULL * (log_scale.square() + warp.pose.origin.square().sum((2, 3)))
-        energy = self.weight.prior * (warp.surprise() + count * self._chance(warp) + pose)
+        pose = _POSE_PULL * ((log_scale.square() + warp.pose.origin.square().sum((2, 3))) / _POSE_WIDTH**2).log1p()
+        energy = self.weight.prior * (warp.surprise() + count * self.log_density + pose)
         energy = energy + count * (edge.log_ratio + shift.log_ratio)
         if problem.unary is not None:
             energy = energy + self.weight.unary * take_matched(problem.unary[:, None], indices).sum(-1)
@@ -101,9 +100,6 @@ class Energy:
             most = torch.minimum(problem.assigner.rows, problem.assigner.columns)[:, None]
             energy = energy + problem.unmatched_cost * (most - count)
         return Scored(indices, z, warp, edge, shift, energy)
-
-    def _chance(self, warp: Warp) -> Tensor:
-        return self.log_density + _SHRINK_REWARD * self.dim * warp.pose.scale[..., 0, 0].log()
 
     def _term(self, total: Tensor, weights: Tensor, matched: Tensor, weight: Tensor | float) -> Term:
         mass = ((matched @ weights) * matched).sum(-1)
@@ -123,7 +119,7 @@ class Energy:
             return torch.linalg.solve_triangular(factor * warp.pose.scale, points.mT, upper=False).mT
 
         squared = squared_distances(whiten(warp.place(shifts)), whiten(problem.y[:, None]))
-        level = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + self._chance(warp)
+        level = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + self.log_density
         level = level[..., None, None] + self.dim / 2 * (2 * math.pi * variance).log()
         level = self.weight.prior * level + (scored.edge.log_ratio + scored.shift.log_ratio)[..., None, None]
         if problem.shape == "partial":
