@@ -19,7 +19,7 @@ _SUITES = ("House 20-vs-30", "Cars", "Motorbikes", "Willow+5", "Fish def 5", "Fi
 Variant = Callable[[dict[str, Any], list[torch.Tensor]], torch.Tensor]
 
 
-def _solve(options: dict[str, Any], batch: list[torch.Tensor], effort: dict[str, int], **inputs: Any) -> Matching:
+def _solve(options: dict[str, Any], batch: list[torch.Tensor], effort: dict[str, Any], **inputs: Any) -> Matching:
     layer = ATGMLayer(**options)
     layer._effort = replace(layer._effort, **effort)
     result: Matching = layer(*batch, **inputs)

@@ -35,7 +35,8 @@ torch_linear_assignment.batch_linear_assignment = kernel
 rng = np.random.default_rng(0)
 for make in KINDS.values():
     for m, n in (5, 7), (7, 5):
-        cost, rows, columns = torch.tensor(make(rng, (4, 1, m, n))), torch.tensor([m, 4, 2, 0]), torch.tensor([n, 2, 4, 3])
+        cost = torch.tensor(make(rng, (4, 1, m, n)))
+        rows, columns = torch.tensor([m, 4, 2, 0]), torch.tensor([n, 2, 4, 3])
         assert_optimal(solve_on_device(cost, rows, columns), cost, rows, columns)
 print(len(launches))
 """
@@ -181,7 +182,8 @@ def test_compilation_is_cached_and_needs_no_writable_folder(tmp_path):
 import numpy as np
 from torch_atgm.assignment import shortest_path as solver
 size = np.array([2])
-print(solver.solve_batch(np.eye(2)[None], size, size, np.zeros((1, 2)), 1)[0], len(solver._solve_every.stats.cache_hits))
+indices = solver.solve_batch(np.eye(2)[None], size, size, np.zeros((1, 2)), 1)
+print(indices[0], len(solver._solve_every.stats.cache_hits))
 """
     homes = os.devnull, tmp_path / "cache", tmp_path / "cache"
     runs = [

@@ -46,7 +46,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     if not isinstance(value, Tensor):
         try:
             if isinstance(value, np.ma.MaskedArray) and value.dtype.kind != "b":
-                value = value.astype(np.float64).filled(np.nan)
+                value = np.ma.filled(value.astype(np.float64), np.nan)
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is ragged; pad it and pass a mask, or use match_many") from error

@@ -43,4 +43,5 @@ class Assigner:
         return indices.masked_fill(take_matched(gain, indices) == 0, -1)
 
     def select(self, pairs: Tensor) -> Self:
-        return replace(self, **{name: value[pairs] for name, value in vars(self).items() if torch.is_tensor(value)})
+        forbidden, idle = (None if mask is None else mask[pairs] for mask in (self.forbidden, self.idle))
+        return replace(self, rows=self.rows[pairs], columns=self.columns[pairs], forbidden=forbidden, idle=idle)

@@ -28,8 +28,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-@numba.extending.intrinsic
-def _minimum(_typing: Any, a: Any, b: Any) -> Any:
+def _emit_minimum(_typing: Any, a: Any, b: Any) -> Any:
     """LLVM's minnum: unlike Python's ``min``, a reduction over it vectorises."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -39,6 +38,9 @@ def _minimum(_typing: Any, a: Any, b: Any) -> Any:
         return builder.call(minnum, arguments, fastmath=("nnan", "nsz"))
 
     return a(a, b), generate
+
+
+_minimum: Any = numba.extending.intrinsic(_emit_minimum)
 
 
 @_compiled

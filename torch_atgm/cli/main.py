@@ -27,9 +27,7 @@ def _add_match_arguments(match: argparse.ArgumentParser) -> None:
         "--max-rotation", type=float, metavar="DEGREES", help="how far B may be turned; 180 is any (45)"
     )
     method.add_argument("--partial", action="store_true", default=None, help="points on both sides may stay unmatched")
-    method.add_argument(
-        "--unmatched-cost", type=float, metavar="NATS", help="with --partial, higher matches more (3)"
-    )
+    method.add_argument("--unmatched-cost", type=float, metavar="NATS", help="with --partial, higher matches more (3)")
     method.add_argument("--method", choices=("multistart", "paper"), help="(multistart)")
     method.add_argument("--outlier-rounds", type=int, metavar="N", help="outlier removal, for --method paper (0)")
     method.add_argument("--model", type=Path, metavar="FILE", help="a trained model or checkpoint")

@@ -18,7 +18,7 @@ class FilePair(NamedTuple):
 
 
 def read_pair(source: Path, target: Path, arguments: Namespace) -> FilePair:
-    choices = [[name.strip() for name in choice.split(",")] for choice in arguments.columns or ()] or [None]
+    choices = [[name.strip() for name in choice.split(",")] for choice in arguments.columns or ()] or [[]]
     first = read_points(source, choices[0], arguments.decimal, arguments.encoding)
     second = read_points(target, choices[-1], arguments.decimal, arguments.encoding)
     dims = first.points.shape[1], second.points.shape[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -48,6 +49,10 @@ def _panel(axes: Axes, number: int, points: np.ndarray, image: Path | None) -> n
     return np.asarray((points - (low + high) / 2) * flip / ((high - low).max() or 1) + [number * _GAP, 0])
 
 
+def _dots(axes: Axes, points: np.ndarray, **style: Any) -> None:
+    axes.scatter(points[:, 0], points[:, 1], **style)
+
+
 def draw_matches(
     x: np.ndarray,
     y: np.ndarray,
@@ -78,11 +83,11 @@ def draw_matches(
 
     size = float(np.clip(3500 / max(len(x), len(y)), 3, 42))
     for points in left[rows], right[partners]:
-        axes.scatter(*points.T, s=size, c=colours, edgecolors="white", linewidths=size / 70, zorder=3)
-    axes.scatter(*moved[rows].T, s=size / 2, c=colours, linewidths=0, zorder=3)
-    axes.scatter(*under[partners].T, s=1.6 * size, facecolors="none", edgecolors=_INK, linewidths=0.5, zorder=2)
+        _dots(axes, points, s=size, c=colours, edgecolors="white", linewidths=size / 70, zorder=3)
+    _dots(axes, moved[rows], s=size / 2, c=colours, linewidths=0, zorder=3)
+    _dots(axes, under[partners], s=1.6 * size, facecolors="none", edgecolors=_INK, linewidths=0.5, zorder=2)
     for points in left[indices < 0], right[spare], under[spare]:
-        axes.scatter(*points.T, s=size / 2, c=_GREY, marker="x", linewidths=1, zorder=2)
+        _dots(axes, points, s=size / 2, c=_GREY, marker="x", linewidths=1, zorder=2)
 
     top = max(axes.dataLim.y1, 0.15) + 0.06
     for number, title in enumerate([*names, f"carried across: {len(rows)} of {len(x)} matched"]):

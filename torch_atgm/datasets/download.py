@@ -33,9 +33,12 @@ def download_folder(mirrors: Sequence[str], destination: Path) -> Path:
 
 
 def _fetch(url: str, path: Path) -> Path:
-    with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response, path.open("wb") as file:
-        with tqdm.wrapattr(file, "write", total=response.length, desc="download", disable=None) as counted:
-            shutil.copyfileobj(response, counted)
+    with (
+        urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response,
+        path.open("wb") as file,
+        tqdm.wrapattr(file, "write", total=response.length, desc="download", disable=None) as counted,
+    ):
+        shutil.copyfileobj(response, counted)
     return path
 
 

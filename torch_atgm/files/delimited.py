@@ -47,7 +47,7 @@ def _open_quote(text: str, delimiter: str) -> bool:
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    """The one that finds two numbers in the most lines. Commas and spaces also occur inside cells, so they rank last."""
+    """The one that finds two numbers in the most lines. Commas and spaces also occur in cells, so they rank last."""
     sample = [line.replace('"', '""') if line.count('"') % 2 else line for line in lines if line.strip()]
     sample = sample[:: 1 + len(sample) // _SAMPLE]
 
@@ -88,7 +88,7 @@ def parse_delimited(text: str, columns: Sequence[str] | None) -> Table:
         # R writes row names, and pandas prints an index, with no name above them.
         if len(names) == width - 1 and _has_row_names(body, width, delimiter):
             names = ["", *names]
-        width = _filled(names)
+        width = max(_filled(names), *(min(len(names), _filled(row.cells)) for row in body))
         names = names[:width]
     else:
         width = Counter(_filled(row.cells) for row in body).most_common(1)[0][0]
@@ -118,6 +118,7 @@ def _header_and_body(rows: list[_Row], columns: Sequence[str] | None) -> tuple[l
 
     # A title may hold numbers too, so look for named columns down to the first row that is as wide as the data.
     data = next((k for k in range(start, len(rows)) if len(rows[k].cells) == width and rows[k].numbers >= 2), len(rows))
+    names: list[str] | None
     for k in reversed(range(data)):
         names = _uncommented(rows[k]) if rows[k].commented else rows[k].cells
         if rows[k].commented and len(rows[k].cells) == width == len(names) + 1:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch_atgm.files.numerals import decimal_mark, is_number, parse_number
 
 _TAGS = {"id": ("id", "point id", "name"), "label": ("label",)}
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 _USE_COLUMNS = "choose with --columns, by name or by position from 1, such as --columns 2,3"
 
 
@@ -111,6 +112,9 @@ def extract_points(table: Table, columns: Sequence[str] | None, decimal: str | N
         raise ValueError(f"{place}: column {repr(names[k]) if names else k + 1} {fault}; correct it or remove the row")
 
     spare = [k for k in range(width) if k not in axes]
+    for place, row in zip(table.places, rows, strict=True):
+        if summary := next((row[k] for k in spare if _SUMMARY.fullmatch(row[k])), None):
+            raise ValueError(f"{place}: {summary!r} looks like a summary and not a point; remove or rename that row")
     titles = {" ".join(_words(names[k])): k for k in reversed(spare)} if names else {}
     tagged = {tag: titles[title] for tag, options in _TAGS.items() for title in reversed(options) if title in titles}
     fallback = [k for k in spare if k in unnamed and any(row[k] for row in rows)] if names else spare

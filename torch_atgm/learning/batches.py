@@ -23,7 +23,8 @@ class Side(NamedTuple):
     keys: list[str] | None = None
 
     def to(self, device: Any, **options: Any) -> "Side":
-        return self._make(part.to(device, **options) if isinstance(part, Tensor) else part for part in self)
+        parts: list[Any] = [part.to(device, **options) if isinstance(part, Tensor) else part for part in self]
+        return Side(*parts)
 
 
 def padded(arrays: Sequence[Any], fill: float = 0) -> Tensor:

@@ -60,12 +60,13 @@ class GeometryEncoder(nn.Module):
     def forward(self, points: Tensor, mask: Tensor | None = None) -> Tensor:
         """(B, n, dim) -> (B, n, width), zero in the padding."""
         centred, mask = normalised(points, mask)
+        like = next(self.parameters())
         if mask.numel() == 0:
-            return self.embed[0].weight.new_zeros(*points.shape[:-1], self.out_channels)
+            return like.new_zeros(*points.shape[:-1], self.out_channels)
         # The padding sits at the centre, so it does not stretch the bounding box.
         low, high = centred.amin(1, keepdim=True), centred.amax(1, keepdim=True)
         in_box = (2 * centred - low - high) / (high - low).clamp_min(1e-3)
-        features: Tensor = self.embed(torch.cat([centred, 2 * in_box], -1).to(self.embed[0].weight))
+        features: Tensor = self.embed(torch.cat([centred, 2 * in_box], -1).to(like))
         ignored = ~mask & mask.any(1, keepdim=True)  # attention over nothing would be NaN
         for block in self.blocks:
             features = block(features, src_key_padding_mask=ignored)

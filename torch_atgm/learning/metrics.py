@@ -16,7 +16,7 @@ class Scores(NamedTuple):
 
 
 def match_scores(indices: Any, truth: Any) -> Scores:
-    """Compare (..., m) partners with the true ones; -1 is no partner. With nothing to find, finding nothing scores 1."""
+    """Compare (..., m) partners with the true ones; -1 is none. With nothing to find, finding nothing scores 1."""
     indices = torch.as_tensor(indices)
     truth = torch.as_tensor(truth, device=indices.device)
     if indices.shape != truth.shape:

@@ -31,7 +31,7 @@ def picture_of(side: Keypoints, size: int, mirrored: bool = False) -> Picture:
         (image, box), name = _from_file(side.image, side.box, size), str(side.image)
     else:
         image, box = _square(Image.fromarray(side.image), side.box, size)
-        name = hashlib.sha256(image.numpy()).hexdigest()
+        name = hashlib.sha256(image.numpy().tobytes()).hexdigest()
     corner, extent = np.array(box[:2]), np.subtract(box[2:], box[:2])
     pixels = torch.from_numpy((side.points - corner + 0.5) * size / extent - 0.5).float()
     if mirrored:

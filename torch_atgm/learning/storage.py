@@ -5,6 +5,7 @@ Format 1 is a dictionary: "torch_atgm" holds {"format_version": 1, "config": the
 was built around the caller's own module.
 """
 
+import json
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,9 @@ _PREFIX = "model."
 
 
 def describe(model: MatchingModel) -> dict[str, Any]:
-    return {"format_version": _FORMAT_VERSION, "config": model.config}
+    # Paths and NumPy numbers would not pass `weights_only=True`.
+    plain = json.dumps(model.config, default=lambda value: value.item() if hasattr(value, "item") else str(value))
+    return {"format_version": _FORMAT_VERSION, "config": json.loads(plain)}
 
 
 def check_format(content: Any, name: object) -> None:
@@ -50,7 +53,7 @@ def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) 
         except Exception as error:  # a damaged archive or pickle can raise nearly anything
             raise ValueError(f"{path} is damaged, or holds more than tensors and plain values") from error
     check_format(content, path)
-    config = {**content[KEY]["config"], "backbone_weights": None}
+    config: dict[str, Any] = {**content[KEY]["config"], "backbone_weights": None}
     if config["backbone"] is True:
         if backbone is None:
             raise ValueError(
@@ -59,5 +62,8 @@ def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) 
         config["backbone"] = backbone
     with torch.random.fork_rng(devices=[]):
         model = MatchingModel(**config)
-    model.load_state_dict({name.removeprefix(_PREFIX): value for name, value in content["state_dict"].items()})
+    try:
+        model.load_state_dict({name.removeprefix(_PREFIX): value for name, value in content["state_dict"].items()})
+    except RuntimeError as error:
+        raise ValueError(f"the tensors of {path} do not fit its config or the backbone: {error}") from error
     return model.eval()

@@ -31,8 +31,8 @@ def frank_wolfe(
     maps (B, S, m, d) to (B, S) and may be anything that autograd can differentiate.
 
     The line search fits a parabola to the slope and one probe, which is exact for a quadratic such as G. A step
-    that would go uphill is dropped, and the next probe is nearer. With a (B,) `tolerance`, a pair leaves the batch once a
-    step gains less than that share of its first value; without one, the loop never waits for the device.
+    that would go uphill is dropped, and the next probe is nearer. With a (B,) `tolerance`, a pair leaves the batch
+    once a step gains less than that share of its first value; without one, the loop never waits for the device.
     """
     data = _recordable(data)
     result = p = start.clone()

@@ -131,7 +131,7 @@ def _keeping(problem: Problem, keep: Tensor) -> tuple[Problem, Tensor]:
 
 
 def _resized(problem: Problem, share: float) -> Problem:
-    """With y centred and scaled `share` of the way to x's spread: F compares lengths, and photographs differ in zoom."""
+    """With y scaled `share` of the way to x's spread: F compares lengths, and photographs differ in zoom."""
     x, y = normalise(problem.x, problem.x_mask), normalise(problem.y, problem.y_mask)
     return replace(problem, y=y.points * x.radius**share * y.radius ** (1 - share))
 

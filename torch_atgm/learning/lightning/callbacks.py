@@ -37,7 +37,7 @@ class PredictionWriter(Callback):
         self._records: list[dict[str, Any]] = []
 
     def on_predict_batch_end(
-        self, _trainer: Trainer, _module: LightningModule, outputs: Any, *_: Any, **__: Any
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
     ) -> None:
         self._records += outputs
 

@@ -1,0 +1,55 @@
+"""Runs the notebooks, and every code block of the README and the docs."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+import torch
+from nbclient import NotebookClient
+
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SEARCH_PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_code_blocks_run(page, request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", SEARCH_PATH)
+    if page.stem == "benchmarks":
+        monkeypatch.setenv("ATGM_DATA", str(request.getfixturevalue("data")))
+    for folder in "training", "benchmarks":
+        Path(folder).symlink_to(ROOT / folder)
+    torch.manual_seed(0)
+    blocks = re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"))
+    for language, code in blocks:
+        if code.startswith("python3 -m venv"):  # sets up and runs these very tests
+            assert code in (ROOT / ".ci/run").read_text()
+        elif language == "sh":
+            done = subprocess.run(["bash", "-euc", code], capture_output=True, text=True, timeout=300)
+            assert done.returncode == 0, done.stderr
+        else:
+            assert language == "python"
+            exec(code, {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+        if heading:
+            titles = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"))
+            assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", SEARCH_PATH)
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute(cwd=tmp_path)
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
