@@ -1,8 +1,9 @@
 # Willow, with frozen image features trained through the layer.
 trainer:
   default_root_dir: runs/willow_images
-  max_epochs: 6
-  check_val_every_n_epoch: 2
+  max_epochs: 16
+  # Validation is saturated from the start, so choosing an epoch by it would pick the first.
+  check_val_every_n_epoch: 16
 matcher:
   backbone:
     class_path: backbones.EfficientNetLite0
@@ -10,9 +11,9 @@ matcher:
 model:
   loss: cross_entropy
   learning_rate: 0.003
-  scale_learning_rate: 0.005
+  scale_learning_rate: 0.01
+  unary_loss_weight: 1.0
 data:
   name: willow
-  clutter: [0, 0]
   mirror: true
   test_pairs: 1000

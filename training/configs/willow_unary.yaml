@@ -1,8 +1,9 @@
 # The ablation of willow_images: the same features, trained without the layer.
 trainer:
   default_root_dir: runs/willow_unary
-  max_epochs: 6
-  check_val_every_n_epoch: 2
+  max_epochs: 16
+  # Validation is saturated from the start, so choosing an epoch by it would pick the first.
+  check_val_every_n_epoch: 16
 matcher:
   backbone:
     class_path: backbones.EfficientNetLite0
@@ -10,9 +11,8 @@ matcher:
 model:
   loss: unary
   learning_rate: 0.003
-  scale_learning_rate: 0.005
+  scale_learning_rate: 0.01
 data:
   name: willow
-  clutter: [0, 0]
   mirror: true
   test_pairs: 1000
