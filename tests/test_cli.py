@@ -84,6 +84,7 @@ def test_a_model_file(atgm, truth):
         ("a.txt b.txt -o ./b.txt", "already an input"),
         ("a.txt b.txt -o link.txt", "already an input"),
         ("a.txt b.txt -o m.png --plot m.png", "already an input or an output"),
+        ("a.txt b.txt --model m.pt --plot a.png", "already an input"),
         ("a.txt b.txt -o m.csv --plot m.doc", "must end in"),
         ("a.txt b.txt --max-rotation 200", "from 0 to 180"),
         ("a.txt b.txt --device cuda:99", "CUDA cards"),
@@ -94,6 +95,7 @@ def test_a_model_file(atgm, truth):
 )
 def test_errors_are_one_line_and_change_nothing(atgm, truth, tmp_path, arguments, message):
     Path("link.txt").hardlink_to("a.txt")
+    Path("a.png").touch()
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     status, out, err = atgm("match", *arguments.split())
     assert status != 0 and out == "" and err.count("\n") == 1 and message in err

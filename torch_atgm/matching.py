@@ -90,12 +90,8 @@ class BatchFields:
     """Puts the outputs of a batch's chunks back into the caller's order and padding."""
 
     def __init__(self, inputs: Inputs, parts: Sequence[ChunkOutputs], ties: Sequence[Tensor]) -> None:
-        self._parts, self._batched, self._dtype, self._device = (
-            parts,
-            inputs.batched,
-            inputs.result_dtype,
-            inputs.x.device,
-        )
+        self._parts, self._batched = parts, inputs.batched
+        self._dtype, self._device = inputs.result_dtype, inputs.x.device
         (self._size, self._m, self._dim), self._n = inputs.x.shape, inputs.y.shape[1]
         self._grad = torch.is_grad_enabled()
         # An exact zero that depends on every input, so that a loss can be differentiated when all pairs are empty.

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import CSVLogger
@@ -35,16 +36,18 @@ class MatchingCLI(LightningCLI):
                 "No --ckpt_path, so the model is untrained. Pass --ckpt_path best for the trained one.", file=sys.stderr
             )
 
-    def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Any]) -> Any:
-        resumed = self.config[str(self.subcommand)].ckpt_path if self.subcommand == "fit" else None
-        # A resumed run logs to a new folder but keeps its checkpoints together, so the best one stays the best.
-        shared: dict[str, Any] = {"dirpath": resumed and Path(resumed).parent, "enable_version_counter": False}
-        if config["enable_checkpointing"] is not False:
+    def instantiate_trainer(self, **options: Any) -> Trainer:
+        config = self.config_init[str(self.subcommand)]
+        trainer, resumed = config.trainer, config.ckpt_path if self.subcommand == "fit" else None
+        own = trainer.callbacks or []
+        callbacks = [*(own if isinstance(own, list) else [own]), GainReport(), PredictionWriter()]
+        if trainer.enable_checkpointing is not False:
+            # A resumed run logs to a new folder but keeps its checkpoints together, so the best one stays the best.
+            shared: dict[str, Any] = {"dirpath": resumed and Path(resumed).parent, "enable_version_counter": False}
             best = ModelCheckpoint(filename="best", monitor="val_accuracy", mode="max", **shared)
             callbacks = [best, ModelCheckpoint(filename="last", **shared), *callbacks]
-        if config["logger"] is None:
-            config["logger"] = CSVLogger(config["default_root_dir"], name="")
-        return super()._instantiate_trainer(config, [*callbacks, GainReport(), PredictionWriter()])
+        logger = CSVLogger(trainer.default_root_dir, name="") if trainer.logger is None else trainer.logger
+        return super().instantiate_trainer(callbacks=callbacks, logger=logger, **options)
 
 
 def main() -> None:

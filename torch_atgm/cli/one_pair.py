@@ -5,11 +5,15 @@ from argparse import Namespace
 
 from torch_atgm.cli.pair_files import check_output, identity, read_pair, result_csv
 from torch_atgm.files.atomic import replacing
+from torch_atgm.files.points import PICTURE_SUFFIXES
 
 
 def run_match(arguments: Namespace) -> int:
     inputs = arguments.source, arguments.target, arguments.model, *(arguments.images or ())
     taken = {identity(path) for path in inputs if path}
+    if arguments.model:  # it may read the pictures beside the point files
+        beside = (path.with_suffix(suffix) for path in inputs[:2] for suffix in PICTURE_SUFFIXES)
+        taken |= {identity(path) for path in beside if path.exists()}
     for path in filter(None, (arguments.output, arguments.plot)):
         check_output(path, taken)
         taken.add(identity(path))

@@ -8,11 +8,10 @@ import numpy as np
 from torch_atgm.datasets.locate import Root, reading
 from torch_atgm.datasets.pair import Keypoints, Pair
 from torch_atgm.datasets.splits import CategoryPairs, Split, take_split
-from torch_atgm.files.points import SUFFIXES, read_points
+from torch_atgm.files.points import PICTURE_SUFFIXES, SUFFIXES, read_points
 from torch_atgm.files.table import PointFile
 
 _FEATURES = ".features.npy"
-_PICTURES = (".png", ".jpg", ".jpeg")
 
 
 def read_folder(root: Root, split: Split = "all", *, categories: Iterable[str] | None = None) -> Sequence[Pair]:
@@ -55,7 +54,7 @@ def _landmark_names(path: Path, file: PointFile) -> list[str]:
 
 def keypoints_of(path: Path, file: PointFile, labels: list[int]) -> Keypoints:
     """With the image and the features that lie beside `path`."""
-    image = next(filter(Path.exists, (path.with_suffix(suffix) for suffix in _PICTURES)), None)
+    image = next(filter(Path.exists, (path.with_suffix(suffix) for suffix in PICTURE_SUFFIXES)), None)
     features, features_path = None, path.with_suffix(_FEATURES)
     if features_path.exists():
         with reading(features_path):

@@ -15,6 +15,7 @@ from torch_atgm.files.structured import tabulate
 from torch_atgm.files.table import PointFile, extract_points
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npy", ".npz", ".mat")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 
 
 def read_points(

@@ -15,7 +15,7 @@ class Frame(NamedTuple):
 
 
 def normalise(points: Tensor, mask: Tensor) -> Frame:
-    """Centre (B, n, d) `points` and scale them to an RMS radius of 1. The first point of each set need not be real."""
+    """Centre (B, n, d) `points` and scale them to an RMS radius of 1."""
     real = mask[..., None]
     count = real.sum(1, keepdim=True).clamp_min(1)
     points = points.masked_fill(~real, 0)

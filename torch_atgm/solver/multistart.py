@@ -40,9 +40,8 @@ def _polish(energy: Energy, pool: Pool, effort: Effort) -> Tensor:
     # The default weights know no more than the prior, so the costlier uses of F and G are kept for the caller's.
     weighted = problem.edge_weights is not None or problem.shift_weights is not None
     if effort.graduated_steps and weighted:
-        scored = energy.score(
-            torch.cat([pool.indices, graduate(energy, pool.indices[:, :1], effort.graduated_steps)], 1)
-        )
+        graduated = graduate(energy, pool.indices[:, :1], effort.graduated_steps)
+        scored = energy.score(torch.cat([pool.indices, graduated], 1))
         pool = Pool(scored.indices, scored.energy)
     for _ in range(_LOCAL_STEPS):
         scored = energy.score(problem.assign(energy.node_costs(scored)))

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_atgm.geometry.distances import distances
 from torch_atgm.solver.problem import Problem
+from torch_atgm.tensors import to_matrix
 
 _RATIO = 3.0
 
@@ -21,7 +22,7 @@ def ratio_test(moved: Tensor, problem: Problem) -> Tensor:
     passes = values.isfinite() & (values <= _RATIO * values[..., :1])
     keep = torch.zeros_like(problem.y[..., 0]).scatter_add_(1, nearest.flatten(1), passes.flatten(1).double()) > 0
     if problem.assigner.forbidden is not None:  # what is kept must still admit a match
-        partners = problem.assigner.full(gaps[:, None])[:, 0]
-        keep |= (partners[..., None] == torch.arange(keep.shape[1], device=keep.device)).any(1)
+        used = to_matrix(problem.assigner.full(gaps[:, None])[:, 0], keep.shape[1], torch.bool).any(1)
+        keep |= used & problem.assigner.forbidden.flatten(1).any(1, keepdim=True)
     rank = barred.amin(1).masked_fill(keep, -1).argsort(dim=1, stable=True).argsort(1)
     return keep | (rank < problem.assigner.rows[:, None])

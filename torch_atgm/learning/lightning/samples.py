@@ -32,7 +32,7 @@ class Protocol:
         kept = self.outliers or (None, None)
         source = thinned(pair.source, rng, inliers=self.source_inliers, outliers=kept[0])
         target = thinned(pair.target, rng, outliers=kept[1])
-        if self.intersection:
+        if self.intersection:  # against the whole other side, so that thinning x leaves y its extra points
             target = intersected(replace(pair, target=target)).target
             source = intersected(replace(pair, source=source)).source
         return replace(
