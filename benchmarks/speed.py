@@ -25,7 +25,7 @@ def _timed(work: Callable[[], Any], device: torch.device) -> float:
     return time.perf_counter() - start
 
 
-def _race(run: Run, works: dict[str, Callable[[], Any]], repeats: int = 3) -> dict[str, float]:
+def _race(run: Run, works: dict[str, Callable[[], Any]], repeats: int = 9) -> dict[str, float]:
     """Median seconds. Contenders take turns, so that a slow spell of the machine hits them alike."""
     laps = [
         {name: _timed(work, run.device) for name, work in works.items()} for _ in range(1 if run.quick else 1 + repeats)
@@ -47,14 +47,14 @@ def _small_rows(run: Run) -> list[list[object]]:
     pairs = Suite("", partial(house, data=run.data, m=20, per_gap=8)).pairs(run.seed)
     pairs = [pairs[k] for k in np.random.default_rng(run.seed).permutation(len(pairs))[: 2 if run.quick else 64]]
     peers = {name: PEERS[name] for name in ("CPD", "IPFP", "RRWM")}
-    times = _race(run, {name: partial(matcher, pairs) for name, matcher in {"": run.indices, **peers}.items()}, 5)
+    times = _race(run, {name: partial(matcher, pairs) for name, matcher in {"": run.indices, **peers}.items()})
     rows = [
         _row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, f"{percent(pairs, run.indices(pairs)):.1f}")
     ]
 
     x, y = (torch.tensor(np.stack([getattr(pair, side) for pair in pairs]), device=run.device) for side in "xy")
     works: dict[str, Callable[[], Any]] = {name: partial(_singly, peer, pairs) for name, peer in peers.items()}
-    times = _race(run, {"": lambda: [match(*pair) for pair in zip(x, y, strict=True)], **works})
+    times = _race(run, {"": lambda: [match(*pair).indices for pair in zip(x, y, strict=True)], **works})
     times = {name: seconds / len(pairs) for name, seconds in times.items()}
     rows.append(_row("One such pair, `match`, mean of the 64", times.pop(""), times))
 
@@ -67,7 +67,7 @@ def _small_rows(run: Run) -> list[list[object]]:
         loss: torch.Tensor = (result.log_probs * result.assignment).sum()
         return loss
 
-    times = _race(run, {"": lambda: forward().backward(), "the forward alone": forward}, 5)
+    times = _race(run, {"": lambda: forward().backward(), "the forward alone": forward})
     return [*rows, _row("Forward and backward, 64 pairs with a unary and weights", times.pop(""), times)]
 
 

@@ -118,7 +118,7 @@ def test_held_out_shifts_equal_a_fit_without_the_point(rng):
     warp = warper.fit(y[truth][None, None], warper.everything, 0.3)
     kernel, shifts = warper.features[0] @ warper.features[0].T, warp.shifts[0, 0]
     expected = kernel[0, 1:] @ torch.linalg.solve(kernel[1:, 1:] + 0.3 * torch.eye(7), shifts[1:])
-    torch.testing.assert_close(warp.held_out()[0][0, 0, 0], expected)
+    torch.testing.assert_close(warp.held_out()[0, 0, 0], expected)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

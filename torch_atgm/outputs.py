@@ -65,7 +65,7 @@ class ChunkOutputs:
         """The partner's probability, lowered where it lies far from the other points' guess, and blended with the
         neighbours' values: wrong matches come in runs that each look plausible alone."""
         warp, matched = self._scored.warp, self.indices >= 0
-        miss = ((warp.held_out()[0] - warp.shifts) * warp.pose.scale)[:, 0].square().sum(-1)
+        miss = ((warp.held_out() - warp.shifts) * warp.pose.scale)[:, 0].square().sum(-1)
         own = take_matched(self.log_probs, self.indices).exp() / (1 + miss / _HALVING_MISS**2) * matched
         nearness = default_shift_weights(self._energy.lengths, matched)
         around = ((nearness @ own[..., None])[..., 0] + _TINY * own) / (nearness.sum(2) + _TINY)

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
-# Below this many costs, starting a thread takes longer than it saves.
-_THREADED_FROM = 200_000
+# Costs times rows for each further thread. With less, it only waits for a core on which torch's idle workers spin.
+_WORK_PER_THREAD = 30_000_000
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -126,7 +126,7 @@ def _solve_every(
 def solve_batch(cost: Floats, rows: Integers, columns: Integers, duals: Floats, threads: int) -> Integers:
     """Solve (B * S, m, n) costs, of which each run of S shares one entry of `rows` and `columns`."""
     out = np.full(cost.shape[:2], -1, np.int64)
-    threads = min(threads, len(cost), 1 + cost.size // _THREADED_FROM)
+    threads = min(threads, len(cost), 1 + cost.size * cost.shape[1] // _WORK_PER_THREAD)
     if threads <= 1:
         _solve_every(cost, rows, columns, duals, out, 0, 1)
         return out

@@ -17,12 +17,22 @@ def lifted(points: Tensor) -> Tensor:
     return torch.cat([rows, norms, torch.ones_like(norms)], -2)
 
 
+class SquaredDistancesTo:
+    """From any (..., m, d) points to these (..., n, d), by one matrix product. Rounding may dip just below 0."""
+
+    def __init__(self, points: Tensor) -> None:
+        dim, rows = points.shape[-1], lifted(points)
+        self._rows = torch.cat([-2 * rows[..., :dim, :], rows[..., dim:, :].flip(-2)], -2)
+
+    def __call__(self, a: Tensor) -> Tensor:
+        if a.ndim == 4 and self._rows.ndim == 3:  # starts share the points; folding them in avoids tiny products
+            return self(a.movedim(3, 1).flatten(2).mT).unflatten(1, a.shape[1:3])
+        return lifted(a).mT @ self._rows
+
+
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    """(..., m, d) and (..., n, d) -> (..., m, n), by one matrix product. Rounding may leave entries just below 0."""
-    if a.ndim == 4 and b.ndim == 3:  # starts share one b; folding them into the rows avoids tiny products
-        return squared_distances(a.movedim(3, 1).flatten(2).mT, b).unflatten(1, a.shape[1:3])
-    dim, right = b.shape[-1], lifted(b)
-    return lifted(a).mT @ torch.cat([-2 * right[..., :dim, :], right[..., dim:, :].flip(-2)], -2)
+    """(..., m, d) and (..., n, d) -> (..., m, n)."""
+    return SquaredDistancesTo(b)(a)
 
 
 def distances(a: Tensor, b: Tensor) -> Tensor:

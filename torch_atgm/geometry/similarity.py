@@ -20,23 +20,37 @@ class Similarity(NamedTuple):
     origin: Tensor
 
 
-def fit_similarity(x: Tensor, z: Tensor, weights: Tensor, max_rotation: float) -> Similarity:
-    """Fit (B, m, d) `x` to (B, S, m, d) `z` under (B, S or 1, m) `weights`, turning at most `max_rotation` degrees.
+class SimilarityFit:
+    """Fits (B, m, d) `x` to its partners under (B, S or 1, m) `weights`, turning at most `max_rotation` degrees.
 
     The scale is the ratio of the two spreads. A least-squares scale would shrink with every wrong partner.
     """
-    # One product gives every moment: rows (z, |z|^2, 1) against weighted columns (x, |x|^2, 1).
-    dim, source, target = x.shape[-1], lifted(x[:, None]), lifted(z)
-    share = weights / weights.sum(-1, keepdim=True).clamp_min(_TINY)
-    moments = times(target, (source * share[:, :, None]).mT)
-    target_centre, source_centre = moments[..., :dim, -1:], moments[..., -1:, :dim]
-    target_spread = moments[..., dim : dim + 1, -1:] - (target_centre * target_centre).sum(2, keepdim=True)
-    source_spread = moments[..., -1:, dim : dim + 1] - (source_centre * source_centre).sum(3, keepdim=True)
-    scale = (target_spread.clamp_min(_TINY) / source_spread.clamp_min(_TINY)).sqrt()
-    covariance = torch.addcmul(moments[..., :dim, :dim], target_centre, source_centre, value=-1)
-    linear = scale * _rotation(covariance, math.radians(max_rotation))
-    origin = target_centre - (linear * source_centre).sum(-1, keepdim=True)
-    return Similarity((times(linear, source[:, :, :dim]) + origin).mT, scale, origin.mT)
+
+    def __init__(self, x: Tensor, weights: Tensor, max_rotation: float) -> None:
+        self._dim = dim = x.shape[-1]
+        source = lifted(x[:, None])
+        share = weights / weights.sum(-1, keepdim=True).clamp_min(_TINY)
+        self._rows, self._weighted = source[:, :, :dim], (source * share[:, :, None]).mT
+        means = self._weighted.sum(2, keepdim=True)
+        self._centre = means[..., :dim]
+        self._spread = (means[..., dim : dim + 1] - self._centre.square().sum(3, keepdim=True)).clamp_min(_TINY)
+        self._limit = math.radians(max_rotation)
+
+    def __call__(self, z: Tensor) -> Similarity:
+        """For (B, S, m, d) partners."""
+        # One product gives every moment: rows (z, |z|^2, 1) against weighted columns (x, |x|^2, 1).
+        dim, moments = self._dim, times(lifted(z), self._weighted)
+        centre = moments[..., :dim, -1:]
+        spread = moments[..., dim : dim + 1, -1:] - (centre * centre).sum(2, keepdim=True)
+        scale = (spread.clamp_min(_TINY) / self._spread).sqrt()
+        covariance = torch.addcmul(moments[..., :dim, :dim], centre, self._centre, value=-1)
+        linear = scale * _rotation(covariance, self._limit)
+        origin = centre - (linear * self._centre).sum(-1, keepdim=True)
+        return Similarity((times(linear, self._rows) + origin).mT, scale, origin.mT)
+
+
+def fit_similarity(x: Tensor, z: Tensor, weights: Tensor, max_rotation: float) -> Similarity:
+    return SimilarityFit(x, weights, max_rotation)(z)
 
 
 def _rotation(covariance: Tensor, limit: float) -> Tensor:

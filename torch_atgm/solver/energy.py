@@ -82,24 +82,32 @@ class Energy:
         return default_shift_weights(self.lengths, self.problem.x_mask) if given is None else given
 
     def score(self, indices: Tensor) -> Scored:
-        problem = self.problem
-        z, matched = take_rows(problem.y, indices), self.warper.matched(indices)
+        z, matched = take_rows(self.problem.y, indices), self.warper.matched(indices)
         warp = self.warper.fit(z, matched)
-        count, log_scale = matched.sum(-1), warp.pose.scale[..., 0, 0].log()
         f = edge_discrepancy(z / warp.pose.scale, self.lengths, self.edge_weights, matched)
         g = shift_roughness(warp.shifts, self.shift_weights, matched)
         edge = self._term(f, self.edge_weights, matched, self.weight.edge)
         shift = self._term(g, self.shift_weights, matched, self.weight.shift)
+        energy = self._node_energy(indices, warp, self.weight.prior)
+        return Scored(indices, z, warp, edge, shift, energy + matched.sum(-1) * (edge.log_ratio + shift.log_ratio))
 
+    def estimate(self, indices: Tensor) -> Tensor:
+        """(B, S) energies good enough for pruning: the prior stands in for F and G unless the caller weighted them."""
+        if self.problem.weighted:
+            return self.score(indices).energy
+        warp = self.warper.fit(take_rows(self.problem.y, indices), self.warper.matched(indices))
+        return self._node_energy(indices, warp, self.weight.geometry)
+
+    def _node_energy(self, indices: Tensor, warp: Warp, prior_weight: Tensor | float) -> Tensor:
+        problem, count, log_scale = self.problem, warp.matched.sum(-1), warp.pose.scale[..., 0, 0].log()
         pose = _POSE_PULL * ((log_scale.square() + warp.pose.origin.square().sum((2, 3))) / _POSE_WIDTH**2).log1p()
-        energy = self.weight.prior * (warp.surprise() + count * self.log_density + pose)
-        energy = energy + count * (edge.log_ratio + shift.log_ratio)
+        energy = prior_weight * (warp.surprise() + count * self.log_density + pose)
         if problem.unary is not None:
             energy = energy + self.weight.unary * take_matched(problem.unary[:, None], indices).sum(-1)
         if problem.shape == "partial":
             most = torch.minimum(problem.assigner.rows, problem.assigner.columns)[:, None]
             energy = energy + problem.unmatched_cost * (most - count)
-        return Scored(indices, z, warp, edge, shift, energy)
+        return energy
 
     def _term(self, total: Tensor, weights: Tensor, matched: Tensor, weight: Tensor | float) -> Term:
         mass = ((matched @ weights) * matched).sum(-1)
@@ -112,7 +120,7 @@ class Energy:
     def node_costs(self, scored: Scored) -> Tensor:
         """(B, S, m, n): the share of the local costs that comes from the unary and the prior."""
         problem, warp = self.problem, scored.warp
-        shifts, variance = warp.held_out()
+        shifts, variance = warp.held_out(), warp.held_out_variance()
         factor = torch.linalg.cholesky_ex(warp.covariance() * warp.stiffness).L
 
         def whiten(points: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.prior import farthest_points
 from torch_atgm.geometry.similarity import fit_similarity
 from torch_atgm.solver.effort import COARSE_ENTRIES, Effort
@@ -13,7 +12,7 @@ from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.moves import descend, falling, predict
 from torch_atgm.solver.pool import Pool
 from torch_atgm.solver.problem import Problem
-from torch_atgm.solver.search import clear_share, explore, improve
+from torch_atgm.solver.search import MARGIN, clear_share, explore, improve
 from torch_atgm.solver.starts import anchored_starts, partners_at, unary_start
 from torch_atgm.tensors import prefix_mask, take_rows, to_host, true_positions
 
@@ -58,7 +57,7 @@ def _closest_fit(problem: Problem, starts: Tensor) -> Tensor:
     real, probes = prefix_mask(problem.assigner.rows, _PROBES)[:, None], take_rows(problem.x, rows)
     placed = starts.take_along_dim(rows[:, None, :, None], 2)
     for refits in range(_REFITS + 1):
-        gaps = squared_distances(placed, problem.y).masked_fill_(~problem.y_mask[:, None, None], 1e6)
+        gaps = problem.squared_distances_to_y(placed).masked_fill_(~problem.y_mask[:, None, None], 1e6)
         nearest, partners = gaps.topk(min(3, gaps.shape[3]), largest=False)
         clarity = (1 - (nearest[..., 0] / nearest[..., -1].clamp_min(1e-12)).clamp_min(0).sqrt()) * real
         if refits < _REFITS:
@@ -82,5 +81,7 @@ def _coarse_start(energy: Energy, effort: Effort) -> Tensor:
     # Thinning drops most true partners, so the unary misleads, and the forbidden entries may leave no match at all.
     coarse = replace(coarse, unary=None, assigner=replace(coarse.assigner, forbidden=None))
     judge = Energy(coarse)
-    found = improve(judge, explore(judge, effort), replace(effort, rounds=min(1, effort.rounds))).indices[:, :1]
+    pool = explore(judge, effort)
+    clear = clear_share(judge, pool.indices[:, :1], MARGIN)
+    found = improve(judge, pool, clear, replace(effort, rounds=min(1, effort.rounds))).indices[:, :1]
     return predict(energy, *partners_at(problem, rows[:, None], take_rows(coarse.y, found), found >= 0), 1.0)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
-from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.poses import waves
 from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.warp import AMPLITUDE
@@ -28,7 +27,7 @@ def predict(energy: Energy, z: Tensor, matched: Tensor, stiffness: float | None)
     It leans towards G's guess where the caller has weighted G; the default weights know no more than the prior.
     """
     warp = energy.warper.fit(z, matched, stiffness)
-    shifts, _ = warp.held_out()
+    shifts = warp.held_out()
     if energy.problem.shift_weights is None:
         return warp.place(shifts)
     neighbours, degree = energy.neighbour_shifts(warp)
@@ -43,13 +42,12 @@ def refit(energy: Energy, indices: Tensor, stiffness: float | None) -> Tensor:
 def _costs(energy: Energy, placed: Tensor, stiffness: float, near: bool = False) -> Tensor:
     """Squared distance, with the unary weighed against it by the noise that `stiffness` stands for."""
     problem, weight = energy.problem, energy.weight
-    cost = squared_distances(placed, problem.y)
+    cost = problem.squared_distances_to_y(placed)
     if problem.unary is not None:
         unary = problem.unary
         if problem.shape == "partial":  # the reach is geometric; the unary's level counts in the energy
             unary = unary - unary.masked_fill(~problem.allowed, torch.inf).amin(2, keepdim=True).nan_to_num(posinf=0)
-        geometry = weight.prior + weight.edge + weight.shift + 1e-9
-        cost += unary[:, None] * (2 * AMPLITUDE * stiffness * weight.unary / geometry)
+        cost += unary[:, None] * (2 * AMPLITUDE * stiffness * weight.unary / (weight.geometry + 1e-9))
     if problem.shape == "partial":
         cost -= (_REACH * energy.spacing[..., None, None] * max(0 if near else stiffness, 0.2) ** (1 / 3)).square()
     return cost

@@ -11,7 +11,7 @@ from torch_atgm.solver.large import search_large
 from torch_atgm.solver.pool import Pool
 from torch_atgm.solver.problem import Problem
 from torch_atgm.solver.relaxation import graduate, relax
-from torch_atgm.solver.search import SETTLED_MARGIN, SETTLED_SHARE, clear_share, explore, improve
+from torch_atgm.solver.search import MARGIN, SETTLED_SHARE, clear_share, explore, improve
 from torch_atgm.tensors import true_positions
 
 _LOCAL_STEPS = 2
@@ -25,10 +25,11 @@ def solve_multistart(problem: Problem, effort: Effort) -> Tensor:
         energy = Energy(replace(problem))
         pool = search_large(energy, effort) if effort.large else explore(energy, effort)
         winner = pool.indices[:, :1]
-        doubtful = true_positions(clear_share(energy, winner, SETTLED_MARGIN) < SETTLED_SHARE)
+        share = clear_share(energy, winner, MARGIN)
+        doubtful = true_positions(share < SETTLED_SHARE)
         if len(doubtful):
             energy, pool = energy.select(doubtful), pool.select(doubtful)
-            pool = pool if effort.large else improve(energy, pool, effort)
+            pool = pool if effort.large else improve(energy, pool, share[doubtful], effort)
             winner = winner.index_copy(0, doubtful, _polish(energy, pool, effort))
     return winner[:, 0].clone()
 
@@ -37,15 +38,13 @@ def _polish(energy: Energy, pool: Pool, effort: Effort) -> Tensor:
     """Steps at each finalist's own noise level, then Frank-Wolfe on F and G. Returns the winner, (B, 1, m)."""
     problem = energy.problem
     scored = energy.score(pool.indices)
-    # The default weights know no more than the prior, so the costlier uses of F and G are kept for the caller's.
-    weighted = problem.edge_weights is not None or problem.shift_weights is not None
-    if effort.graduated_steps and weighted:
+    if effort.graduated_steps and problem.weighted:
         graduated = graduate(energy, pool.indices[:, :1], effort.graduated_steps)
         scored = energy.score(torch.cat([pool.indices, graduated], 1))
         pool = Pool(scored.indices, scored.energy)
     for _ in range(_LOCAL_STEPS):
         scored = energy.score(problem.assign(energy.node_costs(scored)))
         pool = pool.joined(Pool(scored.indices, scored.energy))
-    if effort.relax_steps and (weighted or not effort.large):
+    if effort.relax_steps and (problem.weighted or not effort.large):
         pool = pool.joined(Pool.scored(energy, relax(energy, scored, effort.relax_steps)))
     return pool.best(1).indices

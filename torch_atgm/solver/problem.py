@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
+from torch_atgm.geometry.distances import SquaredDistancesTo
 from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows
 
 
@@ -18,6 +19,10 @@ class Scales(NamedTuple):
     edge: Tensor | float = 1.0
     shift: Tensor | float = 1.0
     prior: Tensor | float = 1.0
+
+    @property
+    def geometry(self) -> Tensor | float:
+        return self.edge + self.shift + self.prior
 
 
 @dataclass(frozen=True)
@@ -53,9 +58,18 @@ class Problem:
         real = outer_mask(self.x_mask, self.y_mask)
         return real if self.assigner.forbidden is None else real & ~self.assigner.forbidden
 
+    @cached_property
+    def squared_distances_to_y(self) -> SquaredDistancesTo:
+        return SquaredDistancesTo(self.y)
+
     @property
     def matches_all_of_x(self) -> bool:
         return self.shape in ("wide", "square")
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the caller gave weights. The default ones know no more than the prior, which is cheaper to ask."""
+        return self.edge_weights is not None or self.shift_weights is not None
 
     def assign(self, cost: Tensor, duals: Tensor | None = None) -> Tensor:
         """The best match for (B, S, m, n) costs; when partial, they are relative to leaving a point out."""

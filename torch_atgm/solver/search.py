@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.poses import spread_poses
 from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.energy import Energy
@@ -14,8 +13,8 @@ from torch_atgm.tensors import take_matched, true_positions
 
 _STIFFNESS = falling(15, 0.2, 6)
 _PRUNE_AFTER = 3
-# A match is settled once this `clear_share` is reached at this margin.
-SETTLED_SHARE, SETTLED_MARGIN = 0.9, 2.5
+# By its `clear_share` at this margin, a match is settled, or needs only polishing, or is searched further.
+MARGIN, SETTLED_SHARE, _NEARLY_SETTLED_SHARE = 2.5, 0.9, 0.8
 # A pair below this share gets so many further rounds even when they bring nothing.
 _POOR_SHARE, _PATIENCE = 0.6, 1
 
@@ -31,26 +30,29 @@ def explore(energy: Energy, effort: Effort) -> Pool:
             exact.append(descend(energy, starts[-1], first, near=True))
     if problem.unary is not None:
         starts.append(unary_start(energy, problem.unary, first[0]))
-    pool = Pool.scored(energy, descend(energy, torch.cat(starts, 1), first), *exact).best(effort.survivors)
-    settled = descend(energy, refit(energy, pool.indices, rest[0]), rest)
-    return pool.joined(Pool.scored(energy, settled)).best(effort.finalists)
+    early = torch.cat([descend(energy, torch.cat(starts, 1), first), *exact], 1)
+    survivors = Pool(early, energy.estimate(early)).best(effort.survivors).indices
+    annealed = descend(energy, refit(energy, survivors, rest[0]), rest)
+    return Pool.scored(energy, survivors[:, : effort.finalists], annealed).best(effort.finalists)
 
 
-def improve(energy: Energy, whole: Pool, effort: Effort) -> Pool:
-    """Melt and shake the winners, round after round while that lowers the energy of a match that is in doubt."""
+def improve(energy: Energy, whole: Pool, share: Tensor, effort: Effort) -> Pool:
+    """Melt and shake the winners, whose `clear_share` is `share`, for as long as that lowers a doubtful energy."""
     pool, pairs = whole, torch.arange(len(whole.indices), device=whole.indices.device)
+    hopeful = share < _NEARLY_SETTLED_SHARE
     for turn in range(effort.rounds if effort.soft_steps or effort.shakes else 0):
+        going = true_positions(hopeful)
+        if len(going) == 0:
+            break
+        pairs, pool, energy = pairs[going], pool.select(going), energy.select(going)
         candidates = [soften(energy, pool.indices, effort.soft_steps)] if effort.soft_steps else []
         if effort.shakes:
             candidates.append(shake(energy, pool.indices[:, :1], effort.shakes, seed=turn))
         before, pool = pool.energies[:, 0], pool.joined(Pool.scored(energy, *candidates)).best(pool.indices.shape[1])
         whole = whole.updated(pairs, pool)
-        share = clear_share(energy, pool.indices[:, :1], SETTLED_MARGIN)
+        share = clear_share(energy, pool.indices[:, :1], MARGIN)
         hopeful = (pool.energies[:, 0] < before - 1e-6) | ((share < _POOR_SHARE) & (turn < _PATIENCE))
-        going = true_positions(hopeful & (share < SETTLED_SHARE))
-        if len(going) == 0:
-            break
-        pairs, pool, energy = pairs[going], pool.select(going), energy.select(going)
+        hopeful &= share < _NEARLY_SETTLED_SHARE
     return whole
 
 
@@ -58,7 +60,7 @@ def clear_share(energy: Energy, indices: Tensor, margin: float) -> Tensor:
     """(B,) for (B, 1, m) `indices`: the share of possible matches whose partner is `margin` times nearer to where
     the other points put it than any other point of y. By chance it is at most 1 / margin^2."""
     problem = energy.problem
-    gaps = squared_distances(refit(energy, indices, None), problem.y)
+    gaps = problem.squared_distances_to_y(refit(energy, indices, None))
     own = take_matched(gaps, indices)
     gaps.masked_fill_(~problem.y_mask[:, None, None], torch.inf).scatter_(3, indices.clamp_min(0)[..., None], torch.inf)
     clear = (margin**2 * own < gaps.amin(3)) & (indices >= 0)

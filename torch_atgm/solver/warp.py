@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.prior import Smoother, Spectrum, kernel_features, smoother_at
-from torch_atgm.geometry.similarity import Similarity, fit_similarity
+from torch_atgm.geometry.similarity import Similarity, SimilarityFit, fit_similarity
 from torch_atgm.solver.problem import Problem
 from torch_atgm.tensors import times
 
@@ -32,17 +32,17 @@ class Warp(NamedTuple):
     stiffness: Tensor
 
     def place(self, shifts: Tensor) -> Tensor:
-        return self.pose.placed + self.pose.scale * shifts
+        return torch.addcmul(self.pose.placed, self.pose.scale, shifts)
 
-    def held_out(self) -> tuple[Tensor, Tensor]:
-        """Each point's shift as the *other* points predict it, and its variance in units of the noise.
+    def held_out(self) -> Tensor:
+        """Each point's shift as the *other* points predict it, so that a wrong partner cannot hold itself in place."""
+        own = self.smoother.leverage() * self.matched[..., None]
+        return torch.addcmul(self.smoothed, own, self.shifts, value=-1) / (1 - own).clamp_min(1e-9)
 
-        A point's own partner has no say, so a wrong one cannot hold itself in place.
-        """
+    def held_out_variance(self) -> Tensor:
+        """In units of the noise."""
         leverage = self.smoother.leverage()
-        own = leverage * self.matched[..., None]
-        rest = (1 - own).clamp_min(1e-9)
-        return (self.smoothed - own * self.shifts) / rest, 1 + leverage / rest
+        return 1 + leverage / (1 - leverage * self.matched[..., None]).clamp_min(1e-9)
 
     def covariance(self) -> Tensor:
         """(B, S, d, d): the shifts' amplitude by direction. A change of viewpoint moves points along one axis."""
@@ -78,15 +78,20 @@ class Warper:
         return self.everything if self.problem.matches_all_of_x else (indices >= 0).to(self.everything.dtype)
 
     @cached_property
-    def _shared(self) -> Spectrum:
+    def _shared_spectrum(self) -> Spectrum:
         return Spectrum(self.features, self.everything)
+
+    @cached_property
+    def _shared_pose(self) -> SimilarityFit:
+        return SimilarityFit(self.problem.x, self.everything, self.problem.max_rotation)
 
     def fit(self, z: Tensor, matched: Tensor, stiffness: float | None = None) -> Warp:
         """The warp at this `stiffness`, or at the most probable one."""
-        pose = fit_similarity(self.problem.x, z, matched, self.problem.max_rotation)
+        shared = matched is self.everything
+        pose = self._shared_pose(z) if shared else fit_similarity(self.problem.x, z, matched, self.problem.max_rotation)
         shifts = (z - pose.placed) / pose.scale
         weighted = shifts * matched[..., None]
-        spectrum = self._shared if matched is self.everything else None
+        spectrum = self._shared_spectrum if shared else None
         if stiffness is None:
             spectrum = spectrum or Spectrum(self.features, matched)
             chosen = _best_stiffness(spectrum, weighted.detach(), matched)
@@ -96,7 +101,8 @@ class Warper:
             smoother = smoother_at(self.features, matched, chosen)
         else:
             smoother = spectrum.at(chosen)
-        return Warp(pose, matched, shifts * (matched > 0)[..., None], smoother(weighted), smoother, chosen)
+        observed = weighted if shared else shifts * (matched > 0)[..., None]
+        return Warp(pose, matched, observed, smoother(weighted), smoother, chosen)
 
 
 def _best_stiffness(spectrum: Spectrum, shifts: Tensor, matched: Tensor) -> Tensor:
