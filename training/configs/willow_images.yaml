@@ -1,13 +1,13 @@
 # Willow, with frozen image features trained through the layer.
 trainer:
   default_root_dir: runs/willow_images
-  max_epochs: 16
+  max_epochs: 6
   # Validation is saturated from the start, so choosing an epoch by it would pick the first.
-  check_val_every_n_epoch: 16
+  check_val_every_n_epoch: 6
 matcher:
   backbone:
     class_path: backbones.EfficientNetLite0
-  dropout: 0.4
+  dropout: 0.6
 model:
   loss: cross_entropy
   learning_rate: 0.003
