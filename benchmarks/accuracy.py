@@ -42,6 +42,6 @@ def run_accuracy(run: Run) -> None:
         setting = "".join(f", `{name}={value}`" for name, value in suite.options.items())
         rows.append([suite.name + setting, len(pairs), *scores, ceiling(suite, run) if suite.rescale else None])
         if suite.name in ("Cars", "Motorbikes") and (area := confidence_auc(run, pairs)) is not None:
-            areas.append([suite.name, f"{area:.2f}"])
+            areas.append([suite.name, f"{area:.3f}"])
     run.publish("accuracy", ["Suite", "Pairs", "torch-atgm", *PEERS, "Ceiling"], rows)
     run.publish("confidence", ["Suite", "Area under the ROC curve"], areas)

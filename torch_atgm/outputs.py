@@ -1,5 +1,6 @@
 """The differentiable outputs of one solved chunk, each computed on first use."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -10,11 +11,14 @@ from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.batching import Chunk
 from torch_atgm.geometry.weights import default_shift_weights
 from torch_atgm.solver.energy import Energy, Scored
+from torch_atgm.solver.moves import shake
 from torch_atgm.tensors import take_matched, to_matrix
 
 _SINKHORN_ITERATIONS = 30
 # In RMS radii of y.
 _HALVING_MISS = 0.2
+# The search has used the low seeds, so the answer is known to survive those shakes.
+_SHAKES, _FRESH_SEED = 10, 100
 _TINY = 1e-12
 
 
@@ -62,14 +66,24 @@ class ChunkOutputs:
         return matrix
 
     def confidence(self) -> Tensor:
-        """The partner's probability, lowered where it lies far from the other points' guess, and blended with the
-        neighbours' values: wrong matches come in runs that each look plausible alone."""
+        """The partner's probability, lowered where it lies far from the other points' guess or is easily shaken off,
+        and blended with the neighbours' values: wrong matches come in runs that each look plausible alone."""
         warp, matched = self._scored.warp, self.indices >= 0
         miss = ((warp.held_out() - warp.shifts) * warp.pose.scale)[:, 0].square().sum(-1)
         own = take_matched(self.log_probs, self.indices).exp() / (1 + miss / _HALVING_MISS**2) * matched
+        if not self.chunk.effort.large:
+            own = own * self._stability()
         nearness = default_shift_weights(self._energy.lengths, matched)
         around = ((nearness @ own[..., None])[..., 0] + _TINY * own) / (nearness.sum(2) + _TINY)
         return (own * around).clamp(_TINY**2, 1).sqrt() * matched
+
+    @torch.no_grad()
+    def _stability(self) -> Tensor:
+        """Grows from 0.5 to 1 with the share of shakes after which a point returns to its partner."""
+        answer = self.indices[:, None]
+        # Its own energy and problem, since they cache tensors that would lack their gradient here.
+        shaken = shake(Energy(replace(self.problem)), answer, _SHAKES, seed=_FRESH_SEED)
+        return (1 + (shaken == answer).double().mean(1)) / 2
 
     def energy(self) -> Tensor:
         return self._scored.energy[:, 0]
