@@ -59,15 +59,20 @@ class Run:
         print(f"\n{name}\n{table}")
         with replacing(self.output / f"{name}.md") as file:
             file.write(table.encode())
-        for page in (ROOT / "docs").glob("*.md") if self.update_docs else ():
-            pattern = rf"(?s)(?<=<!-- table: {name} -->\n).*?(?=<!-- end -->)"
-            text, found = re.subn(pattern, table, page.read_text(encoding="utf-8"))
-            if found:
-                with replacing(page) as file:
-                    file.write(text.encode())
+        if self.update_docs:
+            replace_table(ROOT / "docs" / "benchmarks.md", name, table)
 
     def picture(self, name: str) -> Path:
         return (ROOT / "docs" / "images" if self.update_docs else self.output) / f"{name}.png"
+
+
+def replace_table(page: Path, name: str, table: str) -> None:
+    before, opening, rest = page.read_text(encoding="utf-8").partition(f"<!-- table: {name} -->\n")
+    old, closing, after = rest.partition("<!-- end -->")
+    if not closing or "<!--" in old:
+        raise ValueError(f"{page} needs <!-- table: {name} --> and then <!-- end --> where that table goes")
+    with replacing(page) as file:
+        file.write((before + opening + table + closing + after).encode())
 
 
 def _cell(value: object) -> str:
