@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import assert_one_to_one
 from torch_atgm import linear_assignment
-from torch_atgm.assignment import shortest_path
+from torch_atgm.assignment import compiled, shortest_path
 from torch_atgm.assignment.device import solve_on_device
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.assignment.solve import solve
@@ -73,7 +73,7 @@ def test_warm_starts_stay_exact(rng, kind, shape):
 
 
 def test_threads_share_a_batch_without_changing_it(rng, monkeypatch):
-    monkeypatch.setattr(shortest_path, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(compiled, "_WORK_PER_THREAD", 1)
     cost, rows, columns = rng.random((10, 6, 7)), np.array([6, 4]), np.array([7, 3])
     alone, shared = (shortest_path.solve_batch(cost, rows, columns, np.zeros((10, 7)), threads) for threads in (1, 3))
     assert (alone == shared).all() and (shared >= 0).sum() == 5 * 6 + 5 * 3

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,15 +7,19 @@ from scipy.optimize import minimize
 
 from tests.helpers import easy_pair
 from torch_atgm import match, remove_outliers
+from torch_atgm.assignment import compiled
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.geometry.frames import normalise
+from torch_atgm.geometry.poses import spread_poses
 from torch_atgm.geometry.shape_context import shape_context_cost
 from torch_atgm.geometry.weights import short_delaunay_edges
 from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.frank_wolfe import frank_wolfe
+from torch_atgm.solver.moves import descend
 from torch_atgm.solver.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.solver.outliers import ratio_test
 from torch_atgm.solver.problem import Problem, Scales
+from torch_atgm.tensors import prefix_mask
 
 
 def setting(rng, m, n):
@@ -154,3 +160,21 @@ def test_outlier_removal_drops_far_clutter(rng):
     result = match(x, y, method="paper", outlier_rounds=3)
     assert result.indices.tolist() == list(range(8, 28))
     assert result.relaxed.argmax(1).tolist() == list(range(8, 28))
+
+
+@pytest.mark.parametrize("max_rotation", [0, 45, 180])
+@pytest.mark.parametrize(
+    ("shape", "rows", "columns"),
+    [("wide", [1, 5, 20, 60], [4, 9, 30, 70]), ("square", [1, 6, 25, 60], [1, 6, 25, 60])],
+)
+def test_the_compiled_descent_takes_the_same_steps_as_torch(rng, monkeypatch, shape, rows, columns, max_rotation):
+    monkeypatch.setattr(compiled, "_WORK_PER_THREAD", 1)
+    counts = torch.tensor(rows), torch.tensor(columns)
+    x, y = (torch.tensor(rng.normal(0.3, 1, (4, c.max(), 2))) * prefix_mask(c, c.max())[..., None] for c in counts)
+    fast = Problem(x, y, torch.ones(4, 1, 1), Assigner(*counts, "auto"), shape, max_rotation, 2.5, Scales())
+    reference = replace(fast, assigner=Assigner(*counts, "scipy"))
+    start = spread_poses(x, 8, shape, max_rotation)
+    for schedule in [15, 5, 1], [0.5, 0.05]:  # from positions, then from partners
+        expected = descend(Energy(reference), start, schedule)
+        assert torch.equal(descend(Energy(fast), start, schedule), expected)
+        start = expected

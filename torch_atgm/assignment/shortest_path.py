@@ -4,28 +4,16 @@ It differs from SciPy's in three ways: a whole batch is one call, the scans are 
 vectorise, and square problems start from the column duals of the previous solve.
 """
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_atgm.assignment.compiled import compiled, share_out
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
-
-# Costs times rows for each further thread. With less, it only waits for a core on which torch's idle workers spin.
-_WORK_PER_THREAD = 30_000_000
-
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    # Infinities mark forbidden and scanned columns, so "ninf" must stay out of the flags.
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"nnan", "nsz"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)
 
 
 def _emit_minimum(_typing: Any, a: Any, b: Any) -> Any:
@@ -43,10 +31,8 @@ def _emit_minimum(_typing: Any, a: Any, b: Any) -> Any:
 _minimum: Any = numba.extending.intrinsic(_emit_minimum)
 
 
-@_compiled
-def _solve_wide(
-    cost: Floats, m: int, n: int, duals: Floats, column_of: Integers, reals: Floats, ints: Integers
-) -> None:
+@compiled
+def solve_wide(cost: Floats, m: int, n: int, duals: Floats, column_of: Integers, reals: Floats, ints: Integers) -> None:
     """Assign each of the first m rows one of the first n >= m columns; rows that cannot be placed keep -1."""
     distance, offset, rank, settled, bases = reals[0], reals[1], reals[2], reals[3], reals[4]
     row_of, tree_rows, tree_columns = ints[0], ints[1], ints[2]
@@ -97,7 +83,7 @@ def _solve_wide(
             column, depth = tree_columns[parent], parent - 1
 
 
-@_compiled
+@compiled
 def _solve_every(
     cost: Floats, rows: Integers, columns: Integers, duals: Floats, out: Integers, first: int, stride: int
 ) -> None:
@@ -110,14 +96,14 @@ def _solve_every(
         zeros[:] = 0.0
         if m <= n:
             # A column left free must end with a zero dual, which only a cold start guarantees.
-            _solve_wide(cost[k], m, n, duals[k] if m == n else zeros, out[k], reals, ints)
+            solve_wide(cost[k], m, n, duals[k] if m == n else zeros, out[k], reals, ints)
             continue
         transposed = np.empty((n, m))
         for j in range(n):
             row_of[j] = -1
             for i in range(m):
                 transposed[j, i] = cost[k, i, j]
-        _solve_wide(transposed, n, m, zeros, row_of, reals, ints)
+        solve_wide(transposed, n, m, zeros, row_of, reals, ints)
         for j in range(n):
             if row_of[j] >= 0:
                 out[k, row_of[j]] = j
@@ -126,14 +112,6 @@ def _solve_every(
 def solve_batch(cost: Floats, rows: Integers, columns: Integers, duals: Floats, threads: int) -> Integers:
     """Solve (B * S, m, n) costs, of which each run of S shares one entry of `rows` and `columns`."""
     out = np.full(cost.shape[:2], -1, np.int64)
-    threads = min(threads, len(cost), 1 + cost.size * cost.shape[1] // _WORK_PER_THREAD)
-    if threads <= 1:
-        _solve_every(cost, rows, columns, duals, out, 0, 1)
-        return out
-    # A pool per call, not Numba's parallel mode: neither its threads nor a kept pool survive a fork.
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(_solve_every, cost, rows, columns, duals, out, k, threads) for k in range(1, threads)]
-        _solve_every(cost, rows, columns, duals, out, 0, threads)
-        for other in others:
-            other.result()
+    work = cost.size * cost.shape[1]
+    share_out(_solve_every, cost, rows, columns, duals, out, work=work, threads=min(threads, len(cost)))
     return out

@@ -53,15 +53,23 @@ def _costs(energy: Energy, placed: Tensor, stiffness: float, near: bool = False)
     return cost
 
 
-def descend(energy: Energy, placed: Tensor, schedule: Sequence[float], near: bool = False) -> Tensor:
-    """From (B, S, m, d) positions, alternate one assignment with one refit while the stiffness falls.
+def descend(energy: Energy, start: Tensor, schedule: Sequence[float], near: bool = False) -> Tensor:
+    """From (B, S, m, d) positions or (B, S, m) partners, alternate assignments with refits while the stiffness falls.
 
     With `near`, a partial match reaches only nearby from the first step, so outliers cannot drag an exact start away.
     """
-    duals = placed.new_zeros(*placed.shape[:2], energy.problem.y.shape[1])
-    indices = energy.problem.assign(_costs(energy, placed, schedule[0], near), duals)
+    problem = energy.problem
+    plain = energy.dim == 2 and problem.matches_all_of_x and problem.unary is None and problem.shift_weights is None
+    if plain and start.is_cpu and problem.assigner.backend == "auto":
+        from torch_atgm.solver.planar_descent import descend_planar  # Numba is slow to import
+
+        return descend_planar(problem, energy.warper.shared_spectrum, start, schedule)
+
+    placed = start if start.is_floating_point() else refit(energy, start, schedule[0])
+    duals = placed.new_zeros(*placed.shape[:2], problem.y.shape[1])
+    indices = problem.assign(_costs(energy, placed, schedule[0], near), duals)
     for stiffness in schedule[1:]:
-        indices = energy.problem.assign(_costs(energy, refit(energy, indices, stiffness), stiffness, near), duals)
+        indices = problem.assign(_costs(energy, refit(energy, indices, stiffness), stiffness, near), duals)
     return indices
 
 

@@ -32,7 +32,7 @@ def explore(energy: Energy, effort: Effort) -> Pool:
         starts.append(unary_start(energy, problem.unary, first[0]))
     early = torch.cat([descend(energy, torch.cat(starts, 1), first), *exact], 1)
     survivors = Pool(early, energy.estimate(early)).best(effort.survivors).indices
-    annealed = descend(energy, refit(energy, survivors, rest[0]), rest)
+    annealed = descend(energy, survivors, rest)
     return Pool.scored(energy, survivors[:, : effort.finalists], annealed).best(effort.finalists)
 
 

@@ -78,7 +78,7 @@ class Warper:
         return self.everything if self.problem.matches_all_of_x else (indices >= 0).to(self.everything.dtype)
 
     @cached_property
-    def _shared_spectrum(self) -> Spectrum:
+    def shared_spectrum(self) -> Spectrum:
         return Spectrum(self.features, self.everything)
 
     @cached_property
@@ -91,7 +91,7 @@ class Warper:
         pose = self._shared_pose(z) if shared else fit_similarity(self.problem.x, z, matched, self.problem.max_rotation)
         shifts = (z - pose.placed) / pose.scale
         weighted = shifts * matched[..., None]
-        spectrum = self._shared_spectrum if shared else None
+        spectrum = self.shared_spectrum if shared else None
         if stiffness is None:
             spectrum = spectrum or Spectrum(self.features, matched)
             chosen = _best_stiffness(spectrum, weighted.detach(), matched)

@@ -1,0 +1,33 @@
+"""Compiling a loop with Numba, and sharing it between threads."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+
+# Costs times rows for each further thread. With less, it only waits for a core on which torch's idle workers spin.
+_WORK_PER_THREAD = 30_000_000
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    # Infinities mark forbidden and scanned columns, so "ninf" must stay out of the flags.
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"nnan", "nsz"}, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(**options)(function)
+
+
+def share_out(loop: Callable[..., None], *arguments: Any, work: int, threads: int) -> None:
+    """Run ``loop(*arguments, first, stride)`` on as many of the `threads` as the `work` pays for."""
+    threads = min(threads, 1 + work // _WORK_PER_THREAD)
+    if threads <= 1:
+        loop(*arguments, 0, 1)
+        return
+    # A pool per call, not Numba's parallel mode: neither its threads nor a kept pool survive a fork.
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(loop, *arguments, first, threads) for first in range(1, threads)]
+        loop(*arguments, 0, threads)
+        for other in others:
+            other.result()
