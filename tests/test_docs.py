@@ -41,9 +41,10 @@ def test_code_blocks_run(page, request, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
         if heading:
-            titles = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"))
+            titles = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8"))
             assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
