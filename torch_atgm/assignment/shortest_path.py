@@ -32,6 +32,12 @@ _minimum: Any = numba.extending.intrinsic(_emit_minimum)
 
 
 @compiled
+def workspace(size: int) -> tuple[Floats, Integers]:
+    """The `reals` and `ints` that `solve_wide` needs for up to `size` columns."""
+    return np.empty((5, size)), np.empty((3, size), np.int64)
+
+
+@compiled
 def solve_wide(cost: Floats, m: int, n: int, duals: Floats, column_of: Integers, reals: Floats, ints: Integers) -> None:
     """Assign each of the first m rows one of the first n >= m columns; rows that cannot be placed keep -1."""
     distance, offset, rank, settled, bases = reals[0], reals[1], reals[2], reals[3], reals[4]
@@ -88,7 +94,7 @@ def _solve_every(
     cost: Floats, rows: Integers, columns: Integers, duals: Floats, out: Integers, first: int, stride: int
 ) -> None:
     size = max(cost.shape[1], cost.shape[2])
-    reals, ints = np.empty((5, size)), np.empty((3, size), np.int64)
+    reals, ints = workspace(size)
     zeros, row_of = np.empty(size), np.empty(size, np.int64)
     repeats = len(cost) // len(rows)
     for k in range(first, len(cost), stride):

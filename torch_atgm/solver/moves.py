@@ -65,12 +65,11 @@ def descend(energy: Energy, start: Tensor, schedule: Sequence[float], near: bool
 
         return descend_planar(problem, energy.warper.shared_spectrum, start, schedule)
 
-    placed = start if start.is_floating_point() else refit(energy, start, schedule[0])
-    duals = placed.new_zeros(*placed.shape[:2], problem.y.shape[1])
-    indices = problem.assign(_costs(energy, placed, schedule[0], near), duals)
-    for stiffness in schedule[1:]:
-        indices = problem.assign(_costs(energy, refit(energy, indices, stiffness), stiffness, near), duals)
-    return indices
+    current, duals = start, problem.y.new_zeros(*start.shape[:2], problem.y.shape[1])
+    for stiffness in schedule:
+        placed = current if current.is_floating_point() else refit(energy, current, stiffness)
+        current = problem.assign(_costs(energy, placed, stiffness, near), duals)
+    return current
 
 
 def soften(energy: Energy, indices: Tensor, steps: int) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.assignment.compiled import compiled, share_out
-from torch_atgm.assignment.shortest_path import Floats, Integers, solve_wide
+from torch_atgm.assignment.shortest_path import Floats, Integers, solve_wide, workspace
 from torch_atgm.geometry.prior import Spectrum
 from torch_atgm.solver.problem import Problem
 
@@ -92,7 +92,7 @@ def _descend_every(
     """Fills (B, S, m) `indices`. A candidate that has partners starts from them, and any other from `placed`."""
     starts, width = indices.shape[1], y.shape[2]
     cost, refitted, gain = np.empty((x.shape[1], width)), np.empty((x.shape[1], 2)), np.empty(values.shape[1])
-    duals, reals, ints = np.empty(width), np.empty((5, width)), np.empty((3, width), np.int64)
+    duals, (reals, ints) = np.empty(width), workspace(width)
     for candidate in range(first, len(x) * starts, stride):
         b, s = candidate // starts, candidate % starts
         m, n, partners, points = rows[b], columns[b], indices[b, s], placed[b, s]
