@@ -12,8 +12,8 @@ from benchmarks.harness import Run, percent
 from benchmarks.suites import Suite, accuracy_suites
 from torch_atgm import ATGMLayer, Matching
 from torch_atgm.datasets import Pair
-from torch_atgm.geometry.shape_context import shape_context_cost
 from torch_atgm.learning.batches import collate_side
+from torch_atgm.paper.shape_context import shape_context_cost
 
 _SUITES = ("House 20-vs-30", "Cars", "Motorbikes", "Willow+5", "Fish def 5", "Fish outlier 3", "15 of 60, 2D, local")
 Variant = Callable[[dict[str, Any], list[torch.Tensor]], torch.Tensor]

@@ -54,7 +54,7 @@ def test_the_graph_does_not_grow_with_the_solvers_steps(rng, monkeypatch):
     x, y = torch.tensor(rng.random((20, 2)), requires_grad=True), rng.random((25, 2))
 
     def kept_for_backward(steps):
-        monkeypatch.setattr("torch_atgm.solver.paper._F_STEPS", steps)
+        monkeypatch.setattr("torch_atgm.paper.algorithm._F_STEPS", steps)
         result, sizes = match(x, y, method="paper"), []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
             assert result.log_probs.requires_grad

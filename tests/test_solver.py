@@ -11,14 +11,14 @@ from torch_atgm.assignment import compiled
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.poses import spread_poses
-from torch_atgm.geometry.shape_context import shape_context_cost
 from torch_atgm.geometry.weights import short_delaunay_edges
-from torch_atgm.solver.energy import Energy
+from torch_atgm.model.energy import Energy
+from torch_atgm.model.objectives import edge_discrepancy, shift_roughness
+from torch_atgm.model.problem import Problem, Scales
+from torch_atgm.paper.outliers import ratio_test
+from torch_atgm.paper.shape_context import shape_context_cost
 from torch_atgm.solver.frank_wolfe import frank_wolfe
 from torch_atgm.solver.moves import descend
-from torch_atgm.solver.objectives import edge_discrepancy, shift_roughness
-from torch_atgm.solver.outliers import ratio_test
-from torch_atgm.solver.problem import Problem, Scales
 from torch_atgm.tensors import prefix_mask
 
 

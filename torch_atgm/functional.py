@@ -12,16 +12,16 @@ from tqdm import tqdm
 
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.solve import Backend, solve
-from torch_atgm.batching import split_batch
 from torch_atgm.eager import run_eagerly
 from torch_atgm.geometry.frames import real_first
-from torch_atgm.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.matching import Matching, unpadded
+from torch_atgm.model.problem import Scales
 from torch_atgm.options import check_choice
+from torch_atgm.paper.algorithm import find_inliers
+from torch_atgm.pipeline.batching import split_batch
+from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
 from torch_atgm.solver.effort import Effort
-from torch_atgm.solver.paper import find_inliers
-from torch_atgm.solver.problem import Scales
 from torch_atgm.tensors import outer_mask, take_block, to_host
 
 _PER_PAIR = ("x_mask", "y_mask", "unary", "edge_weights", "shift_weights")

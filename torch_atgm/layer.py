@@ -6,16 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_atgm.assignment.solve import Backend
-from torch_atgm.batching import Chunk, split_batch
 from torch_atgm.eager import run_eagerly
-from torch_atgm.inputs import gather_inputs
-from torch_atgm.matching import BatchFields, Matching
+from torch_atgm.matching import Matching
+from torch_atgm.model.problem import Scales
 from torch_atgm.options import LEARNABLE, Method, Options, check_learnable
-from torch_atgm.outputs import ChunkOutputs
+from torch_atgm.paper.algorithm import solve_paper
+from torch_atgm.pipeline.batching import Chunk, split_batch
+from torch_atgm.pipeline.fields import BatchFields
+from torch_atgm.pipeline.inputs import gather_inputs
+from torch_atgm.pipeline.outputs import ChunkOutputs
 from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.multistart import solve_multistart
-from torch_atgm.solver.paper import solve_paper
-from torch_atgm.solver.problem import Scales
 from torch_atgm.tensors import to_host
 
 

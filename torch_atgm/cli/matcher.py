@@ -10,10 +10,10 @@ from torch_atgm.cli.pair_files import FilePair
 from torch_atgm.datasets.folder import keypoints_of, number_landmarks
 from torch_atgm.datasets.pair import Keypoints
 from torch_atgm.functional import match_many
-from torch_atgm.inputs import PairError
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.storage import load_model
 from torch_atgm.matching import Matching, unpadded
+from torch_atgm.pipeline.inputs import PairError
 
 _LAYER_FLAGS = ("method", "max_rotation", "partial", "unmatched_cost", "outlier_rounds", "lap", "memory_limit_gb")
 

@@ -1,1 +1,1 @@
-"""What follows from the coordinates alone: frames, edge weights, Shape Context, poses and the smoothness prior."""
+"""What follows from the coordinates alone: frames, distances, edge weights and poses."""

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_atgm.datasets.pair import Keypoints, in_order
-from torch_atgm.inputs import as_tensor
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.batches import Side, collate_side
 from torch_atgm.learning.features import FeatureMetric, GeometryEncoder
@@ -15,6 +14,7 @@ from torch_atgm.learning.images import ImageEncoder
 from torch_atgm.learning.weights import Kind, NetworkWeights, TemplateWeights
 from torch_atgm.matching import Matching, unpadded
 from torch_atgm.options import LEARNABLE, check_choice
+from torch_atgm.pipeline.inputs import as_tensor
 
 Weights = Literal["default", "template", "network"]
 

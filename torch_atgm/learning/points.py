@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.frames import normalise
-from torch_atgm.inputs import as_mask
+from torch_atgm.pipeline.inputs import as_mask
 
 
 def normalised(points: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -1,1 +1,1 @@
-"""The objectives, Frank-Wolfe and the two methods. Everything here is float64, normalised and padded at the end."""
+"""How candidates are found: starts, descent, growth and Frank-Wolfe."""

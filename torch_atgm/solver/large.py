@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.prior import farthest_points
 from torch_atgm.geometry.similarity import fit_similarity
+from torch_atgm.model.energy import Energy
+from torch_atgm.model.prior import farthest_points
+from torch_atgm.model.problem import Problem
 from torch_atgm.solver.effort import COARSE_ENTRIES, Effort
-from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.moves import descend, falling, predict
 from torch_atgm.solver.pool import Pool
-from torch_atgm.solver.problem import Problem
 from torch_atgm.solver.search import MARGIN, clear_share, explore, improve
 from torch_atgm.solver.starts import anchored_starts, partners_at, unary_start
 from torch_atgm.tensors import prefix_mask, take_rows, to_host, true_positions

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.geometry.poses import waves
-from torch_atgm.solver.energy import Energy
-from torch_atgm.solver.warp import AMPLITUDE
+from torch_atgm.model.energy import Energy
+from torch_atgm.model.warp import AMPLITUDE
 from torch_atgm.tensors import take_rows, times
 
 # For `partial`: how far a point reaches for a partner, in spacings of y, at stiffness 1.

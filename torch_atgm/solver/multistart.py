@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_atgm.model.energy import Energy
+from torch_atgm.model.problem import Problem
 from torch_atgm.solver.effort import Effort
-from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.large import search_large
 from torch_atgm.solver.pool import Pool
-from torch_atgm.solver.problem import Problem
 from torch_atgm.solver.relaxation import graduate, relax
 from torch_atgm.solver.search import MARGIN, SETTLED_SHARE, clear_share, explore, improve
 from torch_atgm.tensors import true_positions

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torch_atgm.assignment.compiled import compiled, share_out
 from torch_atgm.assignment.shortest_path import Floats, Integers, solve_wide, workspace
-from torch_atgm.geometry.prior import Spectrum
-from torch_atgm.solver.problem import Problem
+from torch_atgm.model.prior import Spectrum
+from torch_atgm.model.problem import Problem
 
 _TINY = 1e-9
 

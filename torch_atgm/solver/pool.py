@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_atgm.solver.energy import Energy
+from torch_atgm.model.energy import Energy
 from torch_atgm.tensors import take_rows
 
 

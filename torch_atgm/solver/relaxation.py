@@ -10,9 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_atgm.solver.energy import Energy, Scored
+from torch_atgm.model.energy import Energy, Scored
+from torch_atgm.model.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.solver.frank_wolfe import frank_wolfe
-from torch_atgm.solver.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.tensors import to_matrix
 
 _GRADUATED_CHARGES = (0.0, 0.1, 0.3, 1.0)

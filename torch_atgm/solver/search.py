@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.poses import spread_poses
+from torch_atgm.model.energy import Energy
 from torch_atgm.solver.effort import Effort
-from torch_atgm.solver.energy import Energy
 from torch_atgm.solver.moves import descend, falling, refit, shake, soften
 from torch_atgm.solver.pool import Pool
 from torch_atgm.solver.starts import anchored_starts, unary_start

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torch_atgm.geometry.anchors import anchored_patches
 from torch_atgm.geometry.similarity import fit_similarity
-from torch_atgm.solver.energy import Energy
+from torch_atgm.model.energy import Energy
+from torch_atgm.model.problem import Problem
 from torch_atgm.solver.moves import refit
-from torch_atgm.solver.problem import Problem
 from torch_atgm.tensors import take_rows, to_matrix
 
 

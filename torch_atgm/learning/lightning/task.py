@@ -17,8 +17,8 @@ from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss
 from torch_atgm.learning.metrics import match_scores
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.weights import TemplateWeights
+from torch_atgm.model.energy import BALANCE
 from torch_atgm.options import check_choice
-from torch_atgm.solver.energy import BALANCE
 from torch_atgm.tensors import outer_mask
 
 Loss = Literal["cross_entropy", "hamming", "unary"]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.prior import Smoother, Spectrum, kernel_features, smoother_at
 from torch_atgm.geometry.similarity import Similarity, SimilarityFit, fit_similarity
-from torch_atgm.solver.problem import Problem
+from torch_atgm.model.prior import Smoother, Spectrum, kernel_features, smoother_at
+from torch_atgm.model.problem import Problem
 from torch_atgm.tensors import times
 
 # The prior's variance for the size of the shifts, and how many points' worth of belief stands behind it.

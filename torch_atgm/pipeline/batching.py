@@ -13,10 +13,10 @@ from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
 from torch_atgm.geometry.frames import Frame, canonical_order, normalise
 from torch_atgm.geometry.weights import on_edges
-from torch_atgm.inputs import Inputs, PairError, check_values
+from torch_atgm.model.problem import Problem, Scales
 from torch_atgm.options import Options
+from torch_atgm.pipeline.inputs import Inputs, PairError, check_values
 from torch_atgm.solver.effort import COARSE_ENTRIES, Effort
-from torch_atgm.solver.problem import Problem, Scales
 from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_host
 
 # Bytes of working memory per chunk. A CPU gains nothing from more; a GPU wants few, full launches.

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torch_atgm.geometry.distances import distances, squared_distances
 from torch_atgm.geometry.weights import default_edge_weights, default_shift_weights
-from torch_atgm.solver.objectives import edge_discrepancy, shift_roughness
-from torch_atgm.solver.problem import Problem, Scales
-from torch_atgm.solver.warp import Warp, Warper
+from torch_atgm.model.objectives import edge_discrepancy, shift_roughness
+from torch_atgm.model.problem import Problem, Scales
+from torch_atgm.model.warp import Warp, Warper
 from torch_atgm.tensors import take_matched, take_rows, times
 
 BALANCE = Scales(unary=4.0, edge=0.15, shift=0.25, prior=1.0)

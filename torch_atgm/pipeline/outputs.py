@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
-from torch_atgm.batching import Chunk
 from torch_atgm.geometry.weights import default_shift_weights
-from torch_atgm.solver.energy import Energy, Scored
+from torch_atgm.model.energy import Energy, Scored
+from torch_atgm.pipeline.batching import Chunk
 from torch_atgm.solver.moves import shake
 from torch_atgm.tensors import take_matched, to_matrix
 

@@ -1,0 +1,1 @@
+"""The published algorithm: its two stages, Shape Context and outlier removal."""
