@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.random import Generator
 
+from benchmarks import hard_cases as hard
 from torch_atgm.datasets import (
     Pair,
     gaussian_pair,
@@ -32,6 +33,16 @@ class Suite:
     draw: Draw
     options: dict[str, Any] = field(default_factory=dict)
     rescale: bool = False
+    # Arguments of the call that are made from each pair, such as its unary.
+    given: dict[str, Callable[[Pair], Any]] = field(default_factory=dict)
+    f1: bool = False
+
+    @property
+    def title(self) -> str:
+        return self.name + "".join(f", `{name}={value}`" for name, value in self.options.items())
+
+    def arguments(self, pairs: Sequence[Pair]) -> dict[str, Any]:
+        return self.options | {name: [make(pair) for pair in pairs] for name, make in self.given.items()}
 
     def pairs(self, seed: int) -> list[Pair]:
         """Both sets shuffled and y moved, so that neither order nor position gives the answer away."""
@@ -96,7 +107,7 @@ def accuracy_suites(data: Path, willow_split: Split = "test") -> list[Suite]:
     """Every suite that the default method is judged on. Tune on `willow_split="train"` only."""
 
     def fish(kind: Any, level: int, **options: Any) -> Suite:
-        return Suite(f"Fish {kind} {level}", lambda _: read_fish(data, kind, level), options)
+        return Suite(f"Fish {kind} {level}", lambda _: read_fish(data, kind, level), options, f1="partial" in options)
 
     any_pose = {"max_rotation": 180}
     categories = ("Cars", "Motorbikes")
@@ -106,7 +117,10 @@ def accuracy_suites(data: Path, willow_split: Split = "test") -> list[Suite]:
         *(Suite(name, partial(vehicles, data=data, category=name)) for name in categories),
         *(
             Suite(
-                f"{name}, both sides", partial(vehicles, data=data, category=name, both_sides=True), {"partial": True}
+                f"{name}, both sides",
+                partial(vehicles, data=data, category=name, both_sides=True),
+                {"partial": True},
+                f1=True,
             )
             for name in categories
         ),
@@ -132,4 +146,45 @@ def accuracy_suites(data: Path, willow_split: Split = "test") -> list[Suite]:
             for dim in (2, 3)
             for kind in ("scattered", "local")
         ),
+    ]
+
+
+def _scaled_cosine(pair: Pair, factor: float) -> np.ndarray:
+    return factor * hard.cosine_cost(pair)
+
+
+def hard_suites(data: Path, split: Split = "test") -> list[Suite]:
+    """Features, missing partners, animals and the caller's hints. Tune on `split="train"` only."""
+    some = {"partial": True}
+    suites = [
+        Suite(
+            f"Described, {motion}, unary x {factor}",
+            generated(hard.described, 200, motion),
+            given={"unary": partial(_scaled_cosine, factor=factor)},
+        )
+        for motion in get_args(hard.Motion)
+        for factor in (0.1, 1, 512)
+    ]
+    suites += [
+        Suite("Tissue", partial(hard.tissue, data=data)),
+        Suite("Part, noise 0.02", generated(hard.part, 40, 0.02)),
+        Suite("Part, noise 0.1", generated(hard.part, 40, 0.1), some),
+        Suite("Tiles of 1000 that share 90%, bend 0.003", generated(hard.tiles, 10, 1000, 0.9, 0.003)),
+        *(Suite(f"Two objects of {n}", generated(hard.two_objects, 20, n)) for n in (25, 300)),
+        Suite(
+            "Three shifting parts, ideal weights",
+            hard.ten_shapes,
+            given=dict.fromkeys(("edge_weights", "shift_weights"), hard.ideal_weights),
+        ),
+    ]
+    for kind in hard.CREATURES:
+        draw = partial(hard.creatures, data=data, kind=kind, split=split, count=1000)
+        suites += [Suite(kind, draw, options) for options in ({}, {"mirror": True})]
+        suites += [
+            Suite(f"{kind}, unfiltered", partial(draw, filtered=False), options, f1=True) for options in ({}, some)
+        ]
+    return suites + [
+        Suite(f"Five known pairs in {n}", generated(hard.far_turned, 10, n), options, given={"known": hard.five_known})
+        for n in (100, 500)
+        for options in ({}, some)
     ]
