@@ -7,8 +7,10 @@ from pathlib import Path
 from benchmarks.ablation import run_ablation
 from benchmarks.accuracy import run_accuracy
 from benchmarks.harness import ROOT, Run
+from benchmarks.large import run_large, run_photographs
 from benchmarks.learning import run_learning
 from benchmarks.paper import run_paper
+from benchmarks.robustness import run_robustness
 from benchmarks.scaling import run_scaling
 from benchmarks.speed import run_speed
 from torch_atgm.cli.matcher import checked_device
@@ -16,6 +18,9 @@ from torch_atgm.cli.matcher import checked_device
 _BENCHMARKS = {
     "paper": run_paper,
     "accuracy": run_accuracy,
+    "robustness": run_robustness,
+    "large": run_large,
+    "photographs": run_photographs,
     "ablation": run_ablation,
     "speed": run_speed,
     "scaling": run_scaling,

@@ -118,7 +118,7 @@ def five_known(pair: Pair) -> np.ndarray:
 def two_objects(rng: Generator, size: int) -> Pair:
     """Two clouds of `size` points that turn and move apart."""
     clouds = rng.random((2, size, 2)) + np.array([[[0, 0]], [[1.3, 0]]])
-    moved = [turned(cloud, rng.uniform(-35, 35), rng) + [0.3 * k, rng.uniform(-1, 1)] for k, cloud in enumerate(clouds)]
+    moved = [turned(cloud, rng.uniform(-35, 35), rng) + rng.uniform([0, -1], [0.3, 1]) for cloud in clouds]
     y = np.concatenate(moved) + 0.02 / size**0.5 * rng.standard_normal((2 * size, 2))
     return Pair(in_order(np.concatenate(clouds)), in_order(y))
 

@@ -2,10 +2,11 @@
 
 import json
 import re
+import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 import numpy as np
@@ -88,3 +89,23 @@ def ceiling(suite: Suite, run: Run) -> float:
     """One assignment on squared distance in the true pose."""
     pairs = list(suite.draw(np.random.default_rng(run.seed)))[: 1 if run.quick else None]
     return percent(pairs, [cheapest(cdist(pair.x, pair.y, "sqeuclidean")) for pair in pairs])
+
+
+def timed(work: Callable[[], Any], device: torch.device) -> float:
+    start = time.perf_counter()
+    work()
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter() - start
+
+
+def race(run: Run, works: dict[str, Callable[[], Any]], repeats: int = 9) -> dict[str, float]:
+    """Median seconds. Contenders take turns, so that a slow spell of the machine hits them alike."""
+    count = 1 if run.quick else 1 + repeats
+    laps = [{name: timed(work, run.device) for name, work in works.items()} for _ in range(count)]
+    return {name: median(lap[name] for lap in laps[-repeats:]) for name in works}
+
+
+def megabytes(entry: str) -> float:
+    """An entry of Linux's record of this process's memory."""
+    return int(re.findall(rf"{entry}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024

@@ -1,16 +1,20 @@
-"""Other matchers, on sets centred and scaled to unit RMS radius, each ending in one assignment."""
+"""Other matchers. Those for plain pairs get sets centred at unit RMS radius, and end in one assignment."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import cv2
 import numpy as np
 import ot
 import pycpd
 import pygmtools
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
+from benchmarks.real_pairs import Photographs
 from torch_atgm.datasets import Pair
 
 Matcher = Callable[[Sequence[Pair]], list[np.ndarray]]
@@ -29,6 +33,49 @@ def cheapest(cost: np.ndarray) -> np.ndarray:
     indices = np.full(len(cost), -1)
     rows, columns = linear_sum_assignment(np.nan_to_num(cost))
     indices[rows] = columns
+    return indices
+
+
+def one_assignment(pairs: Sequence[Pair]) -> list[np.ndarray]:
+    return [cheapest(cdist(unit(pair.x), unit(pair.y), "sqeuclidean")) for pair in pairs]
+
+
+def closest_points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """x after rigid point-to-point ICP on its nearest 70%, in the sets' own unit."""
+    moved, tree = x - x.mean(0) + y.mean(0), KDTree(y)
+    for _ in range(100):
+        gaps, nearest = tree.query(moved)
+        kept = gaps <= np.quantile(gaps, 0.7)
+        a, b = moved[kept], y[nearest[kept]]
+        moved = Rotation.align_vectors(b - b.mean(0), a - a.mean(0))[0].apply(moved - a.mean(0)) + b.mean(0)
+    return np.asarray(moved)
+
+
+def adalam(pair: Photographs) -> np.ndarray:
+    """kornia's, with the keypoints' scales and angles."""
+    from kornia import feature
+
+    frames = []
+    for side in pair.keypoints:
+        rows = torch.tensor([(*point.pt, point.size, -point.angle) for point in side])[None]
+        frames.append(feature.laf_from_center_scale_ori(rows[..., :2], rows[..., 2:3, None], rows[..., 3:]))
+    a, b = (torch.from_numpy(np.unpackbits(d, axis=1) if d.dtype == np.uint8 else d).float() for d in pair.descriptors)
+    found = feature.match_adalam(a, b, frames[0], frames[1], hw1=pair.images[0].shape, hw2=pair.images[1].shape)[
+        1
+    ].numpy()
+    indices = np.full(len(a), -1)
+    indices[found[:, 0]] = found[:, 1]
+    return indices
+
+
+def ratio_test(pair: Photographs) -> np.ndarray:
+    """Lowe's at 0.8, then the inliers of one homography."""
+    norm = cv2.NORM_HAMMING if pair.descriptors[0].dtype == np.uint8 else cv2.NORM_L2
+    nearest = cv2.BFMatcher(norm).knnMatch(*pair.descriptors, k=2)
+    found = np.array([(a.queryIdx, a.trainIdx) for a, b in nearest if a.distance < 0.8 * b.distance])
+    (x, y), indices = pair.points, np.full(len(nearest), -1)
+    found = found[cv2.findHomography(x[found[:, 0]], y[found[:, 1]], cv2.RANSAC, 3.0)[1][:, 0] > 0]
+    indices[found[:, 0]] = found[:, 1]
     return indices
 
 

@@ -1,36 +1,18 @@
 """Times as ratios to the peers', all taken in one run and after a warm-up."""
 
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from statistics import median
 from typing import Any
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from benchmarks.harness import Run, ceiling, percent
+from benchmarks.harness import Run, ceiling, percent, race, timed
 from benchmarks.peers import PEERS, Matcher
 from benchmarks.suites import Suite, generated, house
 from torch_atgm import ATGMLayer, match
 from torch_atgm.datasets import Pair, gaussian_pair, warped_pair
-
-
-def _timed(work: Callable[[], Any], device: torch.device) -> float:
-    start = time.perf_counter()
-    work()
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter() - start
-
-
-def _race(run: Run, works: dict[str, Callable[[], Any]], repeats: int = 9) -> dict[str, float]:
-    """Median seconds. Contenders take turns, so that a slow spell of the machine hits them alike."""
-    laps = [
-        {name: _timed(work, run.device) for name, work in works.items()} for _ in range(1 if run.quick else 1 + repeats)
-    ]
-    return {name: median(lap[name] for lap in laps[-repeats:]) for name in works}
 
 
 def _singly(matcher: Matcher, pairs: Sequence[Pair]) -> None:
@@ -47,14 +29,14 @@ def _small_rows(run: Run) -> list[list[object]]:
     pairs = Suite("", partial(house, data=run.data, m=20, per_gap=8)).pairs(run.seed)
     pairs = [pairs[k] for k in np.random.default_rng(run.seed).permutation(len(pairs))[: 2 if run.quick else 64]]
     peers = {name: PEERS[name] for name in ("CPD", "IPFP", "RRWM")}
-    times = _race(run, {name: partial(matcher, pairs) for name, matcher in {"": run.indices, **peers}.items()})
+    times = race(run, {name: partial(matcher, pairs) for name, matcher in {"": run.indices, **peers}.items()})
     rows = [
         _row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, f"{percent(pairs, run.indices(pairs)):.1f}")
     ]
 
     x, y = (torch.tensor(np.stack([getattr(pair, side) for pair in pairs]), device=run.device) for side in "xy")
     works: dict[str, Callable[[], Any]] = {name: partial(_singly, peer, pairs) for name, peer in peers.items()}
-    times = _race(run, {"": lambda: [match(*pair).indices for pair in zip(x, y, strict=True)], **works})
+    times = race(run, {"": lambda: [match(*pair).indices for pair in zip(x, y, strict=True)], **works})
     times = {name: seconds / len(pairs) for name, seconds in times.items()}
     rows.append(_row("One such pair, `match`, mean of the 64", times.pop(""), times))
 
@@ -67,7 +49,7 @@ def _small_rows(run: Run) -> list[list[object]]:
         loss: torch.Tensor = (result.log_probs * result.assignment).sum()
         return loss
 
-    times = _race(run, {"": lambda: forward().backward(), "the forward alone": forward})
+    times = race(run, {"": lambda: forward().backward(), "the forward alone": forward})
     return [*rows, _row("Forward and backward, 64 pairs with a unary and weights", times.pop(""), times)]
 
 
@@ -85,7 +67,7 @@ def _large_rows(run: Run) -> list[list[object]]:
         ),
     ]
     reference = run.pairs(gaussian)
-    cpd = _timed(partial(PEERS["CPD"], reference), run.device) / len(reference)
+    cpd = timed(partial(PEERS["CPD"], reference), run.device) / len(reference)
     rows = []
     for suite, method in tqdm(works, "speed"):
         pairs = run.pairs(suite)
@@ -93,7 +75,7 @@ def _large_rows(run: Run) -> list[list[object]]:
         right = f"{percent(pairs, solve(pairs)):.1f}" + (
             f" (ceiling {ceiling(suite, run):.1f})" if "sigma" in suite.name else ""
         )
-        seconds = _timed(partial(_singly, solve, pairs), run.device) / len(pairs)
+        seconds = timed(partial(_singly, solve, pairs), run.device) / len(pairs)
         label = suite.name + (', `method="paper"`' if method == "paper" else "")
         rows.append(_row(label, seconds, {f"CPD on {n} x {n}": cpd}, right))
     return rows

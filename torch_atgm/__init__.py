@@ -1,24 +1,30 @@
 """Differentiable graph matching: given two point sets, which point is which?"""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_atgm.functional import linear_assignment, match, match_many, remove_outliers
     from torch_atgm.layer import ATGMLayer
     from torch_atgm.matching import Matching
+    from torch_atgm.transform import Transform
 
-__all__ = ["ATGMLayer", "Matching", "linear_assignment", "match", "match_many", "remove_outliers"]
+__all__ = ["ATGMLayer", "Matching", "Transform", "linear_assignment", "match", "match_many", "remove_outliers"]
 
 
 # The exports load on first use, so that `atgm --help` need not wait for torch.
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = {"ATGMLayer": "layer", "Matching": "matching"}.get(name, "functional")
+    module = {"ATGMLayer": "layer", "Matching": "matching", "Transform": "transform"}.get(name, "functional")
     globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
     return globals()[name]
 
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+if "torch" in sys.modules:  # tells `torch.load` that a result is safe to open
+    __getattr__("Matching")

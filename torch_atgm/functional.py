@@ -21,10 +21,10 @@ from torch_atgm.options import check_choice
 from torch_atgm.paper.algorithm import find_inliers
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
-from torch_atgm.solver.effort import Effort
+from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
 from torch_atgm.tensors import outer_mask, take_block, to_host
 
-_PER_PAIR = ("x_mask", "y_mask", "unary", "edge_weights", "shift_weights")
+_PER_PAIR = ("x_mask", "y_mask", "unary", "edge_weights", "shift_weights", "known", "x_features", "y_features")
 _OPTIONS = tuple(inspect.signature(ATGMLayer).parameters)
 
 
@@ -52,9 +52,9 @@ def match_many(
 ) -> list[Matching]:
     """Match pairs of any sizes, in batches of like size, and return the results in order.
 
-    `options` are those of `match`; masks, costs and weights are sequences with one entry for each pair.
+    `options` are those of `match`; masks, costs, weights, known pairs and features are sequences with one entry for each pair.
     """
-    layer, arguments = _split_options(options)
+    layer, arguments = _split_options(options | {"progress": progress})
     if not isinstance(batch_size, int) or batch_size < 1:
         raise ValueError(f"batch_size must be a whole number, 1 or more; got {batch_size!r}")
     for name, values in {"ys": ys, **arguments}.items():
@@ -70,11 +70,13 @@ def match_many(
         except (TypeError, ValueError) as error:
             raise type(error)(f"pair {k}: {error}") from None
         given = tuple(getattr(pair, name) is None for name in _PER_PAIR)
-        kinds.setdefault((pair.x.shape[2], pair.x.device, pair.result_dtype, given), []).append(k)
+        width = None if pair.x_features is None else pair.x_features.shape[2]
+        alone = k if pair.x.shape[1] * pair.y.shape[1] > LARGE_ENTRIES else None  # padding to its size would be dear
+        kinds.setdefault((pair.x.shape[2], pair.x.device, pair.result_dtype, given, width, alone), []).append(k)
         pairs.append(pair)
 
     results: dict[int, Matching] = {}
-    with tqdm(total=len(pairs), unit="pair", disable=not progress) as bar:
+    with tqdm(total=len(pairs), unit="pair", disable=not progress or len(pairs) < 2) as bar:
         for kind in kinds.values():
             kind.sort(key=lambda k: (pairs[k].x.shape[1], pairs[k].y.shape[1]))
             for first in range(0, len(kind), batch_size):
@@ -98,7 +100,9 @@ def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:
             margins = (
                 [end for axis in range(t.ndim - 1, 0, -1) for end in (0, shape[axis] - t.shape[axis])] for t in tensors
             )
-            batch[name] = torch.cat([pad(tensor, margin) for tensor, margin in zip(tensors, margins, strict=True)])
+            batch[name] = torch.cat(
+                [pad(t, margin) if any(margin) else t for t, margin in zip(tensors, margins, strict=True)]
+            )
     return batch
 
 

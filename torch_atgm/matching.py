@@ -1,71 +1,175 @@
 """The result of a match."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torch_atgm.eager import run_eagerly
+from torch_atgm.transform import Transform
 
 MATRICES = ("assignment", "log_probs", "relaxed")
-_FIELDS = ("indices", "confidence", "transformed", "energy", *MATRICES)
+FIELDS = ("indices", "confidence", "transformed", "energy", "evidence", *MATRICES)
+
+Source = Callable[[str], Any]
 
 
-class Matching:
-    """Which point is which. Shapes have a leading B when the input had one.
+class TooLargeError(MemoryError, ValueError):
+    """A dense field would pass the memory limit."""
+
+
+class Matching(dict[str, Tensor]):
+    """Which point is which. Shapes have a leading B when the input had one, and ``result[b]`` is then one pair's.
 
     Only `indices` is ready at once. Each other field is computed when first read, and tracks gradients if the call
-    that made this result did.
+    that made this result did. To PyTorch's tools, such as DDP, it is a dictionary of its tensors.
     """
 
-    def __init__(self, field: Callable[[str], Tensor], reassign: Callable[[Tensor], Tensor] | None = None) -> None:
+    def __init__(
+        self,
+        source: Source | Mapping[str, Any] | Iterable[tuple[str, Any]],
+        reassign: Callable[[Tensor], Tensor] | None = None,
+        names: Iterable[str] | None = None,
+    ) -> None:
         """Not for users: results come from `ATGMLayer`, `match` and `match_many`."""
-        self._field, self._reassign = field, reassign
-        self._values = {"indices": field("indices")}
+        super().__init__()
+        if names is None and callable(source):  # as version 0.1 pickled it
+            source = {name: source(name) for name in FIELDS if name != "evidence"}
+        if not callable(source):
+            values = dict(source)
+            source, names = values.__getitem__, [name for name in FIELDS if name in values]
+        self._source, self._reassign, self._names = source, reassign, tuple(names or ())
+        self._values: dict[str, Any] = {}
+        super().__setitem__("indices", self._read("indices"))
 
-    def _read(self, name: str) -> Tensor:
+    def _read(self, name: str) -> Any:
         if name not in self._values:
-            self._values[name] = run_eagerly(self._field, name)
+            try:
+                self._values[name] = run_eagerly(self._source, name)
+            except KeyError:
+                raise AttributeError(
+                    f"this result has no {name}: it was too large to keep, gathered from several devices, or saved by "
+                    "version 0.1; match again to get it"
+                ) from None
         return self._values[name]
 
     @property
     def indices(self) -> Tensor:
         """(m,) each point's partner in y, or -1."""
-        return self._read("indices")
+        return self["indices"]
 
     @property
     def assignment(self) -> Tensor:
         """(m, n) `indices` as a 0/1 matrix; differentiable."""
-        return self._read("assignment")
+        return self["assignment"]
 
     @property
     def log_probs(self) -> Tensor:
         """(m, n) the soft match; differentiable and finite. What a row lacks to 1 is the chance of no partner."""
-        return self._read("log_probs")
+        return self["log_probs"]
 
     @property
     def confidence(self) -> Tensor:
-        """(m,) in [0, 1], and 0 without a partner."""
-        return self._read("confidence")
+        """(m,) the probability that the partner is right, and 0 without one."""
+        return self["confidence"]
+
+    @property
+    def evidence(self) -> Tensor:
+        """() the log-odds, in nats, that the sets are related at all. Above 0 means yes. No gradient."""
+        return self["evidence"]
 
     @property
     def transformed(self) -> Tensor:
-        """(m, d) x carried into y's frame by the smooth map that fits the match; 0 in the padding."""
-        return self._read("transformed")
+        """(m, d) x carried into y's frame by the map that fits the match; 0 in the padding."""
+        return self["transformed"]
+
+    @property
+    def transform(self) -> Transform:
+        """That map, for any points."""
+        transform: Transform = self._read("transform")
+        return transform
 
     @property
     def energy(self) -> Tensor:
         """() lower is a better fit; differentiable."""
-        return self._read("energy")
+        return self["energy"]
 
     @property
     def relaxed(self) -> Tensor:
         """(m, n) Frank-Wolfe's P before rounding, for the paper's method; otherwise the 0/1 match. No gradient."""
-        return self._read("relaxed")
+        return self["relaxed"]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Matching, ({name: self._read(name).detach() for name in _FIELDS}.__getitem__,)
+    def _mapped(self, change: Callable[[str, Any], Any]) -> "Matching":
+        def source(name: str) -> Any:
+            with torch.inference_mode(False):  # also turns gradients on, so the field keeps whatever graph it has
+                return change(name, self._read(name))
+
+        return Matching(source, names=self._names)
+
+    def to(self, *arguments: Any, **options: Any) -> "Matching":
+        """As `Tensor.to`, for every field. `indices` stay whole numbers."""
+
+        def move(name: str, value: Any) -> Any:
+            if name == "indices":
+                return value.to(torch.empty(0, device=value.device).to(*arguments, **options).device)
+            return value if name == "transform" else value.to(*arguments, **options)
+
+        return self._mapped(move)
+
+    def cpu(self) -> "Matching":
+        return self.to("cpu")
+
+    def detach(self) -> "Matching":
+        return self._mapped(lambda name, value: value if name == "transform" else value.detach())
+
+    def __getitem__(self, key: Any) -> Any:
+        """A field by its name, or the result of some pairs of a batch."""
+        if isinstance(key, str):
+            if key not in FIELDS:
+                raise KeyError(key)
+            return self._read(key)
+        if self.indices.ndim < 2:
+            raise TypeError("this result is of one pair, so it has no pairs to index")
+        return self._mapped(lambda _, value: value[key])
+
+    # A dictionary's own methods would bypass the fields that are not yet computed.
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def keys(self) -> Any:
+        return dict.fromkeys(self).keys()
+
+    def values(self) -> Any:
+        return [self[name] for name in self]
+
+    def items(self) -> Any:
+        return [(name, self[name]) for name in self]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __setitem__(self, name: str, value: Tensor) -> None:
+        self._values[name] = value
+
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
+
+    def __copy__(self) -> "Matching":
+        return self._mapped(lambda _, value: value)
+
+    def __reduce_ex__(self, _protocol: Any) -> tuple[Any, ...]:
+        values: dict[str, Any] = {name: self[name].detach() for name in self}
+        with contextlib.suppress(AttributeError):
+            values["transform"] = self.transform
+        return Matching, (values,)
 
     def __repr__(self) -> str:
         return f"Matching(indices={self.indices!r})"
@@ -74,9 +178,35 @@ class Matching:
 def unpadded(batch: Matching, pair: int, m: int, n: int) -> Matching:
     """One `pair` of a batch, cut to its own size."""
 
-    def field(name: str) -> Tensor:
-        with torch.inference_mode(False):  # also turns gradients on, so the field keeps whatever graph it has
-            value = batch._read(name)[pair]
-            return value[:m, :n] if name in MATRICES else value[:m] if value.ndim else value
+    def cut(name: str, value: Any) -> Any:
+        return value[pair, :m, :n] if name in MATRICES else value[pair, :m] if name in FIELDS[:3] else value[pair]
 
-    return Matching(field)
+    return batch._mapped(cut)
+
+
+class _Rest:
+    """What a flattened result keeps beside its tensors. Results with the same fields have the same structure."""
+
+    def __init__(self, result: Matching) -> None:
+        self.result = result
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Rest) and self.result._names == other.result._names
+
+    def __hash__(self) -> int:
+        return hash(self.result._names)
+
+
+def _unflatten(leaves: Iterable[Any], rest: _Rest) -> Matching:
+    old = rest.result
+    values = dict(zip(old._names, leaves, strict=True))
+    return Matching(lambda name: values[name] if name in values else old._read(name), old._reassign, old._names)
+
+
+pytree.register_pytree_node(
+    Matching,
+    lambda result: (result.values(), _Rest(result)),
+    _unflatten,
+    flatten_with_keys_fn=lambda result: ([(pytree.MappingKey(k), v) for k, v in result.items()], _Rest(result)),
+)
+torch.serialization.add_safe_globals([Matching, Transform])

@@ -26,6 +26,9 @@ class Options:
     lap: Backend
     outlier_rounds: int
     memory_limit_gb: float
+    # These have defaults since layers pickled by version 0.1 lack them.
+    mirror: bool = False
+    progress: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, Method)
@@ -33,14 +36,17 @@ class Options:
         check_number("max_rotation", self.max_rotation, 0, 180, "degrees from 0 to 180")
         check_number("unmatched_cost", self.unmatched_cost, -math.inf, math.inf, "a finite number")
         check_number("memory_limit_gb", self.memory_limit_gb, 1e-6, math.inf, "a positive number")
-        if self.partial not in (True, False):
-            raise ValueError(f"partial must be True or False; got {self.partial!r}")
+        for name in ("partial", "mirror", "progress"):
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"{name} must be True or False; got {getattr(self, name)!r}")
         if not isinstance(self.outlier_rounds, numbers.Integral) or self.outlier_rounds < 0:
             raise ValueError(f"outlier_rounds must be a whole number, 0 or more; got {self.outlier_rounds!r}")
         if self.method == "paper" and self.partial:
             raise ValueError(
                 "partial=True needs method='multistart': the paper's method matches all of the smaller set"
             )
+        if self.method == "paper" and self.mirror:
+            raise ValueError("mirror=True needs method='multistart': the paper's method keeps x as it stands")
         if self.method != "paper" and self.outlier_rounds:
             raise ValueError("outlier_rounds needs method='paper': the default method deals with outliers by itself")
 
@@ -61,5 +67,7 @@ def check_learnable(name: str, value: Any) -> None:
             raise ValueError(f"{name} must be a single number; got a tensor of shape {tuple(value.shape)}")
     elif name == "temperature":
         check_number(name, value, 1e-12, math.inf, "a positive number")
-    else:
+    elif name != "unary_scale":
         check_number(name, value, 0, math.inf, "a number, 0 or more")
+    elif not (isinstance(value, str) and value == "auto"):
+        check_number(name, value, 0, math.inf, "'auto' or a number, 0 or more")

@@ -1,5 +1,6 @@
 """Indexing and masking of padded batches."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -53,3 +54,10 @@ def times(values: Tensor, matrices: Tensor) -> Tensor:
     batch, count, rows, inner = values.shape
     matrices = matrices.flatten(0, 1)
     return torch.bmm(values.reshape(matrices.shape[0], -1, inner), matrices).view(batch, count, rows, -1)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Half precision cannot hold the geometry."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()

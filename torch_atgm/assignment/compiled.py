@@ -12,7 +12,16 @@ _WORK_PER_THREAD = 30_000_000
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     # Infinities mark forbidden and scanned columns, so "ninf" must stay out of the flags.
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"nnan", "nsz"}, "error_model": "numpy"}
+    return _compile(function, {"nnan", "nsz"})
+
+
+def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled`, and free to reorder sums."""
+    return _compile(function, {"nnan", "nsz", "reassoc", "contract"})
+
+
+def _compile(function: Callable[..., Any], flags: set[str]) -> Callable[..., Any]:
+    options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable

@@ -28,13 +28,13 @@ def _emit_minimum(_typing: Any, a: Any, b: Any) -> Any:
     return a(a, b), generate
 
 
-_minimum: Any = numba.extending.intrinsic(_emit_minimum)
+minimum: Any = numba.extending.intrinsic(_emit_minimum)
 
 
 @compiled
 def workspace(size: int) -> tuple[Floats, Integers]:
-    """The `reals` and `ints` that `solve_wide` needs for up to `size` columns."""
-    return np.empty((5, size)), np.empty((3, size), np.int64)
+    """The `reals` and `ints` that the solvers need for up to `size` rows and columns."""
+    return np.empty((6, size)), np.empty((4, size), np.int64)
 
 
 @compiled
@@ -54,12 +54,12 @@ def solve_wide(cost: Floats, m: int, n: int, duals: Floats, column_of: Integers,
             tree_rows[depth], bases[depth] = row, base
             lowest = best = np.inf
             for j in range(n):
-                known = _minimum(base + cost[row, j] + offset[j], distance[j])
+                known = minimum(base + cost[row, j] + offset[j], distance[j])
                 distance[j] = known
-                lowest = _minimum(lowest, known)
+                lowest = minimum(lowest, known)
             for j in range(n):
                 tied = rank[j]
-                best = _minimum(best, tied if distance[j] == lowest else np.inf)
+                best = minimum(best, tied if distance[j] == lowest else np.inf)
             if lowest == np.inf or best == np.inf:
                 return
             if best < 0:
@@ -90,29 +90,37 @@ def solve_wide(cost: Floats, m: int, n: int, duals: Floats, column_of: Integers,
 
 
 @compiled
+def solve_any(cost: Floats, m: int, n: int, duals: Floats, column_of: Integers, reals: Floats, ints: Integers) -> None:
+    """`solve_wide` for any m and n. Only a square problem uses `duals`, as a warm start, and updates them."""
+    column_of[:] = -1
+    if m == n:
+        solve_wide(cost, m, n, duals, column_of, reals, ints)
+        return
+    # A column left free must end with a zero dual, which only a cold start guarantees.
+    zeros, row_of = reals[5], ints[3]
+    zeros[:] = 0.0
+    if m < n:
+        solve_wide(cost, m, n, zeros, column_of, reals, ints)
+        return
+    transposed = np.empty((n, m))
+    for j in range(n):
+        row_of[j] = -1
+        for i in range(m):
+            transposed[j, i] = cost[i, j]
+    solve_wide(transposed, n, m, zeros, row_of, reals, ints)
+    for j in range(n):
+        if row_of[j] >= 0:
+            column_of[row_of[j]] = j
+
+
+@compiled
 def _solve_every(
     cost: Floats, rows: Integers, columns: Integers, duals: Floats, out: Integers, first: int, stride: int
 ) -> None:
-    size = max(cost.shape[1], cost.shape[2])
-    reals, ints = workspace(size)
-    zeros, row_of = np.empty(size), np.empty(size, np.int64)
+    reals, ints = workspace(max(cost.shape[1], cost.shape[2]))
     repeats = len(cost) // len(rows)
     for k in range(first, len(cost), stride):
-        m, n = rows[k // repeats], columns[k // repeats]
-        zeros[:] = 0.0
-        if m <= n:
-            # A column left free must end with a zero dual, which only a cold start guarantees.
-            solve_wide(cost[k], m, n, duals[k] if m == n else zeros, out[k], reals, ints)
-            continue
-        transposed = np.empty((n, m))
-        for j in range(n):
-            row_of[j] = -1
-            for i in range(m):
-                transposed[j, i] = cost[k, i, j]
-        solve_wide(transposed, n, m, zeros, row_of, reals, ints)
-        for j in range(n):
-            if row_of[j] >= 0:
-                out[k, row_of[j]] = j
+        solve_any(cost[k], rows[k // repeats], columns[k // repeats], duals[k], out[k], reals, ints)
 
 
 def solve_batch(cost: Floats, rows: Integers, columns: Integers, duals: Floats, threads: int) -> Integers:

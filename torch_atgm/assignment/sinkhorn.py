@@ -1,5 +1,6 @@
 """Soft assignment."""
 
+import math
 from typing import Literal
 
 import torch
@@ -9,13 +10,12 @@ Shape = Literal["wide", "square", "tall", "partial"]
 
 # The log-probability of a padded or forbidden entry: its exponential is 0, and a loss on it is finite.
 IMPOSSIBLE = -1e4
-# Bounds the scalings by about e^80, which float64 can square.
-_FLOOR = -80.0
-_TINY = 1e-60
+# The least exponent bounds the scalings, whose products the precision must hold.
+_FLOORS = {torch.float64: -80.0, torch.float32: -18.0}
 
 
 def log_sinkhorn(logits: Tensor, allowed: Tensor, shape: Shape, iterations: int) -> Tensor:
-    """Log-probabilities from (..., m, n) float64 `logits`, of which only the `allowed` count.
+    """Log-probabilities from (..., m, n) `logits`, of which only the `allowed` count.
 
     Rows sum to 1 when `shape` is wide or square, and columns when it is tall or square; other sums are at most 1.
     For partial, having no partner is one more choice, with a logit of 0. The last step is always on the side whose
@@ -26,15 +26,16 @@ def log_sinkhorn(logits: Tensor, allowed: Tensor, shape: Shape, iterations: int)
     """
     if shape == "tall":
         return log_sinkhorn(logits.mT, allowed.mT, "wide", iterations).mT
-    barred = ~allowed
+    barred, floor = ~allowed, _FLOORS[logits.dtype]
+    tiny = math.exp(1.7 * floor)
     top = logits.detach().masked_fill(barred, -torch.inf).amax(-1, keepdim=True)
     top = top.clamp_min(0) if shape == "partial" else top.nan_to_num(neginf=0)
     logits = (logits - top).masked_fill(barred, IMPOSSIBLE)
-    kernel = logits.clamp_min(_FLOOR).exp() * allowed
-    slack = (-top).clamp_min(_FLOOR).exp() if shape == "partial" else torch.full_like(top, _TINY)
+    kernel = logits.clamp_min(floor).exp() * allowed
+    slack = (-top).clamp_min(floor).exp() if shape == "partial" else torch.full_like(top, tiny)
 
     row = (kernel.sum(-1, keepdim=True) + slack).reciprocal()
     for _ in range(iterations):
-        column = (row.mT @ kernel).clamp_min(_TINY if shape == "square" else 1).reciprocal()
+        column = (row.mT @ kernel).clamp_min(tiny if shape == "square" else 1).reciprocal()
         row = ((column @ kernel.mT).mT + slack).reciprocal()
     return (logits + column.log() + row.log()).masked_fill(barred, IMPOSSIBLE).clamp_max(0)

@@ -1,4 +1,4 @@
-"""Fixed, well-spread ways to lay x over y, and to bend it."""
+"""Fixed, well-spread ways to lay x over y."""
 
 import functools
 import math
@@ -59,14 +59,14 @@ def _poses(count: int, dim: int, shape: Shape, max_rotation: float) -> tuple[np.
 
 
 def spread_poses(x: Tensor, count: int, shape: Shape, max_rotation: float) -> Tensor:
-    """(B, m, d) -> (B, count, m, d): x scaled, stretched, turned and moved. The first pose leaves it as it is."""
-    linear, offset = (torch.tensor(part, device=x.device) for part in _poses(count, x.shape[-1], shape, max_rotation))
-    return x[:, None] @ linear + offset
+    """(..., m, d) -> (..., count, m, d): x scaled, stretched, turned and moved. The first pose leaves it as it is."""
+    linear, offset = (
+        torch.from_numpy(part).to(x.dtype).to(x.device) for part in _poses(count, x.shape[-1], shape, max_rotation)
+    )
+    return x[..., None, :, :] @ linear + offset
 
 
-def waves(x: Tensor, count: int, seed: int) -> Tensor:
-    """(B, m, d) -> (B, count, m, d): smooth shifts of unit amplitude, the same for every call with this `seed`."""
-    dim, rng = x.shape[-1], np.random.default_rng(seed)
-    frequency = torch.tensor(1.5 * rng.standard_normal((count, dim, dim)), device=x.device)
-    phase = torch.tensor(rng.uniform(0, 2 * np.pi, (count, 1, dim)), device=x.device)
-    return (x[:, None] @ frequency + phase).sin()
+def mirror_signs(dim: int, mirror: bool, limit: float) -> np.ndarray:
+    """(k, dim) factors on the axes: ones and, with `mirror`, each flip that no allowed turn makes of another."""
+    flips = 0 if not mirror else 1 if limit >= math.pi or dim > 3 else dim
+    return np.concatenate([np.ones((1, dim)), 1 - 2 * np.eye(dim)[:flips]])

@@ -1,64 +1,46 @@
 """The scale, rotation and shift that best carry one set onto its partners."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.distances import lifted
-from torch_atgm.tensors import times
-
 _TINY = 1e-9
 
 
 class Similarity(NamedTuple):
-    """`placed` is x after the move, (B, S, m, d); `scale` is (B, S, 1, 1); `origin` is where 0 lands, (B, S, 1, d)."""
+    """`placed` is ``scale * x @ rotation.mT + origin``: (..., m, d), (..., 1, 1), (..., d, d) and (..., 1, d)."""
 
     placed: Tensor
     scale: Tensor
+    rotation: Tensor
     origin: Tensor
 
 
-class SimilarityFit:
-    """Fits (B, m, d) `x` to its partners under (B, S or 1, m) `weights`, turning at most `max_rotation` degrees.
+def fit_similarity(x: Tensor, z: Tensor, weights: Tensor, limit: Tensor) -> Similarity:
+    """Fit (..., m, d) `x` to its partners `z` under (..., m) `weights`, turning by at most (...) `limit` radians.
 
     The scale is the ratio of the two spreads. A least-squares scale would shrink with every wrong partner.
     """
-
-    def __init__(self, x: Tensor, weights: Tensor, max_rotation: float) -> None:
-        self._dim = dim = x.shape[-1]
-        source = lifted(x[:, None])
-        share = weights / weights.sum(-1, keepdim=True).clamp_min(_TINY)
-        self._rows, self._weighted = source[:, :, :dim], (source * share[:, :, None]).mT
-        means = self._weighted.sum(2, keepdim=True)
-        self._centre = means[..., :dim]
-        self._spread = (means[..., dim : dim + 1] - self._centre.square().sum(3, keepdim=True)).clamp_min(_TINY)
-        self._limit = math.radians(max_rotation)
-
-    def __call__(self, z: Tensor) -> Similarity:
-        """For (B, S, m, d) partners."""
-        # One product gives every moment: rows (z, |z|^2, 1) against weighted columns (x, |x|^2, 1).
-        dim, moments = self._dim, times(lifted(z), self._weighted)
-        centre = moments[..., :dim, -1:]
-        spread = moments[..., dim : dim + 1, -1:] - (centre * centre).sum(2, keepdim=True)
-        scale = (spread.clamp_min(_TINY) / self._spread).sqrt()
-        covariance = torch.addcmul(moments[..., :dim, :dim], centre, self._centre, value=-1)
-        linear = scale * _rotation(covariance, self._limit)
-        origin = centre - (linear * self._centre).sum(-1, keepdim=True)
-        return Similarity((times(linear, self._rows) + origin).mT, scale, origin.mT)
+    dim, share = x.shape[-1], (weights / weights.sum(-1, keepdim=True).clamp_min(_TINY))[..., None]
+    both = torch.cat([x.expand_as(z), z], -1)
+    centres = share.mT @ both
+    both = both - centres
+    moments = both.mT @ (both * share)
+    spreads = moments.diagonal(dim1=-2, dim2=-1).unflatten(-1, (2, dim)).sum(-1, keepdim=True).clamp_min(_TINY)
+    scale = (spreads[..., 1:, :] / spreads[..., :1, :]).sqrt()
+    rotation = _rotation(moments[..., dim:, :dim], limit)
+    linear = scale * rotation.mT
+    origin = centres[..., dim:] - centres[..., :dim] @ linear
+    return Similarity(x @ linear + origin, scale, rotation, origin)
 
 
-def fit_similarity(x: Tensor, z: Tensor, weights: Tensor, max_rotation: float) -> Similarity:
-    return SimilarityFit(x, weights, max_rotation)(z)
-
-
-def _rotation(covariance: Tensor, limit: float) -> Tensor:
+def _rotation(covariance: Tensor, limit: Tensor) -> Tensor:
     """The rotation R that maximises <R, covariance>. Above three dimensions there is no one angle to limit."""
     dim = covariance.shape[-1]
     if dim == 2:
         a, b, c, d = covariance.flatten(-2).unbind(-1)
-        angle = torch.atan2(c - b, a + d + _TINY).clamp(-limit, limit)
+        angle = torch.atan2(c - b, a + d + 2 * _TINY).clamp(-limit, limit)
         cos, sin = angle.cos(), angle.sin()
         return torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
 
@@ -72,10 +54,11 @@ def _rotation(covariance: Tensor, limit: float) -> Tensor:
         local = left.mT @ (covariance - covariance.detach()) @ right.mT
         curvature = (values[..., :, None] + values[..., None, :]).clamp_min(1e-6)
         rotation = rotation + left @ ((local - local.mT) / curvature) @ right
-    if dim != 3 or limit >= math.pi:
+    if dim != 3:
         return rotation
     skew = rotation - rotation.mT
     axis = skew / (skew.square().sum((-2, -1), keepdim=True) / 2 + _TINY**2).sqrt()
-    at_limit = identity + math.sin(limit) * axis + (1 - math.cos(limit)) * axis @ axis
-    within = (rotation * identity).sum((-2, -1), keepdim=True) >= 1 + 2 * math.cos(limit)
+    limit = limit[..., None, None]
+    at_limit = identity + limit.sin() * axis + (1 - limit.cos()) * axis @ axis
+    within = (rotation * identity).sum((-2, -1), keepdim=True) >= 1 + 2 * limit.cos() - 1e-6
     return torch.where(within, rotation, at_limit)

@@ -1,162 +1,199 @@
-"""The energy of a discrete match, in nats, and the local costs that carry its gradient.
+"""The energy of a match, in nats, and the local costs that the search and the gradients go by.
 
-    E = a <U, P> + b prior + (k d / 2) (c log F' + e log G') + pose + price * (points left out)
+    E = unary + geometry * (G + chance + pose + share) + F + price * (points matched)
 
-k points are matched in d dimensions. F' and G' are F and G as weighted means, with the similarity divided out and
-in units of y's squared spacing. Each of the three geometric terms is a likelihood ratio against chance with its
-variance fitted, hence the logarithms: weights under which the true match is nearly exact then count for more.
+A matched point is an inlier, which follows the warp, or a stray, which may be anywhere. G is the surprise of the
+inliers' partners under the prior, and `chance` minus their surprise under y's density, so the two are a likelihood
+ratio. `share` is the cost of calling so many points strays. F counts where the caller gives its weights.
 """
 
 import math
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.distances import distances, squared_distances
-from torch_atgm.geometry.weights import default_edge_weights, default_shift_weights
-from torch_atgm.model.objectives import edge_discrepancy, shift_roughness
+from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.geometry.similarity import Similarity, fit_similarity
+from torch_atgm.model.candidates import Candidates
+from torch_atgm.model.constants import EDGE_SHARE, MODEL, NEUTRAL_PRICE, PRIOR, SHIFT_SHARE, UNARY_NATS
+from torch_atgm.model.edges import EdgeTerm
+from torch_atgm.model.prior import prior_features
 from torch_atgm.model.problem import Problem, Scales
-from torch_atgm.model.warp import Warp, Warper
-from torch_atgm.tensors import take_matched, take_rows, times
+from torch_atgm.model.unary import MOST_NATS, weigh
+from torch_atgm.model.warp import Warp
+from torch_atgm.tensors import prefix_mask, take_matched, take_rows, to_matrix
 
-BALANCE = Scales(unary=4.0, edge=0.15, shift=0.25, prior=1.0)
-_RANK = 48
-# Mean squared errors below this are as good as exact.
-_EXACT = 1e-5
-_CHANCE_ERROR = 0.4
-# A heavy-tailed pull towards equal centres and spreads: most pairs are framed alike, and some not at all.
-_POSE_PULL, _POSE_WIDTH = 2.0, 0.3
-_TINY = 1e-12
+# A partner is clear if it is this many times nearer to its point's held-out place than any other.
+CLEAR_MARGIN = 2.5
+_DENSITY_POINTS = 256
 
 
-class Term(NamedTuple):
-    """F or G at a candidate, each (B, S): its `mean` over the matched edges, the `log_ratio` per matched point that
-    it adds to the energy, and the energy's `slope` in the weighted sum."""
-
-    mean: Tensor
-    log_ratio: Tensor
-    slope: Tensor
+def geometry_factor(scales: Scales, has_edges: bool) -> Tensor | float:
+    """The caller's scales as one factor. G is the prior; without weights of its own, so is F."""
+    edge = 0 if has_edges else EDGE_SHARE
+    return (scales.prior + SHIFT_SHARE * scales.shift + edge * scales.edge) / (1 + SHIFT_SHARE + edge)
 
 
-class Scored(NamedTuple):
-    indices: Tensor
-    z: Tensor
-    warp: Warp
-    edge: Term
-    shift: Term
-    energy: Tensor
+def log_density(y: Tensor, counts: Tensor, discount: float = 0.0) -> Tensor:
+    """(B, n): a smooth estimate of y's density at its own points, from at most `_DENSITY_POINTS` of them.
+
+    `discount` is how much of each point's own part in that is left out.
+    """
+    size, dim = min(y.shape[1], _DENSITY_POINTS), y.shape[2]
+    used = counts.clamp_max(size)
+    sample = y
+    if size < y.shape[1]:
+        rows = torch.arange(size, device=y.device) * counts[:, None] // used[:, None]
+        sample = take_rows(y, rows.clamp_max(y.shape[1] - 1))
+    count = used.to(y.dtype)[:, None, None]
+    variance = 2 * count ** (-2 / dim)
+    kernel = (squared_distances(y, sample) / (-2 * variance)).exp() * prefix_mask(used, size)[:, None]
+    total = kernel.sum(2, keepdim=True).clamp_min(1) - discount
+    return (total / (count * (2 * math.pi * variance) ** (dim / 2))).log()[..., 0]
+
+
+class PointCosts(NamedTuple):
+    """Geometry's cost of i going to j while all others stay: as an inlier (`near`) and as a stray (`far`)."""
+
+    near: Tensor
+    far: Tensor
 
 
 class Energy:
-    """Scores the (B, S, m) candidate matches of one problem."""
+    """Scores the candidates of one dense problem. A fitted unary is taken at this `slope`, if one is given."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.warper = Warper(problem, _RANK)
-        self.weight = Scales(*(own * scale for own, scale in zip(BALANCE, problem.scales, strict=True)))
-        self.dim = problem.x.shape[-1]
-        # y is taken to fill the ball that has its RMS radius.
-        log_volume = self.dim / 2 * math.log(math.pi * (self.dim + 2) / self.dim) - math.lgamma(self.dim / 2 + 1)
-        count = problem.assigner.columns[:, None].to(problem.y.dtype)
-        self.log_density = count.log() - log_volume
-        self.spacing = count ** (-1 / self.dim)
+    def __init__(self, problem: Problem, slope: Tensor | None = None) -> None:
+        self.problem, self.dim, self.partial = problem, problem.x.shape[-1], problem.shape == "partial"
+        self.model = MODEL if problem.shift_weights is None else MODEL._replace(belief=PRIOR.given_belief)
+        self.features = prior_features(problem.x, problem.x_mask, problem.shift_weights)
+        self.chance = log_density(problem.y, problem.assigner.columns)
+        self.geometry = geometry_factor(problem.scales, problem.edge_weights is not None)
+        self.edges = None if problem.edge_weights is None else EdgeTerm(problem, problem.edge_weights)
+        self.price = problem.unmatched_cost - NEUTRAL_PRICE
+        self.rows, self.columns = (
+            n.to(problem.x.dtype)[:, None] for n in (problem.assigner.rows, problem.assigner.columns)
+        )
+        self.most = torch.minimum(self.rows, self.columns)
+        self.limit = torch.full_like(self.most, math.radians(problem.max_rotation))
+        if problem.known is not None:
+            self.limit = self.limit.masked_fill((problem.known >= 0).sum(1, keepdim=True) > 1, math.pi)
+        self.reweigh(slope)
 
-    def select(self, pairs: Tensor) -> "Energy":
-        """For the `pairs` at these increasing positions."""
-        return self if len(pairs) == len(self.problem.x) else Energy(self.problem.select(pairs))
+    def reweigh(self, slope: Tensor | None) -> None:
+        """Sets `unary`, in nats and +inf where forbidden, and the `slope` of a fitted one."""
+        problem = self.problem
+        self.unary = self.slope = None
+        vars(self).pop("arrays", None)
+        if problem.unary is not None and problem.fit_unary:
+            weighing = weigh(problem.unary, problem.allowed, slope)
+            self.unary, self.slope = problem.scales.unary * weighing.nats(problem.unary), weighing.slope
+        elif problem.unary is not None:
+            self.unary = UNARY_NATS * problem.scales.unary * problem.unary.clamp(-(MOST_NATS**3), MOST_NATS**3)
+        elif problem.assigner.forbidden is not None:
+            self.unary = torch.zeros_like(problem.allowed, dtype=problem.x.dtype)
+        if self.unary is not None:
+            if problem.known is not None:  # it holds at any cost
+                self.unary = self.unary.masked_fill(problem.known[..., None] >= 0, 0)
+            self.unary = self.unary.masked_fill(~problem.allowed, torch.inf)
 
     @cached_property
-    def lengths(self) -> Tensor:
-        return distances(self.problem.x, self.problem.x)
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """What the compiled descent reads."""
+        problem = self.problem
+        unary = torch.empty(0, 0, 0, dtype=torch.float64) if self.unary is None else self.unary
+        known = torch.empty(0, 0, dtype=torch.long) if problem.known is None else problem.known
+        tensors = problem.x.mT, problem.y.mT, self.features.mT, unary, self.chance, known
+        return tuple(
+            t.contiguous().numpy()
+            for t in (*tensors, problem.assigner.rows, problem.assigner.columns, self.limit[:, 0])
+        )
+
+    def fit(self, candidates: Candidates, kicks: Tensor | None = None) -> Warp:
+        z, inliers = take_rows(self.problem.y, candidates.indices), candidates.inliers.to(self.most.dtype)
+        pose = fit_similarity(self.problem.x[:, None] * candidates.signs[:, :, None], z, inliers, self.limit)
+        return Warp(self.model, self.features, pose, z, inliers, candidates.stiffness, kicks)
 
     @cached_property
-    def edge_weights(self) -> Tensor:
-        given = self.problem.edge_weights
-        return default_edge_weights(self.lengths, self.problem.x_mask) if given is None else given
+    def entry_price(self) -> Tensor | float:
+        """(B, 1): with `partial`, what any match costs against none, since it is one of n."""
+        return self.geometry * self.columns.log() - self.price if self.partial else 0.0
 
-    @cached_property
-    def shift_weights(self) -> Tensor:
-        given = self.problem.shift_weights
-        return default_shift_weights(self.lengths, self.problem.x_mask) if given is None else given
+    def point_costs(self, warp: Warp, caution: float = 0.0) -> PointCosts:
+        """Both (B, S, m, n) or broadcast to it, and against a stray's usual cost.
 
-    def score(self, indices: Tensor) -> Scored:
-        z, matched = take_rows(self.problem.y, indices), self.warper.matched(indices)
-        warp = self.warper.fit(z, matched)
-        f = edge_discrepancy(z / warp.pose.scale, self.lengths, self.edge_weights, matched)
-        g = shift_roughness(warp.shifts, self.shift_weights, matched)
-        edge = self._term(f, self.edge_weights, matched, self.weight.edge)
-        shift = self._term(g, self.shift_weights, matched, self.weight.shift)
-        energy = self._node_energy(indices, warp, self.weight.prior)
-        return Scored(indices, z, warp, edge, shift, energy + matched.sum(-1) * (edge.log_ratio + shift.log_ratio))
+        At a `caution` of 1 an inlier must be likelier than all of y's points together, as when it has to find its own.
+        """
+        model, scale = self.model, warp.pose.scale
+        whitener, variance = warp.whitener / scale, warp.held_out_variance
+        squared = squared_distances(warp.held_out @ whitener, self.problem.y[:, None] @ whitener)
+        share = (warp.count + model.prior_inliers) / (self.most + model.prior_inliers + model.prior_strays)
+        log_noise = warp.log_noise + 2 * scale[..., 0, 0].log()
+        level = self.dim / 2 * (log_noise + math.log(2 * math.pi)) - share.logit()
+        level = level + ((caution - 1) * model.partial_bonus if self.partial else caution * self.columns.log())
+        level = level[..., None, None] + self.dim / 2 * variance.log()
+        if self.problem.known is not None:
+            level = level - model.known_stray * (self.problem.known >= 0)[:, None, :, None]
+        near = torch.addcmul(level + self.chance[:, None, None], squared, 0.5 / variance)
+        if self.partial:
+            return PointCosts(near, near.new_zeros(()))
+        return PointCosts(near, (model.tail * share * log_noise.exp())[..., None, None] * squared)
 
-    def estimate(self, indices: Tensor) -> Tensor:
-        """(B, S) energies good enough for pruning: the prior stands in for F and G unless the caller weighted them."""
-        if self.problem.weighted:
-            return self.score(indices).energy
-        warp = self.warper.fit(take_rows(self.problem.y, indices), self.warper.matched(indices))
-        return self._node_energy(indices, warp, self.weight.geometry)
+    def with_unary(self, geometric: Tensor, certain: float) -> Tensor:
+        """The whole of the (B, S, m, n) local costs, from geometry's. A known pair costs `certain`."""
+        cost = self.geometry * geometric
+        if isinstance(self.entry_price, Tensor):
+            cost = cost + self.entry_price[..., None, None]
+        if self.unary is not None:
+            cost = cost + self.unary[:, None]
+        if self.problem.known is not None:
+            cost = cost.masked_fill(to_matrix(self.problem.known, cost.shape[3], torch.bool)[:, None], certain)
+        return cost
 
-    def _node_energy(self, indices: Tensor, warp: Warp, prior_weight: Tensor | float) -> Tensor:
-        problem, count, log_scale = self.problem, warp.matched.sum(-1), warp.pose.scale[..., 0, 0].log()
-        pose = _POSE_PULL * ((log_scale.square() + warp.pose.origin.square().sum((2, 3))) / _POSE_WIDTH**2).log1p()
-        energy = prior_weight * (warp.surprise() + count * self.log_density + pose)
-        if problem.unary is not None:
-            energy = energy + self.weight.unary * take_matched(problem.unary[:, None], indices).sum(-1)
-        if problem.shape == "partial":
-            most = torch.minimum(problem.assigner.rows, problem.assigner.columns)[:, None]
-            energy = energy + problem.unmatched_cost * (most - count)
-        return energy
+    def node_energy(self, indices: Tensor) -> Tensor:
+        """(B, S): the energy of a match that follows no warp."""
+        energy = (indices >= 0).sum(-1).to(self.most.dtype) * self.entry_price
+        return energy if self.unary is None else energy + take_matched(self.unary[:, None], indices).sum(-1)
 
-    def _term(self, total: Tensor, weights: Tensor, matched: Tensor, weight: Tensor | float) -> Term:
-        mass = ((matched @ weights) * matched).sum(-1)
-        factor = weight * self.dim / 2 * (mass > 0).to(mass.dtype)
-        mass = torch.where(mass > 0, mass, 1)
-        mean = total.clamp_min(0) / mass + _EXACT
-        log_ratio = factor * (mean / (_CHANCE_ERROR * self.spacing.square())).log()
-        return Term(mean, log_ratio, factor * matched.sum(-1) / (mean * mass))
+    def pose_energy(self, pose: Similarity) -> Tensor:
+        model, turn = self.model, self.dim - pose.rotation.diagonal(dim1=-2, dim2=-1).sum(-1)
+        energy = model.turn_pull * turn * (1 - self.limit / math.pi).square()
+        energy = energy + model.centre_pull * (pose.origin.square().sum((2, 3)) / model.centre_width**2).log1p()
+        return energy + model.scale_pull * (pose.scale[..., 0, 0].log() / model.scale_width).square().log1p()
 
-    def node_costs(self, scored: Scored) -> Tensor:
-        """(B, S, m, n): the share of the local costs that comes from the unary and the prior."""
-        problem, warp = self.problem, scored.warp
-        shifts, variance = warp.held_out(), warp.held_out_variance()
-        factor = torch.linalg.cholesky_ex(warp.covariance() * warp.stiffness).L
+    def descent_energy(self, candidates: Candidates, warp: Warp) -> Tensor:
+        """(B, S): the terms that the descent lowers."""
+        model, count = self.model, warp.count
+        chance = (take_rows(self.chance[..., None], candidates.indices) * warp.inliers).sum((2, 3))
+        energy = warp.surprise() + chance + self.pose_energy(warp.pose) - self.partial * model.partial_bonus * count
+        energy = energy + math.lgamma(model.prior_inliers) + math.lgamma(model.prior_strays)
+        energy = energy - math.lgamma(model.prior_inliers + model.prior_strays)
+        energy = energy - (count + model.prior_inliers).lgamma() - (self.most - count + model.prior_strays).lgamma()
+        energy = energy + (self.most + model.prior_inliers + model.prior_strays).lgamma()
+        if self.problem.known is not None:
+            energy = energy + model.known_stray * ((self.problem.known[:, None] >= 0) & ~candidates.inliers).sum(-1)
+        return self.geometry * energy + self.node_energy(candidates.indices)
 
-        def whiten(points: Tensor) -> Tensor:
-            return torch.linalg.solve_triangular(factor * warp.pose.scale, points.mT, upper=False).mT
+    def other_energy(self, candidates: Candidates) -> Tensor | float:
+        """(B, S): the terms that only rank its results, the mirror's and F."""
+        energy: Tensor | float = 0.0
+        if self.problem.mirror:
+            flipped = (candidates.signs < 0).to(self.most.dtype)
+            energy = self.geometry * (
+                PRIOR.mirror_cost * flipped.sum(2) + PRIOR.other_axis_cost * flipped[..., 1:].sum(2)
+            )
+        return energy if self.edges is None else energy + self.edges.energy(candidates.indices)
 
-        squared = squared_distances(whiten(warp.place(shifts)), whiten(problem.y[:, None]))
-        level = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + self.log_density
-        level = level[..., None, None] + self.dim / 2 * (2 * math.pi * variance).log()
-        level = self.weight.prior * level + (scored.edge.log_ratio + scored.shift.log_ratio)[..., None, None]
-        if problem.shape == "partial":
-            level = level - problem.unmatched_cost
-        cost = torch.addcmul(level, squared, self.weight.prior / (2 * variance))
-        return cost if problem.unary is None else cost + self.weight.unary * problem.unary[:, None]
+    def clear_share(self, candidates: Candidates, warp: Warp) -> Tensor:
+        squared = (warp.held_out[..., None, :] - self.problem.y[:, None, None]).square().sum(-1)
+        near = squared <= CLEAR_MARGIN**2 * take_matched(squared, candidates.indices)[..., None]
+        return (((near & self.problem.y_mask[:, None, None]).sum(3) == 1) & candidates.inliers).sum(2) / self.most
 
-    def neighbour_shifts(self, warp: Warp) -> tuple[Tensor, Tensor]:
-        """Each point's shift as G would have it, the mean of its matched neighbours', and their total weight."""
-        degree = (warp.matched @ self.shift_weights)[..., None]
-        total = times(warp.shifts.mT * warp.matched[:, :, None], self.shift_weights[:, None]).mT
-        return total / degree.clamp_min(_TINY), degree
-
-    def local_costs(self, scored: Scored) -> Tensor:
-        """M, (B, S, m, n): to first order, the energy of giving point i the partner j while all others stay."""
-        warp, y = scored.warp, self.problem.y[:, None]
-        matched, scale = warp.matched[..., None], warp.pose.scale
-
-        # F: sum_k S_ik (|y_j - z_k| - length_ik)^2, expanded into matrix products.
-        reach = distances(scored.z / scale, y / scale)
-        weights, stretched = self.edge_weights[:, None], (self.edge_weights * self.lengths)[:, None]
-        f = weights @ (matched * reach.square()) - 2 * (stretched @ (matched * reach))
-        f = f + (stretched * self.lengths[:, None] - weights * scored.edge.mean[..., None, None]) @ matched
-
-        # G: sum_k S-bar_ik |u_ij - u_k|^2 is a squared distance from the neighbours' mean, plus their variance.
-        mean, degree = self.neighbour_shifts(warp)
-        second = self.shift_weights[:, None] @ warp.shifts.square().sum(-1, keepdim=True)
-        level = second - degree * (mean.square().sum(-1, keepdim=True) + scored.shift.mean[..., None, None])
-        g = degree * squared_distances(warp.place(mean) / scale, y / scale) + level
-
-        slopes = 2 * scored.edge.slope[..., None, None], 2 * scored.shift.slope[..., None, None]
-        return self.node_costs(scored) + slopes[0] * f + slopes[1] * g
+    def unary_alone(self, signs: Tensor) -> Candidates:
+        """The one candidate in which geometry says nothing."""
+        zero = self.most.new_zeros(len(self.most), 1, *self.problem.allowed.shape[1:])
+        indices = self.problem.assign(self.with_unary(zero, -1))
+        blank = Candidates.of(indices, signs, self.model.usual_stiffness)
+        return blank._replace(inliers=torch.zeros_like(blank.inliers), energy=self.node_energy(indices))

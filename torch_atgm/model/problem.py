@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
-from torch_atgm.geometry.distances import SquaredDistancesTo
-from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows
+from torch_atgm.model.unary import descriptor_costs
+from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_matrix
 
 
 class Scales(NamedTuple):
@@ -20,17 +21,15 @@ class Scales(NamedTuple):
     shift: Tensor | float = 1.0
     prior: Tensor | float = 1.0
 
-    @property
-    def geometry(self) -> Tensor | float:
-        return self.edge + self.shift + self.prior
-
 
 @dataclass(frozen=True)
 class Problem:
     """A batch of non-empty pairs of one `shape`, real points first.
 
     `x` (B, m, d) and `y` (B, n, d) are each centred with an RMS radius of 1; `radius_ratio` (B, 1, 1) is how much
-    larger y was than x. `unary` is finite, since its infinities are the assigner's `forbidden`.
+    larger y was than x. `unary` is finite, since its infinities are the assigner's `forbidden`; with `fit_unary`
+    its unit and offset mean nothing. `known` (B, m) holds certain partners or -1.
+    The `features` of x and y may stand in place of the unary, so that a large pair needs no m x n array.
     """
 
     x: Tensor
@@ -44,6 +43,10 @@ class Problem:
     unary: Tensor | None = None
     edge_weights: Tensor | None = None
     shift_weights: Tensor | None = None
+    known: Tensor | None = None
+    mirror: bool = False
+    fit_unary: bool = False
+    features: tuple[Tensor, Tensor] | None = None
 
     @cached_property
     def x_mask(self) -> Tensor:
@@ -58,27 +61,26 @@ class Problem:
         real = outer_mask(self.x_mask, self.y_mask)
         return real if self.assigner.forbidden is None else real & ~self.assigner.forbidden
 
-    @cached_property
-    def squared_distances_to_y(self) -> SquaredDistancesTo:
-        return SquaredDistancesTo(self.y)
-
-    @property
-    def matches_all_of_x(self) -> bool:
-        return self.shape in ("wide", "square")
-
     @property
     def weighted(self) -> bool:
-        """Whether the caller gave weights. The default ones know no more than the prior, which is cheaper to ask."""
         return self.edge_weights is not None or self.shift_weights is not None
 
     def assign(self, cost: Tensor, duals: Tensor | None = None) -> Tensor:
         """The best match for (B, S, m, n) costs; when partial, they are relative to leaving a point out."""
         return self.assigner.partial(cost) if self.shape == "partial" else self.assigner.full(cost, duals)
 
-    def select(self, pairs: Tensor) -> Self:
-        tensors = ("x", "y", "radius_ratio", "unary", "edge_weights", "shift_weights")
-        chosen = {name: getattr(self, name)[pairs] for name in tensors if getattr(self, name) is not None}
-        return replace(self, assigner=self.assigner.select(pairs), **chosen)
+    def densified(self) -> Self:
+        """With the `features` and the `known` pairs written into the unary and the forbidden entries."""
+        unary, forbidden = self.unary, self.assigner.forbidden
+        if self.features is not None:
+            unary = descriptor_costs(*(side.to(self.x.dtype) for side in self.features))
+        if self.known is not None:
+            certain = to_matrix(self.known, self.y.shape[1], torch.bool)
+            rivals = certain.any(2, keepdim=True) | certain.any(1, keepdim=True)
+            forbidden = (rivals if forbidden is None else rivals | forbidden) & ~certain
+        if unary is self.unary and forbidden is self.assigner.forbidden:
+            return self
+        return replace(self, unary=unary, features=None, assigner=replace(self.assigner, forbidden=forbidden))
 
     def subset(self, rows: Tensor, row_counts: Tensor, columns: Tensor, column_counts: Tensor) -> Self:
         """Only the first `row_counts` of (B, k) `rows` of x, and likewise of y. The frames stay as they are."""

@@ -1,117 +1,98 @@
-"""The smooth map behind a candidate match, and how probable the prior finds it."""
+"""The smooth map behind a candidate's inliers, and how probable the prior finds it."""
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.similarity import Similarity, SimilarityFit, fit_similarity
-from torch_atgm.model.prior import Smoother, Spectrum, kernel_features, smoother_at
-from torch_atgm.model.problem import Problem
+from torch_atgm.geometry.similarity import Similarity
+from torch_atgm.model.constants import Constants
 from torch_atgm.tensors import times
 
-# The prior's variance for the size of the shifts, and how many points' worth of belief stands behind it.
-AMPLITUDE = 0.03
-_BELIEF = 8.0
-# Stiffness is noise variance over amplitude. It is chosen per candidate, with a pull towards the usual value.
-_STIFFNESS_DECADES = (-4, 2, 13)
-_USUAL_STIFFNESS = 0.05
-_STIFFNESS_PULL = 2.0
 
+class Warp:
+    """A similarity, then a Gaussian process on what it leaves.
 
-class Warp(NamedTuple):
-    """A similarity, then smoothed shifts. `shifts` are the observed ones over the scale, zero where unmatched."""
+    `features` are the prior's, (B, m, k). The partners `z` are (B, S, m, d), `inliers` (B, S, m) of 0 and 1, and
+    `stiffness` (B, S). Shifts are in units of the pose's scale; `kicks` are added to them.
+    """
 
-    pose: Similarity
-    matched: Tensor
-    shifts: Tensor
-    smoothed: Tensor
-    smoother: Smoother
-    stiffness: Tensor
+    def __init__(
+        self,
+        model: Constants,
+        features: Tensor,
+        pose: Similarity,
+        z: Tensor,
+        inliers: Tensor,
+        stiffness: Tensor,
+        kicks: Tensor | None = None,
+    ) -> None:
+        self.model, self.pose, self.inliers, self.stiffness = model, pose, inliers[..., None], stiffness
+        self.count, self.dim, self._ridge = inliers.sum(-1), z.shape[-1], stiffness[..., None, None]
+        shifts = (z - pose.placed) / pose.scale
+        self.shifts = (shifts if kicks is None else shifts + kicks) * self.inliers
+        columns = features.mT[:, None]
+        gram = times(columns * self.inliers.mT, features[:, None])
+        identity = torch.eye(gram.shape[-1], dtype=z.dtype, device=z.device)
+        self._factor = torch.linalg.cholesky_ex(torch.addcmul(gram, self._ridge, identity)).L
+        basis = torch.linalg.solve_triangular(self._factor, columns, upper=False)
+        self.smoothed = basis.mT @ (basis @ self.shifts)
+        self._leverage = basis.square().sum(-2)[..., None]
+        self._others = (1 - self._leverage * self.inliers).clamp_min(1e-9 if z.dtype == torch.float64 else 1e-5)
 
     def place(self, shifts: Tensor) -> Tensor:
         return torch.addcmul(self.pose.placed, self.pose.scale, shifts)
 
+    @cached_property
     def held_out(self) -> Tensor:
-        """Each point's shift as the *other* points predict it, so that a wrong partner cannot hold itself in place."""
-        own = self.smoother.leverage() * self.matched[..., None]
-        return torch.addcmul(self.smoothed, own, self.shifts, value=-1) / (1 - own).clamp_min(1e-9)
+        """Where the *other* inliers put each point, so that a wrong partner cannot hold itself in place."""
+        return self.place(torch.addcmul(self.smoothed, self._leverage, self.shifts, value=-1) / self._others)
 
+    @property
     def held_out_variance(self) -> Tensor:
-        """In units of the noise."""
-        leverage = self.smoother.leverage()
-        return 1 + leverage / (1 - leverage * self.matched[..., None]).clamp_min(1e-9)
+        """(B, S, m, 1), in units of the noise."""
+        return 1 + self._leverage / self._others
 
-    def covariance(self) -> Tensor:
-        """(B, S, d, d): the shifts' amplitude by direction. A change of viewpoint moves points along one axis."""
-        identity = torch.eye(self.shifts.shape[-1], dtype=self.shifts.dtype, device=self.shifts.device)
-        scatter = self.shifts.mT @ (self.shifts - self.smoothed) / self.stiffness
-        count = self.matched.sum(-1)[..., None, None]
-        return ((scatter + scatter.mT) / 2 + _BELIEF * AMPLITUDE * identity) / (count + _BELIEF)
+    @cached_property
+    def _amplitude(self) -> Tensor:
+        """The Cholesky factor of the shifts' amplitude by direction. A change of viewpoint moves points along one axis."""
+        model, identity = self.model, torch.eye(self.dim, dtype=self.count.dtype, device=self.count.device)
+        scatter = self.shifts.mT @ (self.shifts - self.smoothed) / self._ridge
+        belief = 2 * model.belief * model.amplitude * identity
+        covariance = (scatter + scatter.mT + belief) / (2 * (self.count + model.belief))[..., None, None]
+        factor: Tensor = torch.linalg.cholesky_ex(covariance).L
+        return factor
+
+    @cached_property
+    def log_noise(self) -> Tensor:
+        """(B, S): the log variance of the noise along an axis, in units of the scale."""
+        return 2 / self.dim * self._amplitude.diagonal(dim1=-2, dim2=-1).log().sum(-1) + self.stiffness.log()
+
+    @cached_property
+    def whitener(self) -> Tensor:
+        """(B, S, d, d): shifts times this have unit noise."""
+        identity = torch.eye(self.dim, dtype=self.count.dtype, device=self.count.device)
+        return torch.linalg.solve_triangular(self._amplitude * self._ridge.sqrt(), identity, upper=False).mT
 
     def surprise(self) -> Tensor:
-        """(B, S): the negative log marginal likelihood of the shifts, in nats."""
-        dim = self.shifts.shape[-1]
-        factor = torch.linalg.cholesky_ex(self.covariance()).L
-        log_amplitude = 2 / dim * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return _surprise(log_amplitude, self.smoother.log_det, self.stiffness[..., 0, 0], self.matched.sum(-1), dim)
+        """(B, S): the negative log marginal likelihood of the inliers' partners, in nats."""
+        model, log_stiffness = self.model, self.stiffness.log()
+        log_det = (self._factor.diagonal(dim1=-2, dim2=-1).square() / self.stiffness[..., None]).log().sum(-1)
+        fit = model.belief * (self.log_noise - log_stiffness - math.log(model.amplitude))
+        noise = self.log_noise + math.log(2 * math.pi * math.e) + 2 * self.pose.scale[..., 0, 0].log()
+        pull = model.stiffness_pull * (log_stiffness - math.log(model.usual_stiffness)).abs()
+        return self.dim / 2 * (fit + self.count * noise + log_det) + pull
 
-
-def _surprise(log_amplitude: Tensor, log_det: Tensor, stiffness: Tensor, count: Tensor, dim: int) -> Tensor:
-    fit = (count + _BELIEF) * (log_amplitude - math.log(AMPLITUDE))
-    noise = count * (2 * math.pi * math.e * AMPLITUDE * stiffness).log()
-    return dim / 2 * (fit + noise + log_det) + _STIFFNESS_PULL * (stiffness / _USUAL_STIFFNESS).log().abs()
-
-
-class Warper:
-    """Fits warps for one problem. Partners `z` are (B, S, m, d), and `matched` (B, S or 1, m) weighs them."""
-
-    def __init__(self, problem: Problem, rank: int) -> None:
-        self.problem = problem
-        self.features = kernel_features(problem.x, problem.x_mask, rank)
-        self.everything = problem.x_mask[:, None].to(problem.x.dtype)
-
-    def matched(self, indices: Tensor) -> Tensor:
-        """The weights of a solver's candidates. Where all of x is matched they are shared, and so is the smoother."""
-        return self.everything if self.problem.matches_all_of_x else (indices >= 0).to(self.everything.dtype)
-
-    @cached_property
-    def shared_spectrum(self) -> Spectrum:
-        return Spectrum(self.features, self.everything)
-
-    @cached_property
-    def _shared_pose(self) -> SimilarityFit:
-        return SimilarityFit(self.problem.x, self.everything, self.problem.max_rotation)
-
-    def fit(self, z: Tensor, matched: Tensor, stiffness: float | None = None) -> Warp:
-        """The warp at this `stiffness`, or at the most probable one."""
-        shared = matched is self.everything
-        pose = self._shared_pose(z) if shared else fit_similarity(self.problem.x, z, matched, self.problem.max_rotation)
-        shifts = (z - pose.placed) / pose.scale
-        weighted = shifts * matched[..., None]
-        spectrum = self.shared_spectrum if shared else None
-        if stiffness is None:
-            spectrum = spectrum or Spectrum(self.features, matched)
-            chosen = _best_stiffness(spectrum, weighted.detach(), matched)
-        else:
-            chosen = z.new_full((1, 1, 1, 1), stiffness)
-        if spectrum is None or (torch.is_grad_enabled() and self.features.requires_grad):
-            smoother = smoother_at(self.features, matched, chosen)
-        else:
-            smoother = spectrum.at(chosen)
-        observed = weighted if shared else shifts * (matched > 0)[..., None]
-        return Warp(pose, matched, observed, smoother(weighted), smoother, chosen)
-
-
-def _best_stiffness(spectrum: Spectrum, shifts: Tensor, matched: Tensor) -> Tensor:
-    options = torch.logspace(*_STIFFNESS_DECADES, dtype=shifts.dtype, device=shifts.device)
-    dim, count = shifts.shape[-1], matched.sum(-1, keepdim=True)
-    values = spectrum.values.mT
-    power = times(shifts.mT, spectrum.basis).square().sum(2, keepdim=True)
-    explained = times(power, 1 / (values + options))[:, :, 0]
-    scatter = (shifts.square().sum((2, 3))[..., None] - explained).clamp_min(0) / options
-    log_amplitude = ((scatter / dim + _BELIEF * AMPLITUDE) / (count + _BELIEF)).log()
-    surprise = _surprise(log_amplitude, (values / options).log1p().sum(2), options, count, dim)
-    return options[surprise.argmin(-1)][..., None, None]
+    @torch.no_grad()
+    def better_stiffness(self) -> Tensor:
+        """One of MacKay's steps towards the most probable stiffness, on a grid that makes the steps come to rest."""
+        model, dim = self.model, self.dim
+        misfit = (((self.shifts - self.smoothed) * self.inliers) @ self.whitener).square().sum((2, 3))
+        freedom = (self._leverage * self.inliers).sum((2, 3))
+        rest = (dim * (self.count + model.belief) - misfit).clamp_min(1e-9)
+        balance = self.stiffness * misfit * dim * (freedom + model.belief) / rest
+        left, pull = dim * (self.count - freedom), 2 * model.stiffness_pull
+        better = (balance / (left + pull)).clamp_min(model.usual_stiffness)
+        better = torch.where(left > pull, torch.minimum(better, balance / (left - pull)), better)
+        return 10 ** (better.clamp(1e-4, 100).log10().mul(4).round() / 4)

@@ -1,10 +1,10 @@
 """Cutting a batch into chunks that are solved alike and fit the memory budget."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,76 +13,130 @@ from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
 from torch_atgm.geometry.frames import Frame, canonical_order, normalise
 from torch_atgm.geometry.weights import on_edges
+from torch_atgm.model.energy import geometry_factor
 from torch_atgm.model.problem import Problem, Scales
 from torch_atgm.options import Options
 from torch_atgm.pipeline.inputs import Inputs, PairError, check_values
-from torch_atgm.solver.effort import COARSE_ENTRIES, Effort
+from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
 from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_host
 
 # Bytes of working memory per chunk. A CPU gains nothing from more; a GPU wants few, full launches.
-_CPU_BUDGET, _GPU_BUDGET = 256 << 20, 2 << 30
+_CPU_BUDGET, _GPU_BUDGET = 512 << 20, 2 << 30
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Some `pairs` of a batch as one `problem`, whose points are the caller's `rows` of x and `columns` of y."""
+    """Some `members` of a batch as one `problem`, whose points are the caller's `rows` of x and `columns` of y.
+
+    `pairs` are the members on the device. A `large` chunk is one pair, to be grown; a `tracked` one needs gradients.
+    """
 
     problem: Problem
+    members: list[int]
     pairs: Tensor
     rows: Tensor
     columns: Tensor
+    x_frame: Frame
     y_frame: Frame
     effort: Effort
+    large: bool
+    tracked: bool
+
+    @property
+    def geometry(self) -> Tensor | float:
+        return geometry_factor(self.problem.scales, self.problem.edge_weights is not None)
+
+    def densified(self) -> Self:
+        return replace(self, problem=self.problem.densified(), large=False)
+
+    def single(self, place: int) -> Self:
+        """One of its pairs, without padding."""
+        problem, one = self.problem, slice(place, place + 1)
+        counts = problem.assigner.rows[one], problem.assigner.columns[one]
+        m, n = to_host(torch.cat(counts))
+
+        def cut(value: Tensor | None, *sizes: int) -> Any:
+            return None if value is None else value[(one, *map(slice, sizes))]
+
+        assigner = Assigner(*counts, problem.assigner.backend, cut(problem.assigner.forbidden, m, n))
+        parts = {"x": (m,), "y": (n,), "radius_ratio": (), "unary": (m, n), "known": (m,)}
+        problem = replace(
+            problem, assigner=assigner, **{name: cut(getattr(problem, name), *to) for name, to in parts.items()}
+        )
+        x_frame, y_frame = (Frame(*map(cut, frame)) for frame in (self.x_frame, self.y_frame))
+        rows, columns = cut(self.rows, m), cut(self.columns, n)
+        return type(self)(
+            problem,
+            self.members[one],
+            self.pairs[one],
+            rows,
+            columns,
+            x_frame,
+            y_frame,
+            self.effort,
+            True,
+            self.tracked,
+        )
 
 
-def working_bytes(m: int, n: int, dim: int, options: Options, effort: Effort) -> int:
-    """An upper estimate of the memory that solving one pair takes, fitted to measured peaks."""
-    single = 7 * m * m + 5 * m * n + n * n + 3000 * (m + n)
+def dense_bytes(m: int, n: int, dim: int, options: Options, effort: Effort) -> int:
+    """An upper estimate of the memory that solving one pair densely takes, fitted to measured peaks."""
     if options.method == "paper":
-        return 8 * single
-    thinning = min(1, (COARSE_ENTRIES / (m * n)) ** 0.5)
-    m, n = math.ceil(m * thinning), math.ceil(n * thinning)
-    starts = effort.poses + effort.anchors
-    return 8 * (single + starts * m * (3 * m + n + 16 * dim + (200 if options.partial or m > n else 0)))
+        return 8 * (7 * m * m + 5 * m * n + n * n + 3000 * (m + n))
+    starts = effort.poses * (1 + options.mirror * min(dim, 3))
+    return 8 * (3 * m * m + 30 * m * n + 1000 * n + starts * m * (3 * min(m, 48) + 3 * n + 16 * dim))
 
 
-def split_batch(inputs: Inputs, options: Options, scales: Scales, effort: Effort) -> list[Chunk]:
+def _sparse_bytes(m: int, n: int, dim: int) -> int:
+    """The same for growth."""
+    return 500 * dim * (m + n)
+
+
+def working_dtype(inputs: Inputs, options: Options) -> torch.dtype:
+    """The CPU's compiled loops and the paper's method take float64. Elsewhere it is slow or missing."""
+    exact = inputs.x.is_cpu or (options.method == "paper" and inputs.x.device.type != "mps")
+    return torch.float64 if exact else inputs.result_dtype
+
+
+def split_batch(
+    inputs: Inputs, options: Options, scales: Scales, effort: Effort, fit_unary: bool = False
+) -> list[Chunk]:
     """Chunks that cover every pair with a point on both sides. How a pair is solved depends on that pair alone."""
-    sizes = to_host(torch.stack([inputs.x_mask.sum(1), inputs.y_mask.sum(1)], 1))
-    dim, limit = inputs.x.shape[2], options.memory_limit_gb * 2**30
-    efforts = [effort.fitted(m, n, dim, options.max_rotation, options.partial) for m, n in sizes]
-    for pair, (m, n) in enumerate(sizes):
-        if m and n and (needed := working_bytes(m, n, dim, options, efforts[pair])) > limit:
+    checked, dim, limit = check_values(inputs), inputs.x.shape[2], options.memory_limit_gb * 2**30
+    sizes = [(m, n) for m, n, _ in checked]
+    growable = (
+        options.method != "paper" and dim in (2, 3) and inputs.edge_weights is None and inputs.shift_weights is None
+    )
+    efforts = {size: effort.fitted(*size, dim, options.max_rotation, options.partial) for size in set(sizes)}
+    groups: dict[tuple[Shape, Effort, int | None], list[int]] = defaultdict(list)
+    for pair in sorted(range(len(sizes)), key=sizes.__getitem__):
+        m, n = sizes[pair]
+        large = growable and m * n > LARGE_ENTRIES
+        needed = _sparse_bytes(m, n, dim) if large else dense_bytes(m, n, dim, options, efforts[m, n])
+        if m and n and needed > limit:
             raise PairError(
                 f"x and y, {m} and {n} points, would need about {needed / 2**30:.3g} GB, above "
                 f"memory_limit_gb={options.memory_limit_gb:g}; thin the points or raise the limit",
                 pair if inputs.batched else None,
             )
-    forbids = check_values(inputs)
-
-    groups: dict[tuple[Shape, Effort], list[int]] = defaultdict(list)
-    for pair in sorted(range(len(sizes)), key=sizes.__getitem__):
-        m, n = sizes[pair]
         shape: Shape = "partial" if options.partial else "wide" if m < n else "square" if m == n else "tall"
         if m and n:
-            groups[shape, efforts[pair]].append(pair)
+            groups[shape, efforts[m, n], pair if large else None].append(pair)
 
     budget = min(limit, _CPU_BUDGET if inputs.x.is_cpu else _GPU_BUDGET)
     chunks = []
-    for (shape, effort), pairs in groups.items():
-        for members, m, n in _runs(
-            pairs, sizes, partial(working_bytes, dim=dim, options=options, effort=effort), budget
-        ):
-            chosen = torch.tensor(members, device=inputs.x.device)
-            forbidding = any(forbids[pair] for pair in members)
-            chunks.append(_chunk(inputs, chosen, (m, n), shape, effort, forbidding, options, scales))
+    for (shape, effort, alone), pairs in groups.items():
+        for members, m, n in _runs(pairs, sizes, partial(dense_bytes, dim=dim, options=options, effort=effort), budget):
+            forbidding = any(checked[pair][2] for pair in members)
+            chunk = _chunk(inputs, members, (m, n), shape, effort, forbidding, options, scales, fit_unary)
+            chunks.append(chunk if alone is not None else chunk.densified())
             if forbidding and shape != "partial":
-                _check_feasible(chunks[-1].problem, members, inputs.batched)
+                _check_feasible(chunks[-1].problem.densified(), members, inputs.batched)
     return chunks
 
 
 def _runs(
-    pairs: list[int], sizes: list[list[int]], bytes_for: Callable[[int, int], int], budget: float
+    pairs: list[int], sizes: list[tuple[int, int]], bytes_for: Callable[[int, int], int], budget: float
 ) -> list[tuple[list[int], int, int]]:
     """Consecutive `pairs` that fit the budget once padded, with their padded size."""
     runs: list[tuple[list[int], int, int]] = []
@@ -98,36 +152,48 @@ def _runs(
     return runs
 
 
-def _side(points: Tensor, mask: Tensor, size: int) -> tuple[Frame, Tensor, Tensor, Tensor]:
+def _side(points: Tensor, mask: Tensor, size: int, dtype: torch.dtype) -> tuple[Frame, Tensor, Tensor, Tensor]:
     order, count = canonical_order(points, mask)[:, :size], mask.sum(1)
     real = prefix_mask(count, size)
-    return normalise(take_rows(points.double(), order), real), order, count, real
+    return normalise(take_rows(points.to(dtype), order), real), order, count, real
 
 
 def _chunk(
     inputs: Inputs,
-    pairs: Tensor,
+    members: list[int],
     size: tuple[int, int],
     shape: Shape,
     effort: Effort,
     forbidding: bool,
     options: Options,
     scales: Scales,
+    fit_unary: bool,
 ) -> Chunk:
-    x, rows, row_counts, x_real = _side(inputs.x[pairs], inputs.x_mask[pairs], size[0])
-    y, columns, column_counts, y_real = _side(inputs.y[pairs], inputs.y_mask[pairs], size[1])
+    dtype, pairs = working_dtype(inputs, options), torch.tensor(members, device=inputs.x.device)
+    x, rows, row_counts, x_real = _side(inputs.x[pairs], inputs.x_mask[pairs], size[0], dtype)
+    y, columns, column_counts, y_real = _side(inputs.y[pairs], inputs.y_mask[pairs], size[1], dtype)
 
-    unary = forbidden = None
+    unary = forbidden = known = features = None
     if inputs.unary is not None:
-        unary = take_block(inputs.unary[pairs], rows, columns).double().masked_fill(~outer_mask(x_real, y_real), 0)
+        unary = take_block(inputs.unary[pairs], rows, columns).to(dtype).masked_fill(~outer_mask(x_real, y_real), 0)
         if forbidding:
             forbidden = unary.isinf()
             unary = unary.masked_fill(forbidden, 0)
+    if inputs.known is not None:
+        known = inputs.known[pairs].gather(1, rows).masked_fill(~x_real, -1)
+        places = torch.arange(size[1], device=pairs.device).expand_as(columns)
+        known = take_rows(
+            torch.zeros_like(inputs.y_mask[pairs], dtype=torch.long).scatter_(1, columns, places)[..., None], known
+        )[..., 0].masked_fill(known < 0, -1)
+    if inputs.x_features is not None and inputs.y_features is not None:
+        features = _centred(
+            take_rows(inputs.x_features[pairs], rows), x_real, take_rows(inputs.y_features[pairs], columns), y_real
+        )
 
     def symmetric(weights: Tensor | None) -> Tensor | None:
         if weights is None:
             return None
-        weights = on_edges(take_block(weights.expand(len(inputs.x), -1, -1)[pairs], rows, rows).double(), x_real)
+        weights = on_edges(take_block(weights.expand(len(inputs.x), -1, -1)[pairs], rows, rows).to(dtype), x_real)
         weights = weights + weights.mT
         largest = weights.amax((1, 2), keepdim=True).detach()
         return weights / torch.where(largest > 0, largest, 1)
@@ -144,13 +210,29 @@ def _chunk(
         unary,
         symmetric(inputs.edge_weights),
         symmetric(inputs.shift_weights),
+        known,
+        options.mirror,
+        fit_unary,
+        features,
     )
-    return Chunk(problem, pairs, rows, columns, y, effort)
+    tracked = any(isinstance(value, Tensor) and value.requires_grad for value in (*vars(inputs).values(), *scales))
+    return Chunk(problem, members, pairs, rows, columns, x, y, effort, True, tracked)
+
+
+def _centred(x_features: Tensor, x_real: Tensor, y_features: Tensor, y_real: Tensor) -> tuple[Tensor, Tensor]:
+    """About one real descriptor, which keeps distances exact far from the origin; 0 in the padding."""
+    dtype = torch.promote_types(torch.promote_types(x_features.dtype, y_features.dtype), torch.float32)
+    origin = x_features[:, :1].detach().to(dtype)
+    x, y = (
+        (side.to(dtype) - origin).masked_fill(~real[..., None], 0)
+        for side, real in ((x_features, x_real), (y_features, y_real))
+    )
+    return x, y
 
 
 def _check_feasible(problem: Problem, members: list[int], batched: bool) -> None:
     assigner = problem.assigner
-    most = assigner.partial(-problem.allowed[:, None].double())
+    most = assigner.partial(-problem.allowed[:, None].to(problem.x.dtype))
     short = to_host((most >= 0).sum((1, 2)) < torch.minimum(assigner.rows, assigner.columns))
     if any(short):
         message = "the +inf entries of unary leave no one-to-one match; forbid fewer, or use partial=True"

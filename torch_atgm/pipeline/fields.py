@@ -1,59 +1,99 @@
 """The fields of a whole batch, from those of its chunks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
-from torch_atgm.matching import MATRICES, Matching
+from torch_atgm.matching import FIELDS, MATRICES, Matching, TooLargeError
 from torch_atgm.pipeline.inputs import Inputs
-from torch_atgm.pipeline.outputs import ChunkOutputs
-from torch_atgm.tensors import take_block
+from torch_atgm.pipeline.outputs import Outputs
+from torch_atgm.tensors import take_block, without_autocast
+from torch_atgm.transform import PairMap, Transform
+
+# Bytes per entry of a dense field, with what it takes to compute it.
+_MATRIX_BYTES = {"assignment": 24, "relaxed": 24, "log_probs": 80}
+
+
+def in_custom_function() -> bool:
+    """Whether this is the forward pass of an autograd function, such as a reentrant checkpoint's first."""
+    return not (torch.is_grad_enabled() or torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
 
 
 class BatchFields:
     """Puts the outputs of a batch's chunks back into the caller's order and padding."""
 
-    def __init__(self, inputs: Inputs, parts: Sequence[ChunkOutputs], ties: Sequence[Tensor]) -> None:
-        self._parts, self._batched = parts, inputs.batched
+    def __init__(self, inputs: Inputs, parts: Sequence[Outputs], ties: Sequence[Tensor], limit_gb: float) -> None:
+        self._parts, self._batched, self._limit_gb = parts, inputs.batched, limit_gb
         self._dtype, self._device = inputs.result_dtype, inputs.x.device
         (self._size, self._m, self._dim), self._n = inputs.x.shape, inputs.y.shape[1]
         self._grad = torch.is_grad_enabled()
         # An exact zero that depends on every input, so that a loss can be differentiated when all pairs are empty.
         self._zero = sum(tensor.flatten()[:0].sum() for tensor in ties if tensor.requires_grad and self._grad)
 
-    def matching(self) -> Matching:
-        return Matching(self.field, self.reassigned)
+    def _gigabytes(self, name: str) -> float:
+        per_entry = _MATRIX_BYTES["log_probs" if name == "assignment" and isinstance(self._zero, Tensor) else name]
+        return per_entry * self._size * self._m * self._n / 2**30
 
-    def field(self, name: str) -> Tensor:
+    def matching(self, cut_off: bool) -> Matching:
+        """With `cut_off`, the result was made where no graph is recorded, though its caller will expect one."""
+
+        def guarded(name: str) -> Any:
+            if name in ("assignment", "log_probs", "energy") and torch.is_grad_enabled():
+                raise RuntimeError(
+                    f"{name} would have no gradient: a reentrant checkpoint tracks only the tensors that its function "
+                    f"returns. Return out.{name} from that function, or pass use_reentrant=False"
+                )
+            return self.field(name)
+
+        names = [name for name in FIELDS if name not in MATRICES or self._gigabytes(name) <= self._limit_gb]
+        return Matching(guarded if cut_off else self.field, self.reassigned, names)
+
+    def field(self, name: str) -> Any:
         m, n = self._m, self._n
-        layouts: dict[str, tuple[Callable[[ChunkOutputs], Tensor], tuple[int, ...], float]] = {
+        if name == "transform":
+            return self._transform()
+        if name in MATRICES and (needed := self._gigabytes(name)) > self._limit_gb:
+            raise TooLargeError(
+                f"{name}, of {m} x {n} points, would need about {needed:.3g} GB, above memory_limit_gb="
+                f"{self._limit_gb:g}; use indices and confidence, which need no such array, or raise the limit"
+            )
+        layouts: dict[str, tuple[Callable[[Outputs], Tensor], tuple[int, ...], float]] = {
             "indices": (_caller_indices, (m,), -1),
-            "assignment": (ChunkOutputs.assignment, (m, n), 0),
             "log_probs": (lambda part: part.log_probs, (m, n), IMPOSSIBLE),
-            "confidence": (ChunkOutputs.confidence, (m,), 0),
-            "transformed": (ChunkOutputs.transformed, (m, self._dim), 0),
-            "energy": (ChunkOutputs.energy, (), 0),
-            "relaxed": (ChunkOutputs.relaxed, (m, n), 0),
         }
-        return self._assemble(name, *layouts[name])
+        shape = (m, n) if name in MATRICES else {"confidence": (m,), "transformed": (m, self._dim)}.get(name, ())
+        return self._assemble(name, *layouts.get(name, (lambda part: getattr(part, name)(), shape, 0)))
 
     def reassigned(self, handicap: Tensor) -> Tensor:
         handicap = handicap if self._batched else handicap[None]
 
-        def solve(part: ChunkOutputs) -> Tensor:
+        def solve(part: Outputs) -> Tensor:
             return part.reassigned(take_block(handicap[part.chunk.pairs], part.chunk.rows, part.chunk.columns))
 
         return self._assemble("assignment", solve, (self._m, self._n), 0)
 
-    def _assemble(
-        self, name: str, read: Callable[[ChunkOutputs], Tensor], shape: tuple[int, ...], fill: float
-    ) -> Tensor:
+    @contextmanager
+    def _as_when_called(self) -> Iterator[None]:
+        with torch.inference_mode(False), torch.set_grad_enabled(self._grad), without_autocast(self._device):
+            yield
+
+    def _transform(self) -> Transform:
+        maps = [PairMap.identity(self._dim)] * self._size
+        with self._as_when_called():
+            for part in self._parts:
+                for pair, found in zip(part.chunk.members, part.maps(), strict=True):
+                    maps[pair] = found
+        return Transform(maps, self._batched)
+
+    def _assemble(self, name: str, read: Callable[[Outputs], Tensor], shape: tuple[int, ...], fill: float) -> Tensor:
         dtype = torch.long if name == "indices" else self._dtype
-        with torch.inference_mode(False), torch.set_grad_enabled(self._grad):
+        with self._as_when_called():
             whole = torch.full((self._size, *shape), fill, dtype=dtype, device=self._device)
-            if name not in ("indices", "relaxed") and isinstance(self._zero, Tensor):
+            if name not in ("indices", "relaxed", "evidence") and isinstance(self._zero, Tensor):
                 whole = whole + self._zero.to(whole)
             for part in self._parts:
                 pairs, rows, columns = part.chunk.pairs, part.chunk.rows, part.chunk.columns
@@ -64,5 +104,5 @@ class BatchFields:
             return whole if self._batched else whole[0]
 
 
-def _caller_indices(part: ChunkOutputs) -> Tensor:
+def _caller_indices(part: Outputs) -> Tensor:
     return part.chunk.columns.gather(1, part.indices.clamp_min(0)).masked_fill(part.indices < 0, -1)

@@ -1,93 +1,169 @@
-"""The differentiable outputs of one solved chunk, each computed on first use."""
+"""The differentiable outputs of one solved dense chunk, each computed on first use."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_atgm.assignment.blackbox import LinearAssignment
-from torch_atgm.assignment.sinkhorn import log_sinkhorn
-from torch_atgm.geometry.weights import default_shift_weights
-from torch_atgm.model.energy import Energy, Scored
+from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.model.candidates import Candidates
+from torch_atgm.model.constants import MODEL, PRIOR
+from torch_atgm.model.energy import Energy
+from torch_atgm.model.posterior import Posterior, evidence, explain
+from torch_atgm.model.prior import landmarks
+from torch_atgm.model.warp import Warp
 from torch_atgm.pipeline.batching import Chunk
-from torch_atgm.solver.moves import shake
 from torch_atgm.tensors import take_matched, to_matrix
+from torch_atgm.transform import PairMap
 
-_SINKHORN_ITERATIONS = 30
-# In RMS radii of y.
-_HALVING_MISS = 0.2
-# The search has used the low seeds, so the answer is known to survive those shakes.
-_SHAKES, _FRESH_SEED = 10, 100
-_TINY = 1e-12
+# The transform may bend more finely than the search needed to.
+_MAP_RANK = 160
 
 
-class ChunkOutputs:
-    """Everything is in the chunk's own order of points. The solver left no graph; this builds one at its answer."""
+class Outputs:
+    """What every solved chunk gives, in its own order of points. The solver left no graph; this builds one."""
 
-    def __init__(self, chunk: Chunk, indices: Tensor, relaxed: Tensor | None, temperature: Tensor | float) -> None:
-        self.chunk, self.problem = chunk, chunk.problem
-        self.indices, self._relaxed, self._temperature = indices, relaxed, temperature
+    def __init__(self, chunk: Chunk, indices: Tensor, temperature: Tensor | float) -> None:
+        self.chunk, self.problem, self.indices, self.temperature = chunk, chunk.problem, indices, temperature
+
+    log_probs: Tensor
+
+    def confidence(self) -> Tensor:
+        raise NotImplementedError
+
+    def energy(self) -> Tensor:
+        raise NotImplementedError
+
+    def evidence(self) -> Tensor:
+        raise NotImplementedError
+
+    def placed(self) -> Tensor:
+        """x, carried into y's normalised frame."""
+        raise NotImplementedError
+
+    def map_parts(self, pair: int) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def relaxed(self) -> Tensor:
+        return self._matrix()
+
+    def _matrix(self) -> Tensor:
+        return to_matrix(self.indices, self.problem.y.shape[1], self.problem.y.dtype)
+
+    def assignment(self) -> Tensor:
+        """The solver's answer, with the gradient of the soft match."""
+        learned = isinstance(self.temperature, Tensor) and self.temperature.requires_grad
+        if not (torch.is_grad_enabled() and (self.chunk.tracked or learned)):
+            return self._matrix()
+        soft = self.log_probs.exp()
+        return self._matrix() + (soft - soft.detach())
+
+    def reassigned(self, handicap: Tensor) -> Tensor:
+        """The assignment on minus `log_probs` plus `handicap`."""
+        problem, cost = self.problem.densified(), handicap - self.log_probs
+        if problem.shape == "partial":
+            cost = cost + (1 - self.log_probs.exp().sum(2, keepdim=True)).clamp_min(1e-6).log()
+        matrix: Tensor = LinearAssignment.apply(cost, problem.allowed, lambda c: problem.assign(c[:, None])[:, 0])
+        return matrix
+
+    def transformed(self) -> Tensor:
+        frame = self.chunk.y_frame
+        return (self.placed() * frame.radius + frame.centre) * self.problem.x_mask[..., None]
+
+    def maps(self) -> list[PairMap]:
+        x, y = self.chunk.x_frame, self.chunk.y_frame
+        frames = {
+            "x_centre": x.centre[:, 0],
+            "x_radius": x.radius[:, 0, 0],
+            "y_centre": y.centre[:, 0],
+            "y_radius": y.radius[:, 0, 0],
+        }
+        return [
+            PairMap(**{name: part[k] for name, part in frames.items()}, **self.map_parts(k))
+            for k in range(len(self.indices))
+        ]
+
+
+class DenseOutputs(Outputs):
+    """`pool` holds the search's best candidates, and `relaxed` the paper's P."""
+
+    def __init__(
+        self,
+        chunk: Chunk,
+        indices: Tensor,
+        temperature: Tensor | float,
+        pool: Candidates | None = None,
+        slope: Tensor | None = None,
+        relaxed: Tensor | None = None,
+    ) -> None:
+        super().__init__(chunk, indices, temperature)
+        self._pool, self._slope, self._relaxed = pool, slope, relaxed
 
     @cached_property
     def _energy(self) -> Energy:
-        return Energy(self.problem)
+        return Energy(self.problem, self._slope)
 
     @cached_property
-    def _scored(self) -> Scored:
-        return self._energy.score(self.indices[:, None])
+    def _answer(self) -> Candidates:
+        energy = self._energy
+        if self._pool is not None:
+            return explain(energy, self.indices, self._pool.first(1))
+        start = Candidates.of(self.indices[:, None], self.problem.x.new_ones(1, energy.dim), MODEL.usual_stiffness)
+        return explain(energy, self.indices, start._replace(energy=torch.zeros_like(start.energy)))
 
     @cached_property
-    def _logits(self) -> Tensor:
-        return self._energy.local_costs(self._scored)[:, 0] / -self._temperature
+    def _warp(self) -> Warp:
+        return self._energy.fit(self._answer)
 
     @cached_property
-    def log_probs(self) -> Tensor:
-        return log_sinkhorn(self._logits, self.problem.allowed, self.problem.shape, _SINKHORN_ITERATIONS)
-
-    def _matrix(self) -> Tensor:
-        return to_matrix(self.indices, self.problem.y.shape[1], torch.float64)
+    def log_probs(self) -> Tensor:  # type: ignore[override]
+        return Posterior(self._energy, self._answer if self._pool is None else self._pool, self.temperature).log_probs
 
     def relaxed(self) -> Tensor:
         return self._matrix() if self._relaxed is None else self._relaxed
 
-    def assignment(self) -> Tensor:
-        """The solver's answer, with the gradient of an assignment on the local costs."""
-        if not torch.is_grad_enabled() or not self._logits.requires_grad:
-            return self._matrix()
-        local = self.reassigned(0)
-        return self._matrix() + (local - local.detach())
-
-    def reassigned(self, handicap: Tensor | float) -> Tensor:
-        """The assignment on the local costs, over the temperature, plus `handicap`."""
-        problem = self.problem
-        cost = handicap - self._logits
-        matrix: Tensor = LinearAssignment.apply(cost, problem.allowed, lambda c: problem.assign(c[:, None])[:, 0])
-        return matrix
-
     def confidence(self) -> Tensor:
-        """The partner's probability, lowered where it lies far from the other points' guess or is easily shaken off,
-        and blended with the neighbours' values: wrong matches come in runs that each look plausible alone."""
-        warp, matched = self._scored.warp, self.indices >= 0
-        miss = ((warp.held_out() - warp.shifts) * warp.pose.scale)[:, 0].square().sum(-1)
-        own = take_matched(self.log_probs, self.indices).exp() / (1 + miss / _HALVING_MISS**2) * matched
-        if not self.chunk.effort.large:
-            own = own * self._stability()
-        nearness = default_shift_weights(self._energy.lengths, matched)
-        around = ((nearness @ own[..., None])[..., 0] + _TINY * own) / (nearness.sum(2) + _TINY)
-        return (own * around).clamp(_TINY**2, 1).sqrt() * matched
-
-    @torch.no_grad()
-    def _stability(self) -> Tensor:
-        """Grows from 0.5 to 1 with the share of shakes after which a point returns to its partner."""
-        answer = self.indices[:, None]
-        # Its own energy and problem, since they cache tensors that would lack their gradient here.
-        shaken = shake(Energy(replace(self.problem)), answer, _SHAKES, seed=_FRESH_SEED)
-        return (1 + (shaken == answer).double().mean(1)) / 2
+        return take_matched(self.log_probs, self.indices).exp() * (self.indices >= 0)
 
     def energy(self) -> Tensor:
-        return self._scored.energy[:, 0]
+        energy, answer = self._energy, self._answer
+        warped = energy.descent_energy(answer, self._warp) + energy.other_energy(answer)
+        return torch.where(answer.inliers.any(2), warped, energy.node_energy(answer.indices))[:, 0]
 
-    def transformed(self) -> Tensor:
-        warp, frame = self._scored.warp, self.chunk.y_frame
-        return (warp.place(warp.smoothed)[:, 0] * frame.radius + frame.centre) * self.problem.x_mask[..., None]
+    def evidence(self) -> Tensor:
+        return evidence(self._energy, self._answer, self._warp)
+
+    def placed(self) -> Tensor:
+        return self._warp.place(self._warp.smoothed)[:, 0]
+
+    def map_parts(self, pair: int) -> dict[str, Tensor]:
+        """Gaussian bumps, fitted to `placed` as the prior would continue it."""
+        pose, real = self._warp.pose, self.problem.x_mask[pair].cpu()
+        x, placed, posed = (
+            part[pair].detach().cpu().double()[real] for part in (self.problem.x, self.placed(), pose.placed[:, 0])
+        )
+        similarity = (self._answer.signs[pair, 0, :, None] * (pose.scale * pose.rotation.mT)[pair, 0]).cpu().double()
+        origin = pose.origin[pair, 0, 0].cpu().double()
+        marks = x[landmarks(x[None], real[real][None], _MAP_RANK)[0][0]]
+        widths, variances = torch.tensor(PRIOR.bends, dtype=torch.float64).T
+
+        def kernel(points: Tensor) -> Tensor:
+            bumps = (squared_distances(points, marks) / (-2 * widths[:, None, None] ** 2)).exp()
+            return (variances[:, None, None] * bumps).sum(0) + PRIOR.affine * points @ marks.T + PRIOR.common
+
+        factor = torch.linalg.cholesky(kernel(marks) + 1e-7 * torch.eye(len(marks)))
+        basis = torch.linalg.solve_triangular(factor, kernel(x).T, upper=False)
+        gram = basis @ basis.T + (1e-7 if self.problem.shift_weights is None else 1e-3) * torch.eye(len(marks))
+        weights = torch.linalg.solve_triangular(
+            factor.T, torch.linalg.solve(gram, basis @ (placed - posed)), upper=True
+        )
+        return {
+            "similarity": similarity,
+            "origin": origin,
+            "linear": similarity + PRIOR.affine * marks.T @ weights,
+            "offset": origin + PRIOR.common * weights.sum(0),
+            "landmarks": marks,
+            "widths": widths,
+            "coefficients": variances[:, None, None] * weights,
+        }

@@ -1,39 +1,59 @@
-"""How much of each move the default search makes."""
+"""The search's tuned constants: how much of each move it makes."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 # Above this many entries in m x n, an assignment from a wrong pose is too slow to try many.
-_LARGE = 200 * 200
-# The size of the thinned copy on which a large pair that stays in doubt gets the full search after all.
-COARSE_ENTRIES = 340 * 340
+LARGE_ENTRIES = 200 * 200
 _WIDE_TURN = 60
 
 
 @dataclass(frozen=True)
 class Effort:
-    """The benchmark's ablation turns these off one by one."""
+    """For the dense search. More of each finds more, in more time; the benchmark's ablation turns them off."""
 
+    # Poses to start from. The first few go alone, and an easy pair ends there.
     poses: int = 32
-    anchors: int = 8
-    survivors: int = 10
-    finalists: int = 3
-    soft_steps: int = 8
-    shakes: int = 10
-    rounds: int = 5
-    relax_steps: int = 2
-    graduated_steps: int = 6
-    large: bool = False
+    first_poses: int = 4
+    survivors: int = 8
+    # Patches to grow from, for pairs with more than `seeded_above` points on a side.
+    seeds: int = 6
+    seeded_above: int = 24
+    # Each round kicks the best few candidates `shakes` times, by `kick` to `widest_kick` RMS radii.
+    rounds: int = 12
+    shakes: int = 18
+    kick: float = 0.08
+    widest_kick: float = 0.4
+    # How far a point reaches for a partner at stiffness 1, in RMS radii times n^(1/d). Less suits sets that lack
+    # many partners, and more suits strong bends.
+    reach: float = 3.5
+    # A pair is settled once it has no strays, and this share of its points have no rival nearby.
+    settled: float = 0.9
+    frank_wolfe_steps: int = 6
 
     def fitted(self, m: int, n: int, dim: int, max_rotation: float, partial: bool) -> Self:
-        """The effort for one pair. Anchors only pay where the spread poses cannot cover every placement."""
+        """The effort for one pair."""
         turns = 1 if max_rotation <= _WIDE_TURN else 2 if dim <= 2 else 4
-        large = m * n > _LARGE
-        anchored = partial or large or turns > 1 or 2 * min(m, n) <= max(m, n)
-        return replace(
-            self,
-            poses=self.poses * max(turns, 1 + partial),
-            anchors=self.anchors * anchored * (2 * (1 + partial) if large else 1),
-            graduated_steps=0 if large else self.graduated_steps,
-            large=large,
-        )
+        effort = replace(self, poses=self.poses * max(turns, 1 + partial))
+        if m * n > 4 * LARGE_ENTRIES:
+            return replace(effort, poses=turns**2, first_poses=1, survivors=1, seeds=min(2, self.seeds), rounds=0)
+        return effort
+
+
+class GrowthConstants(NamedTuple):
+    """For large pairs. Noise is in spacings of y."""
+
+    # The noise that growth may believe in. A wider range follows rougher pairs, and runs on further into clutter.
+    least_noise: float = 0.02
+    most_noise: float = 0.22
+    # How much of each point's own error goes into the noise that it hands on.
+    noise_step: float = 0.25
+    # How much the local map changes from one ring to the next. More follows sharper bends; less averages more noise.
+    drift: float = 0.1
+    # The log-chance that a point inside an object has no partner. Lower stops sooner in clutter.
+    miss_merit: float = -1.2
+    # How many times likelier than all else a partner must be.
+    clarity: float = 2.0
+
+
+GROWTH = GrowthConstants()

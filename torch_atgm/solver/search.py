@@ -1,67 +1,213 @@
-"""The search for pairs small enough to try many starts."""
+"""The dense search: many starts, each descended, and the energy as the judge.
 
+Every stage runs on the whole batch and counts only for the pairs still in doubt, so a pair's answer is its own.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.poses import spread_poses
+from torch_atgm.geometry.poses import mirror_signs, spread_poses
+from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.energy import Energy
+from torch_atgm.model.posterior import vote
+from torch_atgm.model.problem import Problem
+from torch_atgm.model.unary import slope_of
+from torch_atgm.solver.descent import Step, descend
 from torch_atgm.solver.effort import Effort
-from torch_atgm.solver.moves import descend, falling, refit, shake, soften
-from torch_atgm.solver.pool import Pool
-from torch_atgm.solver.starts import anchored_starts, unary_start
-from torch_atgm.tensors import take_matched, true_positions
+from torch_atgm.solver.patterns import Seed, find_patches
+from torch_atgm.solver.relaxation import graduate
+from torch_atgm.solver.seeds import scans
+from torch_atgm.tensors import to_host
 
-_STIFFNESS = falling(15, 0.2, 6)
-_PRUNE_AFTER = 3
-# By its `clear_share` at this margin, a match is settled, or needs only polishing, or is searched further.
-MARGIN, SETTLED_SHARE, _NEARLY_SETTLED_SHARE = 2.5, 0.9, 0.8
-# A pair below this share gets so many further rounds even when they bring nothing.
-_POOR_SHARE, _PATIENCE = 0.6, 1
-
-
-def explore(energy: Energy, effort: Effort) -> Pool:
-    """Anneal every start a little, and the best of them fully."""
-    problem = energy.problem
-    starts = [spread_poses(problem.x, max(1, effort.poses), problem.shape, problem.max_rotation)]
-    first, rest, exact = _STIFFNESS[:_PRUNE_AFTER], _STIFFNESS[_PRUNE_AFTER:], []
-    if effort.anchors:
-        starts.append(anchored_starts(problem, effort.anchors))
-        if problem.shape == "partial":
-            exact.append(descend(energy, starts[-1], first, near=True))
-    if problem.unary is not None:
-        starts.append(unary_start(energy, problem.unary, first[0]))
-    early = torch.cat([descend(energy, torch.cat(starts, 1), first), *exact], 1)
-    survivors = Pool(early, energy.estimate(early)).best(effort.survivors).indices
-    annealed = descend(energy, survivors, rest)
-    return Pool.scored(energy, survivors[:, : effort.finalists], annealed).best(effort.finalists)
+_POOL, _SHAKEN = 12, 3
+_SETTLE = [Step()] * 3
+_TRIM = [Step(caution=0.7)] * 2
+_GROW = [Step(caution=1.0)] * 5
+_PLACES = 4096
+# A seed with these log-odds is no accident, so a winner that it contradicts has missed something.
+_SURE_SEED = 3.0
 
 
-def improve(energy: Energy, whole: Pool, share: Tensor, effort: Effort) -> Pool:
-    """Melt and shake the winners, whose `clear_share` is `share`, for as long as that lowers a doubtful energy."""
-    pool, pairs = whole, torch.arange(len(whole.indices), device=whole.indices.device)
-    hopeful = share < _NEARLY_SETTLED_SHARE
-    for turn in range(effort.rounds if effort.soft_steps or effort.shakes else 0):
-        going = true_positions(hopeful)
-        if len(going) == 0:
-            break
-        pairs, pool, energy = pairs[going], pool.select(going), energy.select(going)
-        candidates = [soften(energy, pool.indices, effort.soft_steps)] if effort.soft_steps else []
-        if effort.shakes:
-            candidates.append(shake(energy, pool.indices[:, :1], effort.shakes, seed=turn))
-        before, pool = pool.energies[:, 0], pool.joined(Pool.scored(energy, *candidates)).best(pool.indices.shape[1])
-        whole = whole.updated(pairs, pool)
-        share = clear_share(energy, pool.indices[:, :1], MARGIN)
-        hopeful = (pool.energies[:, 0] < before - 1e-6) | ((share < _POOR_SHARE) & (turn < _PATIENCE))
-        hopeful &= share < _NEARLY_SETTLED_SHARE
-    return whole
+class DenseAnswer(NamedTuple):
+    """(B, m) partners, the best candidates, the unary's fitted slope, and for each pair that one warp left
+    `unexplained`, how many inliers it has."""
+
+    indices: Tensor
+    pool: Candidates
+    slope: Tensor | None
+    unexplained: dict[int, int]
 
 
-def clear_share(energy: Energy, indices: Tensor, margin: float) -> Tensor:
-    """(B,) for (B, 1, m) `indices`: the share of possible matches whose partner is `margin` times nearer to where
-    the other points put it than any other point of y. By chance it is at most 1 / margin^2."""
-    problem = energy.problem
-    gaps = problem.squared_distances_to_y(refit(energy, indices, None))
-    own = take_matched(gaps, indices)
-    gaps.masked_fill_(~problem.y_mask[:, None, None], torch.inf).scatter_(3, indices.clamp_min(0)[..., None], torch.inf)
-    clear = (margin**2 * own < gaps.amin(3)) & (indices >= 0)
-    return clear.sum((1, 2)) / torch.minimum(problem.assigner.rows, problem.assigner.columns)
+def search(problem: Problem, effort: Effort) -> DenseAnswer:
+    # Inference mode makes small operations a quarter faster. Its tensors must not reach the caller's graph, so the
+    # problem, which caches masks, and the results are copied.
+    with torch.inference_mode():
+        run = _Search(Energy(replace(problem)), effort)
+        indices = run.answer()
+    slope = None if run.energy.slope is None else run.energy.slope.clone()
+    return DenseAnswer(indices.clone(), Candidates(*(part.clone() for part in run.pool)), slope, run.unexplained())
+
+
+@functools.lru_cache(maxsize=64)
+def _noise(m: int, count: int, dim: int, seed: int) -> np.ndarray:
+    """(count, m, dim) normal numbers, in which a row's do not depend on how many rows there are."""
+    return np.random.default_rng(seed).standard_normal((m, count, dim)).transpose(1, 0, 2).copy()
+
+
+class _Search:
+    def __init__(self, energy: Energy, effort: Effort) -> None:
+        self.energy, self.problem, self.effort = energy, energy.problem, effort
+        self._signs = self._tensor(
+            mirror_signs(energy.dim, self.problem.mirror, math.radians(self.problem.max_rotation))
+        )
+        self._active = torch.ones_like(energy.most[:, 0], dtype=torch.bool)
+        self._seeds: dict[int, list[Seed]] = {}
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self.problem.x.dtype).to(self.problem.x.device)
+
+    def _annealing(self, first: float, last: float, count: int, reach: float = 1.0) -> list[Step]:
+        stiffnesses = (first * (last / first) ** (step / (count - 1)) for step in range(count))
+        return [Step(value, reach * self.effort.reach * max(value, 0.2) ** (1 / 3)) for value in stiffnesses]
+
+    def _descend(self, start: Candidates, steps: list[Step], **options: Tensor | int) -> Candidates:
+        return descend(self.energy, start, steps, self._active, **options)  # type: ignore[arg-type]
+
+    def _keep(self, *found: Candidates) -> None:
+        self.pool = self.pool.joined(*found).best(_POOL)
+
+    def _in_doubt(self) -> list[bool]:
+        strays = self.pool.inliers[:, 0].sum(1) < self.energy.most[:, 0]
+        self._active = self._active & (strays | (self.pool.clear[:, 0] < self.effort.settled))
+        return list(to_host(self._active))
+
+    def answer(self) -> Tensor:
+        energy, effort = self.energy, self.effort
+        poses = self._poses()
+        self.pool = self._from_poses(poses[:, :, : effort.first_poses], 1).joined(*self._from_hints()).best(_POOL)
+        if any(self._in_doubt()) and poses.shape[2] > effort.first_poses:
+            self._keep(self._from_poses(poses[:, :, effort.first_poses :], effort.survivors))
+        if any(doubtful := self._in_doubt()):
+            self._reweigh()
+            self._from_seeds(doubtful)
+            self._shake()
+        if energy.edges is not None and effort.frank_wolfe_steps and any(doubtful):
+            self._active = torch.tensor(doubtful, device=self._active.device)
+            indices = graduate(energy, energy.edges, self.pool.first(1), effort.frank_wolfe_steps)
+            self._keep(self._descend(Candidates.of(indices, self.pool.signs[:, :1], 1.0), []))
+        if self.problem.unary is not None:
+            self._keep(energy.unary_alone(self._signs[:1]))
+        return vote(energy, self.pool)
+
+    def _poses(self) -> Tensor:
+        """(B, flips, poses, m, d)."""
+        problem, count = self.problem, max(1, self.effort.poses)
+        return spread_poses(problem.x[:, None] * self._signs[:, None], count, problem.shape, problem.max_rotation)
+
+    def _from_poses(self, poses: Tensor, survivors: int) -> Candidates:
+        """Anneal every start a little, and the best of them fully."""
+        placed, steps = poses.flatten(1, 2), self._annealing(15, 0.2, 6)
+        none = torch.full(placed.shape[:3], -1, device=placed.device)
+        start = Candidates.of(none, self._signs.repeat_interleave(poses.shape[2], 0), 1.0)
+        early = self._descend(start, steps[:3], placed=placed, refits=0).best(survivors)
+        return self._descend(early, steps[3:] + _SETTLE)
+
+    def _from_hints(self) -> list[Candidates]:
+        """The warps behind the match that the unary prefers, and behind the known pairs."""
+        problem, found, flips = self.problem, [], len(self._signs)
+        if problem.unary is not None and self.energy.unary is not None:
+            best = self.energy.unary - self.energy.unary.amin(2, keepdim=True).nan_to_num(posinf=0)
+            indices = (
+                problem.assigner.partial(best[:, None] - 50)
+                if self.energy.partial
+                else problem.assign(self.energy.unary[:, None])
+            )
+            start = Candidates.of(indices.expand(-1, flips, -1), self._signs, 1.0)
+            found += [self._descend(start, [Step(), *_SETTLE]), self._descend(start, [_TRIM[0], *_TRIM, *_SETTLE])]
+        if problem.known is not None:
+            start = Candidates.of(problem.known[:, None].expand(-1, flips, -1), self._signs, 0.03)
+            found += [self._descend(start, steps + _SETTLE) for steps in (_GROW, self._annealing(2, 0.1, 4))]
+        return found
+
+    def _reweigh(self) -> None:
+        """Where the winner shows the unary to be worth more than it seemed, raise its weight and settle again."""
+        energy, doubtful, pool = self.energy, self._active, self.pool
+        if energy.slope is None or energy.unary is None:
+            return
+        slope = slope_of(energy.unary, pool.indices[:, 0].masked_fill(~pool.inliers[:, 0], -1))
+        self._active = doubtful & (slope > energy.slope)[:, 0, 0]
+        if any(to_host(self._active)):
+            energy.reweigh(torch.where(self._active[:, None, None], slope, energy.slope))
+            found = self._descend(pool, _SETTLE)
+            self.pool = pool._replace(energy=pool.energy.masked_fill(self._active[:, None], torch.inf))
+            self._keep(
+                found._replace(energy=found.energy.masked_fill(pool.energy.isinf(), torch.inf)), *self._from_hints()
+            )
+        self._active = doubtful
+
+    def _from_seeds(self, doubtful: list[bool]) -> None:
+        """Grow from patches that recur in both sets, which finds parts, small overlaps and any turn."""
+        problem, energy, count = self.problem, self.energy, self.effort.seeds
+        if (
+            count == 0
+            or energy.dim not in (2, 3)
+            or max(problem.x.shape[1], problem.y.shape[1]) <= self.effort.seeded_above
+        ):
+            return
+        # One copy to the host holds the points, their counts and the limit of the turn.
+        host = torch.cat([problem.x.flatten(1), problem.y.flatten(1), energy.rows, energy.columns, energy.limit], 1)
+        rows = np.array(to_host(host))
+        indices, signs = np.full((len(rows), count, problem.x.shape[1]), -1), np.ones((len(rows), count, energy.dim))
+        for pair in np.flatnonzero(doubtful):
+            m, n, limit = int(rows[pair, -3]), int(rows[pair, -2]), min(rows[pair, -1] + 1e-6, math.pi)
+            if max(m, n) > self.effort.seeded_above:
+                points = rows[pair, :-3].reshape(-1, energy.dim)
+                x, y = points[:m], points[problem.x.shape[1] :][:n]
+                seeds = [
+                    s
+                    for scan in scans(m, n, energy.dim)
+                    for s in find_patches(x, y, scan, limit, problem.mirror, 0, _PLACES)
+                ]
+                self._seeds[pair] = seeds = sorted(seeds, key=lambda seed: -seed.score)
+                for place, seed in enumerate(seeds[:count]):
+                    indices[pair, place, seed.rows], signs[pair, place] = seed.columns, seed.signs
+        start = Candidates.of(torch.from_numpy(indices).to(host.device), self._tensor(signs), 0.03)
+        found = self._descend(start, _GROW + _SETTLE)
+        self._keep(found._replace(energy=found.energy.masked_fill(~start.inliers.any(2), torch.inf)))
+
+    def _shake(self) -> None:
+        """Kick the best candidates and let them settle, which finds warps that descent cannot reach."""
+        effort, (batch, m, dim) = self.effort, self.problem.x.shape
+        # The prior averages the kicks, so more points need harder ones.
+        force = effort.kick * (self.energy.rows[..., None, None] / 8).sqrt()
+        force = force * self._tensor(np.geomspace(1, effort.widest_kick / effort.kick, effort.shakes))[:, None, None]
+        order = (torch.arange(effort.shakes, device=force.device) % min(_SHAKEN, self.pool.energy.shape[1])).expand(
+            batch, -1
+        )
+        patience = (self.energy.most[:, 0] / 25).round()
+        for turn in range(effort.rounds if effort.shakes else 0):
+            if not any(self._in_doubt()):
+                return
+            before, kicks = self.pool.energy[:, 0], force * self._tensor(_noise(m, effort.shakes, dim, turn))
+            start = self.pool.take(order * self.pool.energy.gather(1, order).isfinite())
+            steps = self._annealing(0.5, 0.05, 4, 1 if self.energy.partial else 4) + _SETTLE[:2]
+            self._keep(self._descend(start, steps, kicks=kicks), self._descend(start.first(2), _TRIM + _SETTLE))
+            patience = patience - (self.pool.energy[:, 0] > before - 0.1).to(patience.dtype)
+            self._active = self._active & (patience >= 0)
+
+    def unexplained(self) -> dict[int, int]:
+        sure = {pair: [seed for seed in seeds if seed.score > _SURE_SEED] for pair, seeds in self._seeds.items()}
+        if not any(sure.values()):
+            return {}
+        winners = np.array(to_host(self.pool.indices[:, 0].masked_fill(~self.pool.inliers[:, 0], -1)))
+        return {
+            int(pair): int((winners[pair] >= 0).sum())
+            for pair, seeds in sure.items()
+            if any((winners[pair, seed.rows] == seed.columns).mean() < 0.3 for seed in seeds)
+        }

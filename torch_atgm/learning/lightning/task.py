@@ -17,7 +17,7 @@ from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss
 from torch_atgm.learning.metrics import match_scores
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.weights import TemplateWeights
-from torch_atgm.model.energy import BALANCE
+from torch_atgm.model.constants import UNARY_NATS
 from torch_atgm.options import check_choice
 from torch_atgm.tensors import outer_mask
 
@@ -37,7 +37,7 @@ def from_all_processes(items: list[Item]) -> list[Item]:
 
 def _unary_loss(unary: Tensor, batch: Batch) -> Tensor:
     allowed = outer_mask(batch.source.mask, batch.target.mask)
-    log_probs = log_sinkhorn(-BALANCE.unary * unary.double(), allowed, "wide", _UNARY_SINKHORN_ITERATIONS)
+    log_probs = log_sinkhorn(-UNARY_NATS * unary.double(), allowed, "wide", _UNARY_SINKHORN_ITERATIONS)
     return cross_entropy_loss(log_probs, batch.truth, batch.source.mask)
 
 

@@ -1,0 +1,79 @@
+"""The model's tuned constants. Lengths are in RMS radii, and costs in nats."""
+
+from typing import NamedTuple
+
+
+class Constants(NamedTuple):
+    # The expected variance of the shifts, and how many points' worth of belief stands behind it. More of the first
+    # allows more bend, and lets chance matches look better.
+    amplitude: float = 0.022
+    belief: float = 3.6
+    # Stiffness is noise over amplitude. A stronger pull to the usual value keeps a few points from seeming exact.
+    usual_stiffness: float = 0.13
+    stiffness_pull: float = 2.7
+    # A Beta prior on the share of points that follow the warp. More inliers make strays dearer.
+    prior_inliers: float = 20.0
+    prior_strays: float = 0.65
+    # How much a stray prefers a partner near its place.
+    tail: float = 0.5
+    # Heavy-tailed pulls towards equal centres and equal spreads: most pairs are framed alike, and some not at all.
+    centre_pull: float = 2.0
+    centre_width: float = 0.42
+    scale_pull: float = 10.0
+    scale_width: float = 0.34
+    # Towards no turn. It fades as `max_rotation` rises to 180.
+    turn_pull: float = 12.0
+    # With `partial`, the credit for following the warp, which stands in for all the matches near the best one.
+    partial_bonus: float = 2.0
+    # What it costs to call a known pair a stray. Less forgives a landmark that moved; more lets it set the pose.
+    known_stray: float = 10.0
+
+
+class PriorConstants(NamedTuple):
+    """Variances are in units of the amplitude."""
+
+    # (width, variance) of the local and the broad bend, then the variances of the affine part and a common shift.
+    bends: tuple[tuple[float, float], ...] = ((0.46, 0.27), (1.45, 3.7))
+    affine: float = 0.9
+    common: float = 10.0
+    # Points beyond this many share basis functions. More follow finer bends, at a cubic cost.
+    rank: int = 48
+    # For the caller's S-bar: the variance of a shift against its neighbours', the weight that ties each point to
+    # the pose, the affine part, and the belief, which is weak since the weights' overall size means nothing.
+    given_variance: float = 0.5
+    given_tie: float = 1e-3
+    given_affine: float = 5.0
+    given_belief: float = 1.0
+    # The cost of a mirror image, and the further cost of one that is not left to right.
+    mirror_cost: float = 2.6
+    other_axis_cost: float = 8.0
+
+
+class PosteriorConstants(NamedTuple):
+    """Real shapes are not drawn from the prior, so its odds are too sure. These were chosen for calibration."""
+
+    # How many candidates are averaged, and the temperature of their energies.
+    rivals: int = 4
+    temperature: float = 3.0
+    # The least weight of the unary alone. More keeps features learning where geometry is right, and caps confidence.
+    doubt: float = 0.02
+
+
+class LocalConstants(NamedTuple):
+    """For large pairs."""
+
+    # Student's degrees of freedom. Fewer keep more of the points that are far off, right or wrong.
+    tail_freedom: float = 8.0
+    # How many neighbours' worth of belief stands behind the pair's overall noise, against a neighbourhood's own.
+    noise_belief: float = 3.0
+    # In spacings. Exact copies would otherwise lose every point that rounding moved.
+    least_noise: float = 1e-3
+    # The share of true matches whose descriptors look like chance. More finds more of them, and more wrong ones.
+    blind_share: float = 0.05
+
+
+MODEL, PRIOR, POSTERIOR, LOCAL = Constants(), PriorConstants(), PosteriorConstants(), LocalConstants()
+
+# The rates that the caller's numbers are stated in: nats per unit of `unary` at `unary_scale=1`, the shares of F and
+# G beside the prior's 1, and the `unmatched_cost` at which a match must be as likely as not.
+UNARY_NATS, EDGE_SHARE, SHIFT_SHARE, NEUTRAL_PRICE = 4.0, 0.15, 0.25, 3.0

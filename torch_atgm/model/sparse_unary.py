@@ -1,0 +1,125 @@
+"""The unary of one large pair, read only where it is needed."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_atgm.geometry.cloud import Floats, Integers, blocks
+from torch_atgm.model.constants import LOCAL
+from torch_atgm.model.unary import MASK_NATS, MOST_NATS, descriptor_costs, weigh
+
+# How many rows and how many costs in all are read to fit the weight of descriptors.
+_SAMPLE_ROWS, _SAMPLE_ENTRIES = 96, 1 << 22
+_RUN_ENTRIES = 1 << 20
+# A slope from here on marks a hint, which is not refitted.
+_HINT_SLOPE = 16.0
+
+
+def spread_over(rows: Integers, count: int) -> Integers:
+    """At most `count` of the `rows`, evenly spaced."""
+    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(np.int64)]
+
+
+def _least(costs: np.ndarray, count: int) -> Integers:
+    """The places of each row's `count` lowest `costs`, which it overwrites. For so few, this beats a partition."""
+    places = np.empty((len(costs), count), np.int64)
+    for rank in range(count):
+        places[:, rank] = costs.argmin(1)
+        costs[np.arange(len(costs)), places[:, rank]] = np.inf
+    return places
+
+
+@dataclass(frozen=True)
+class SparseUnary:
+    """Either an (m, n) `matrix`, where +inf forbids, or the descriptors of both sides, all on the CPU.
+
+    A cost u is worth ``weight * (u - level)`` nats. Unless `fitted`, that is the caller's rate.
+    """
+
+    matrix: Tensor | None
+    features: tuple[Tensor, Tensor] | None
+    fitted: bool
+    scale: float
+    weight: float = 0.0
+    level: float = 0.0
+    slope: float = 0.0
+
+    def _block(self, rows: Integers, columns: Integers) -> Tensor:
+        if self.features is None:
+            assert self.matrix is not None
+            return self.matrix[rows][:, columns]
+        return descriptor_costs(self.features[0][rows], self.features[1][columns])
+
+    def _costs(self, rows: Integers, columns: Integers) -> Floats:
+        if self.features is None:
+            assert self.matrix is not None
+            return self.matrix.numpy()[rows, columns].astype(np.float64)
+        costs, (a, b) = np.empty(len(rows)), (side.numpy() for side in self.features)
+        for block in blocks(len(rows), a.shape[1]):
+            gaps = a[rows[block]] - b[columns[block]]
+            costs[block] = np.einsum("ic,ic->i", gaps, gaps)
+        return costs
+
+    def _nats(self, costs: Floats) -> Floats:
+        finite = np.isfinite(costs)
+        return np.where(finite, np.minimum(self.weight * (np.where(finite, costs, 0) - self.level), MOST_NATS), np.inf)
+
+    def at(self, rows: Integers, columns: Integers) -> Floats:
+        """The nats of matching each of the `rows` to its own one of the `columns`."""
+        return self._nats(self._costs(rows, columns))
+
+    def forgiving(self, rows: Integers, columns: Integers) -> Floats:
+        """`at`, for matches that geometry speaks for: some true ones look like chance. A mask still forbids."""
+        nats = self.at(rows, columns)
+        if not self.fitted:
+            return nats
+        return np.where(nats < MASK_NATS, -np.logaddexp(-nats, np.log(LOCAL.blind_share)), nats)
+
+    def block(self, rows: Integers, columns: Integers) -> Floats:
+        return self._nats(self._block(rows, columns).double().numpy())
+
+    def lowest(self, rows: Integers, columns: Integers, count: int) -> tuple[Floats, Integers]:
+        """The nats and the columns of each row's `count` best among `columns`."""
+        count, size = min(count, len(columns)), max(1, _RUN_ENTRIES // len(columns))
+        runs = (rows[first : first + size] for first in range(0, len(rows), size))
+        if self.features is None:
+            blocks_of_costs = (self._block(run, columns) for run in runs)
+        else:  # a row's own norm does not change its order
+            mine, theirs = self.features[0].numpy(), self.features[1].numpy()[columns]
+            theirs = np.column_stack([-2 * theirs, np.einsum("ic,ic->i", theirs, theirs)]).T
+            blocks_of_costs = (
+                torch.from_numpy(mine[run] @ theirs[:-1]).add_(torch.from_numpy(theirs[-1].copy())) for run in runs
+            )
+        best = columns[np.concatenate([_least(costs.numpy(), count) for costs in blocks_of_costs])]
+        return self.at(rows.repeat(count), best.ravel()).reshape(best.shape), best
+
+    def weighed(self, rows: Integers, columns: Integers) -> Self:
+        """With the weight that these `rows` and `columns` suggest by themselves."""
+        if not self.fitted:
+            return replace(self, weight=self.scale)
+        if self.features is not None:
+            rows = spread_over(rows, max(16, min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // len(columns))))
+        costs = self._block(rows, columns)[None]
+        weight, level, slope = map(float, weigh(costs.nan_to_num(posinf=0), costs.isfinite()))
+        return replace(self, weight=self.scale * weight, level=level, slope=slope)
+
+    def refitted(self, rows: Integers, columns: Integers) -> Self:
+        """With the weight that tells these matches from the same points paired at random."""
+        if not self.fitted or self.slope >= _HINT_SLOPE or len(rows) < 8:
+            return self
+        some = spread_over(np.arange(len(rows)), 2048)
+        true = self._costs(rows[some], columns[some])
+        chance = self._costs(rows[some], np.random.default_rng(0).permutation(columns[some]))
+        true, chance = (costs[self._nats(costs) < MASK_NATS] for costs in (true, chance))
+        if min(len(true), len(chance)) < 8:
+            return self
+        low, middle = np.quantile(chance, [0.16, 0.5])
+        gap, variance = middle - true.mean(), ((middle - low) ** 2 + true.var()) / 2
+        if variance == 0 or gap <= variance**0.5 / 8:
+            return replace(
+                self, weight=self.weight / max(1, 8 * self.slope), slope=1 / 8, level=min(middle, self.level)
+            )
+        return replace(self, weight=self.scale * gap / variance, level=middle - gap / 2, slope=gap / variance**0.5)

@@ -1,0 +1,137 @@
+"""The outputs of one pair that was solved by growth. Only the dense fields build an m x n array."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
+from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.geometry.moving_fit import MovingMap, similar_linear
+from torch_atgm.model.constants import LOCAL
+from torch_atgm.model.local_warp import student_level
+from torch_atgm.model.posterior import CERTAIN, SINKHORN_ITERATIONS
+from torch_atgm.model.unary import MOST_NATS
+from torch_atgm.pipeline.batching import Chunk
+from torch_atgm.pipeline.outputs import Outputs
+from torch_atgm.solver.sparse_search import SparseAnswer
+from torch_atgm.tensors import to_matrix
+
+
+class SparseOutputs(Outputs):
+    """The search ran on the CPU, and so do the fits here. The fields return to the pair's device."""
+
+    def __init__(self, chunk: Chunk, answer: SparseAnswer, temperature: Tensor | float) -> None:
+        super().__init__(chunk, torch.from_numpy(answer.indices)[None].to(chunk.pairs.device), temperature)
+        self._answer = answer
+
+    def _returned(self, values: np.ndarray | Tensor) -> Tensor:
+        return torch.as_tensor(values)[None].to(self.problem.x.dtype).to(self.problem.x.device)
+
+    @cached_property
+    def _points(self) -> tuple[Tensor, Tensor]:
+        return self.problem.x[0].cpu().double(), self.problem.y[0].cpu().double()
+
+    @cached_property
+    def _map(self) -> MovingMap | None:
+        if (refined := self._answer.refined) is None:
+            return None
+        (x, y), (rows, columns, groups, weights) = self._points, map(torch.from_numpy, refined.anchors)
+        return MovingMap(x[rows], y[columns], weights, groups, refined.count)
+
+    def _aligned(self) -> Tensor:
+        assert self._answer.alignment is not None
+        linear, offset = map(torch.from_numpy, self._answer.alignment[:2])
+        return self._points[0] @ linear + offset
+
+    def placed(self) -> Tensor:
+        return self._returned(self._aligned() if self._map is None else self._map(self._points[0]))
+
+    def map_parts(self, pair: int) -> dict[str, Tensor]:
+        if (moving := self._map) is None:
+            assert self._answer.alignment is not None
+            linear, offset = map(torch.from_numpy, self._answer.alignment[:2])
+            return {"similarity": linear, "origin": offset, "linear": linear, "offset": offset}
+        # The pose is that of the largest object.
+        x, z = (
+            side.detach()[moving.groups == moving.groups.bincount().argmax()]
+            for side in (moving.sources, moving.targets)
+        )
+        similarity = torch.from_numpy(similar_linear((x - x.mean(0)).numpy(), (z - z.mean(0)).numpy()))
+        anchors = {name: getattr(moving, name) for name in ("sources", "targets", "weights", "groups")}
+        return {
+            "similarity": similarity,
+            "origin": z.mean(0) - x.mean(0) @ similarity,
+            "count": torch.tensor(moving.count),
+            **anchors,
+        }
+
+    def confidence(self) -> Tensor:
+        return self._returned(self._answer.confidence)
+
+    def evidence(self) -> Tensor:
+        return self._returned(np.array(self._answer.evidence))
+
+    @cached_property
+    def _held_out(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each point's held-out place, its variance, and the log-odds that it has a partner there."""
+        refined, x = self._answer.refined, self._points[0]
+        if refined is None or self._map is None:
+            return (
+                self._aligned(),
+                torch.full_like(x[:, 0], self._answer.pair.y.spacing**2 / 4),
+                torch.zeros_like(x[:, 0]),
+            )
+        own = np.full(len(x), -1)
+        own[refined.anchors.rows] = np.arange(len(refined.anchors.rows))
+        variance, share = (
+            torch.from_numpy(part[: len(x)]) for part in (refined.placement.variance, refined.placement.share)
+        )
+        free = 1 - len(refined.anchors.rows) / (len(self._points[1]) + 1)
+        return self._map.held_out(x, own).placed, variance, share.logit() - math.log(free)
+
+    def _costs(self, squared: Tensor, rows: object, columns: object, unary: Tensor | None) -> Tensor:
+        """Against no match, for `rows` and `columns` that are so far apart and have this `unary`."""
+        pair, (_, variance, odds), freedom = self._answer.pair, self._held_out, LOCAL.tail_freedom
+        variance, dim = variance[rows], pair.x.dim  # type: ignore[index]
+        level = (
+            student_level(dim) - dim / 2 * variance.log() + odds[rows] - torch.from_numpy(pair.y.density).log()[columns]
+        )  # type: ignore[index]
+        near = level - (freedom + dim) / 2 * (squared.clamp_min(0) / (freedom * variance)).log1p()
+        # A stray may be any point of y.
+        costs = -torch.logaddexp(near, near.new_tensor(-math.log(len(pair.y)) - 3))
+        costs = _on_cpu(self.chunk.geometry) * costs - pair.price
+        if unary is None or pair.unary is None:
+            return costs
+        rate = _on_cpu(self.problem.scales.unary)
+        rate = rate / rate.detach().clamp_min(1e-30) if isinstance(rate, Tensor) else 1
+        return costs + (rate * pair.unary.weight * (unary.cpu().double() - pair.unary.level)).clamp_max(MOST_NATS)
+
+    def energy(self) -> Tensor:
+        problem, rows = self.problem, (self.indices[0] >= 0).nonzero()[:, 0]
+        columns, unary = self.indices[0, rows], None
+        if problem.features is not None:
+            unary = (problem.features[0][0, rows] - problem.features[1][0, columns]).square().sum(1)
+        elif problem.unary is not None:
+            unary = problem.unary[0, rows, columns]
+        rows, columns = rows.cpu(), columns.cpu()
+        squared = (self._held_out[0][rows] - self._points[1][columns]).square().sum(1)
+        return self._returned(self._costs(squared, rows, columns, unary).sum())
+
+    @cached_property
+    def log_probs(self) -> Tensor:  # type: ignore[override]
+        problem = self.problem.densified()
+        squared, allowed = squared_distances(self._held_out[0], self._points[1]), problem.allowed[0].cpu()
+        costs = self._costs(
+            squared, (slice(None), None), slice(None), None if problem.unary is None else problem.unary[0]
+        )
+        if problem.known is not None:
+            costs = costs.masked_fill(to_matrix(problem.known[0].cpu(), costs.shape[1], torch.bool), CERTAIN)
+        soft = log_sinkhorn(costs / -_on_cpu(self.temperature), allowed, problem.shape, SINKHORN_ITERATIONS)
+        return self._returned(soft.clamp(IMPOSSIBLE, -1e-6))
+
+
+def _on_cpu(value: Tensor | float) -> Tensor | float:
+    return value.cpu().double() if isinstance(value, Tensor) else value

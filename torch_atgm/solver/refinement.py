@@ -1,0 +1,131 @@
+"""Replacing every point of a large pair from its neighbours, and assigning exactly, until nothing changes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from torch_atgm.assignment.sparse import cheapest_edges
+from torch_atgm.geometry.cloud import Floats, Integers, blocks
+from torch_atgm.model.constants import LOCAL
+from torch_atgm.model.local_warp import Anchors, LargePair, LocalWarp, Placement, evidence, log_student
+from torch_atgm.model.sparse_unary import spread_over
+
+_ROUNDS = 20
+# It has settled once fewer than this share of the anchors are new.
+_SETTLED = 0.02
+_MOST_NEIGHBOURS = 1 << 25
+
+
+class Refined(NamedTuple):
+    """`anchors` whose `count` nearest place each point as in `placement`, and the `confidence` in each."""
+
+    pair: LargePair
+    anchors: Anchors
+    count: int
+    placement: Placement
+    confidence: Floats
+    evidence: float
+
+
+def refine(pair: LargePair, anchors: Anchors, report: Callable[[int], None]) -> Refined | None:
+    """None if too few anchors survive to place the others."""
+    dim = pair.x.dim
+    count = 8 * dim
+    for turn in range(_ROUNDS):
+        if len(anchors.rows) < dim + 2:
+            return None
+        if pair.unary is not None:
+            pair = replace(pair, unary=pair.unary.refitted(anchors.rows, anchors.columns))
+        count = _best_count(pair, anchors, count) if turn in (1, 3) else count
+        placement = LocalWarp(pair, anchors, count).place()
+        if (groups := _merged(pair, anchors, placement)) is not None:
+            anchors = anchors._replace(groups=groups)
+            placement = LocalWarp(pair, anchors, count).place()
+        entries, columns, costs = _candidates(pair, placement, len(anchors.rows))
+        chosen = cheapest_edges(placement.rows[entries], columns, costs)
+        chosen = chosen[np.argsort(placement.rows[entries[chosen]])]
+        confidence = _posterior(placement.rows[entries], columns, costs)[chosen]
+        entries, columns = entries[chosen], columns[chosen]
+
+        misses = ((placement.placed[entries] - pair.y.points[columns]) ** 2).sum(1) / placement.variance[entries]
+        before = np.full(len(pair.x), -1)
+        before[anchors.rows] = anchors.columns
+        weights = -np.expm1(costs[chosen] - math.log(2)) * LOCAL.tail_freedom / (LOCAL.tail_freedom + misses)
+        anchors = Anchors(placement.rows[entries], columns, placement.groups[entries], weights)
+        report(len(entries) - int((before >= 0).sum()))
+        if turn and (before[anchors.rows] != columns).sum() <= _SETTLED * len(columns):
+            break
+    if len(anchors.rows) < dim + 2:
+        return None
+    return Refined(pair, anchors, count, placement, confidence, evidence(pair, placement, entries, columns, count))
+
+
+def _merged(pair: LargePair, anchors: Anchors, placement: Placement) -> Integers | None:
+    """The anchors' groups, once those that place their common border alike are one. None if there are no such."""
+    m, size = len(pair.x), anchors.groups.max() + 1
+    if len(border := placement.rows[m:]) == 0:
+        return None
+    gaps = ((placement.placed[m:] - placement.placed[border]) ** 2).sum(1)
+    alike = gaps < 4 * pair.x.dim * (placement.variance[m:] + placement.variance[border])
+    # A group that hardly knows a place has a variance that would agree with any.
+    spacings = pair.y.density[pair.y.nearest(placement.placed[border], 1)[1][:, 0]] ** (-2 / pair.x.dim)
+    votes = np.where(gaps < spacings / 4, 1, np.where(alike, 0, -1))
+    tally = coo_array((votes, (placement.groups[border], placement.groups[m:])), (size, size)).tocsr()
+    joined, merged = connected_components(tally + tally.T > 0, directed=False)
+    return None if joined == size else np.unique(merged[anchors.groups], return_inverse=True)[1]
+
+
+def _best_count(pair: LargePair, anchors: Anchors, count: int) -> int:
+    """As many neighbours as predict held-out anchors best: more average the noise, and fewer follow the bend."""
+    sample = spread_over(np.arange(len(anchors.rows)), 400)
+
+    def error(neighbours: int) -> float:
+        misses = LocalWarp(pair, anchors, neighbours).misses(sample)
+        return float(np.log(misses + np.median(misses) + 1e-30).mean())
+
+    best = error(count)
+    # Below a hundredth of a spacing squared, a better place would change no partner.
+    while math.exp(best) > 0.01 * pair.y.spacing**2 and 2 * count < min(len(anchors.rows), 200):
+        if 2 * count * len(pair.x) > _MOST_NEIGHBOURS or (wider := error(2 * count)) > best:
+            break
+        count, best = 2 * count, wider
+    return count
+
+
+def _candidates(pair: LargePair, placement: Placement, anchored: int) -> tuple[Integers, Integers, Floats]:
+    """The entries of `placement`, columns and costs of every match that is not far worse than none."""
+    n, dim = len(pair.y), pair.y.dim
+    free = (n - anchored + 1) / (n + 1)
+    odds = np.log(placement.share / (1 - placement.share) / free)
+    open_rows, open_columns = pair.known < 0, np.ones(n, bool)
+    open_columns[pair.known[~open_rows]] = False
+    found = []
+    for block in blocks(len(placement.rows), 8):
+        gaps, columns = pair.y.nearest(placement.placed[block], 6 if pair.unary is None else 8)
+        costs = np.log(pair.y.density[columns]) - log_student(gaps**2, placement.variance[block, None], dim)
+        costs = pair.geometry * (costs - odds[block, None]) - pair.price
+        rows = placement.rows[block]
+        allowed = np.where(open_rows[rows, None], open_columns[columns], columns == pair.known[rows, None])
+        entries, ranks = np.nonzero(allowed & (costs < (3 if pair.unary is None else 8)))
+        costs, columns = costs[entries, ranks], columns[entries, ranks].astype(np.int64)
+        if pair.unary is not None:
+            costs += pair.unary.forgiving(rows[entries], columns)
+        found.append((entries + block.start, columns, costs))
+    entries, columns, costs = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    return entries, columns, costs
+
+
+def _posterior(rows: Integers, columns: Integers, costs: Floats) -> Floats:
+    """Each edge's probability, by belief propagation between the rows and the columns."""
+    ratios, welcome = np.exp(np.minimum(-costs, 25)), np.ones(len(costs))
+    for _ in range(6):
+        offers = ratios * welcome
+        claims = ratios / (1 + np.maximum(np.bincount(rows, offers)[rows] - offers, 0))
+        welcome = 1 / (1 + np.maximum(np.bincount(columns, claims)[columns] - claims, 0))
+    offers = ratios * welcome
+    return np.asarray(offers / (1 + np.bincount(rows, offers)[rows]))

@@ -1,0 +1,85 @@
+"""Where the match of a large pair begins: known pairs, distinctive descriptors and local patterns."""
+
+import math
+
+import numpy as np
+from scipy.stats import binom
+
+from torch_atgm.geometry.cloud import Cloud, Integers
+from torch_atgm.model.local_warp import Anchors, LargePair, LocalWarp
+from torch_atgm.model.sparse_unary import spread_over
+from torch_atgm.solver.growth import Growth
+from torch_atgm.solver.patterns import Scan, find_patches
+
+# Costs read in looking for distinctive descriptors.
+_DESCRIPTOR_ENTRIES = 1 << 27
+_NEIGHBOURS, _ACCIDENT = 10, 2e-3
+# Passes that may find nothing before the first object, and places that one pass looks at.
+_PATIENCE, _PLACES = 4, 1 << 15
+# A seed this many nats short of standing out is still tried.
+_BENEFIT = 4.0
+
+
+def scans(m: int, n: int, dim: int) -> list[Scan]:
+    """For sets of like density and then, if their sizes allow it, for one scattered thinly over the other."""
+    like = Scan(32, 20, 7, (3, 18), 48) if dim == 2 else Scan(32, 16, 4, (2, 9), 48)
+    ratio = min(max(m, n) / min(m, n), 24)
+    if ratio < 2:
+        return [like]
+    return [like, Scan(8, 12, 2, (2, round(3 * ratio)), 16 * math.ceil(ratio))]
+
+
+def grow_patterns(pair: LargePair, growth: Growth) -> None:
+    """Seed and grow among the points that are still free, for as long as that finds objects."""
+    turn = failures = 0
+    while failures < (1 if growth.taken.any() else _PATIENCE):
+        rows, columns = np.flatnonzero(growth.partner < 0), np.flatnonzero(~growth.taken)
+        if min(len(rows), len(columns)) < 3 * pair.x.dim:
+            return
+        choices = scans(len(rows), len(columns), pair.x.dim)
+        scan = choices[failures % len(choices)]
+        # A small set has few places to be, so all are looked at.
+        most = _PLACES * max(1, min(64, max(len(rows), len(columns)) // min(len(rows), len(columns))))
+        seeds = find_patches(pair.x.points[rows], pair.y.points[columns], scan, pair.limit, pair.mirror, turn, most)
+        doubt = 0 if growth.taken.any() else _BENEFIT
+        grown = [growth.spread(rows[seed.rows], columns[seed.columns]) for seed in seeds if seed.score > -doubt]
+        turn, failures = turn + 1, 0 if any(grown) else failures + 1
+
+
+def descriptor_anchors(pair: LargePair) -> Anchors:
+    """The best descriptor matches that have the same neighbours in both sets, and agree with them."""
+    assert pair.unary is not None
+    m, n, dim = len(pair.x), len(pair.y), pair.x.dim
+    rows = spread_over(np.arange(m), max(256, _DESCRIPTOR_ENTRIES // n))
+    nats, columns = pair.unary.lowest(rows, np.arange(n), 2)
+    with np.errstate(invalid="ignore"):
+        lead = np.nan_to_num(nats[:, -1] - nats[:, 0], posinf=1e300)
+    order = np.argsort(-lead, kind="stable")[: int((lead > 0).sum())]
+    rows, columns = rows[order], columns[order, 0]
+    for side in range(2):  # a detector reports one place several times, and it must vouch only once
+        places = pair.y.points[columns] if side else pair.x.points[rows]
+        first = np.sort(np.unique(places, axis=0, return_index=True)[1])
+        rows, columns = rows[first], columns[first]
+
+    kept, count = np.zeros(len(rows), bool), len(rows)
+    while count > 3 * dim:  # the fewer of the best, the larger the share of right ones
+        kept[:count] |= _keeps_neighbours(pair, rows[:count], columns[:count])
+        count //= 3
+    order = np.flatnonzero(kept)[np.argsort(rows[kept])]
+    anchors = Anchors(rows[order], columns[order], np.zeros(len(order), np.int64), np.ones(len(order)))
+    for _ in range(4):
+        if len(anchors.rows) < 3 * dim:
+            return anchors.take(np.zeros(0, np.int64))
+        misses = LocalWarp(pair, anchors, 8 * dim).misses(np.arange(len(anchors.rows)))
+        weights = 1 / (1 + misses / (np.median(misses) + 1e-18))
+        anchors = anchors._replace(weights=weights**2)
+    return anchors.take(weights > 0.1)._replace(weights=np.ones(int((weights > 0.1).sum())))
+
+
+def _keeps_neighbours(pair: LargePair, rows: Integers, columns: Integers) -> np.ndarray:
+    count = min(_NEIGHBOURS, len(rows) // 3)
+    clouds = Cloud(pair.x.points[rows]), Cloud(pair.y.points[columns])
+    mine, theirs = (cloud.nearest(cloud.points, count + 1)[1][:, 1:] for cloud in clouds)
+    shared = (mine[:, :, None] == theirs[:, None]).sum((1, 2))
+    chances = binom.sf(np.arange(count + 1) - 1, count, count / (len(rows) - 1))
+    return np.asarray((chances[shared] < _ACCIDENT) & (shared >= 3))

@@ -1,0 +1,184 @@
+"""The fitted map from x's frame into y's."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_atgm.files.atomic import replacing
+from torch_atgm.geometry.cloud import blocks
+from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.geometry.moving_fit import MovingMap
+
+_KEY, _FORMAT_VERSION = "torch_atgm_transform", 1
+_NEWTON_STEPS, _TOLERANCE, _PROBE = 30, 1e-8, 1e-5
+
+
+class PairMap:
+    """One pair's map, as plain float64 tensors on the CPU.
+
+    A point p is normalised, q = (p - x_centre) / x_radius, then carried, then put into y's frame. With `sources`, a
+    `MovingMap` carries it. Otherwise it goes to q @ linear + offset, plus a Gaussian bump of each of the `widths`
+    at each of the `landmarks`, times its `coefficients`. `similarity` and `origin` are the pose, between those frames.
+    """
+
+    def __init__(self, **parts: Tensor) -> None:
+        self.parts = {
+            name: part.detach().to("cpu").to(torch.float64 if part.is_floating_point() else torch.long)
+            for name, part in parts.items()
+        }
+
+    @classmethod
+    def identity(cls, dim: int) -> Self:
+        zero, one, eye = torch.zeros(dim), torch.ones(()), torch.eye(dim)
+        frames = {"x_centre": zero, "x_radius": one, "y_centre": zero, "y_radius": one}
+        return cls(**frames, similarity=eye, origin=zero, linear=eye, offset=zero)
+
+    def _moving(self, sources: str, targets: str) -> MovingMap:
+        parts = self.parts
+        return MovingMap(parts[sources], parts[targets], parts["weights"], parts["groups"], int(parts["count"]))
+
+    @cached_property
+    def _carry(self) -> Callable[[Tensor], Tensor]:
+        return self._moving("sources", "targets") if "sources" in self.parts else self._bend
+
+    def _bend(self, points: Tensor) -> Tensor:
+        parts = self.parts
+        moved = points @ parts["linear"] + parts["offset"]
+        if "landmarks" not in parts:
+            return moved
+        factors = -0.5 / parts["widths"][:, None, None] ** 2
+        runs = (points[run] for run in blocks(max(1, len(points)), len(parts["landmarks"])))
+        bumps = [
+            ((factors * squared_distances(run, parts["landmarks"])).exp() @ parts["coefficients"]).sum(0)
+            for run in runs
+        ]
+        return moved + torch.cat(bumps)
+
+    def forward(self, points: Tensor) -> Tensor:
+        parts = self.parts
+        return self._carry((points - parts["x_centre"]) / parts["x_radius"]) * parts["y_radius"] + parts["y_centre"]
+
+    @torch.no_grad()
+    def inverse(self, points: Tensor) -> Tensor:
+        """By Newton's method. Where the map folds, this gives the best point that it found."""
+        parts, dim = self.parts, points.shape[1]
+        wanted = (points - parts["y_centre"]) / parts["y_radius"]
+        if "sources" in parts:
+            found = self._moving("targets", "sources")(wanted)
+        else:
+            found = (wanted - parts["origin"]) @ torch.linalg.pinv(parts["similarity"])
+        errors, rate, identity = (
+            self._carry(found) - wanted,
+            torch.ones(len(found), 1, dtype=found.dtype),
+            torch.eye(dim, dtype=found.dtype),
+        )
+        for _ in range(_NEWTON_STEPS):
+            if len(rows := ((errors.norm(dim=1) > _TOLERANCE) & (rate[:, 0] > 1e-3)).nonzero()[:, 0]) == 0:
+                break
+            nudged = self._carry((found[rows, None] + _PROBE * identity).flatten(0, 1)).view(-1, dim, dim)
+            slopes = (nudged - (errors + wanted)[rows, None]) / _PROBE
+            step = torch.linalg.solve(slopes @ slopes.mT + 1e-9 * identity, slopes @ errors[rows, :, None])[..., 0]
+            trial = found[rows] - rate[rows] * step
+            missed = self._carry(trial) - wanted[rows]
+            better = missed.norm(dim=1) < errors[rows].norm(dim=1)
+            found[rows[better]], errors[rows[better]] = trial[better], missed[better]
+            rate[rows] = torch.where(better[:, None], 1, rate[rows] / 4)
+        return found * parts["x_radius"] + parts["x_centre"]
+
+    def matrix(self) -> Tensor:
+        parts = self.parts
+        linear = parts["similarity"] * parts["y_radius"] / parts["x_radius"]
+        matrix = torch.eye(len(linear) + 1, dtype=torch.float64)
+        matrix[:-1, :-1] = linear.mT
+        matrix[:-1, -1] = parts["origin"] * parts["y_radius"] + parts["y_centre"] - parts["x_centre"] @ linear
+        return matrix
+
+
+class Transform:
+    """Carries any points from x's frame into y's, in the caller's units. Get one from `Matching.transform`.
+
+    It takes (..., d) points. That of a batch takes (B, ..., d), and ``transform[b]`` is one pair's. Gradients reach
+    the points that it carries forward, and not the match behind it.
+    """
+
+    def __init__(self, maps: Sequence[PairMap], batched: bool) -> None:
+        self._maps, self._batched = list(maps), batched
+
+    def __call__(self, points: Any) -> Tensor:
+        return self._apply(PairMap.forward, points)
+
+    def inverse(self, points: Any) -> Tensor:
+        """From y's frame back into x's."""
+        return self._apply(PairMap.inverse, points)
+
+    @property
+    def matrix(self) -> Tensor:
+        """The similarity part, (d + 1, d + 1) in float64. It acts on columns (p, 1)."""
+        return torch.stack([pair.matrix() for pair in self._maps]) if self._batched else self._maps[0].matrix()
+
+    def __getitem__(self, pairs: Any) -> "Transform":
+        if not self._batched:
+            raise TypeError("this transform is of one pair, so it has no pairs to index")
+        chosen = np.arange(len(self._maps))[pairs.cpu().numpy() if isinstance(pairs, Tensor) else pairs]
+        return Transform([self._maps[k] for k in np.atleast_1d(chosen)], np.ndim(chosen) > 0)
+
+    def _apply(self, carry: Callable[[PairMap, Tensor], Tensor], points: Any) -> Tensor:
+        given = points if isinstance(points, Tensor) else torch.from_numpy(np.array(points, np.float64))
+        if not self._maps:
+            return given
+        dim = len(self._maps[0].parts["origin"])
+        lead = (len(self._maps),) if self._batched else ()
+        if given.ndim <= len(lead) or given.shape[-1] != dim or given.shape[: len(lead)] != lead:
+            raise ValueError(
+                f"points must have shape ({''.join(f'{n}, ' for n in lead)}..., {dim}); got {tuple(given.shape)}"
+            )
+        sets = given.cpu().double().reshape(len(self._maps), given.numel() // dim // len(self._maps), dim)
+        # A point that is not finite, as padding may be, comes back as NaN.
+        real = sets.isfinite().all(2, keepdim=True)
+        moved = torch.stack(
+            [carry(pair, rows) for pair, rows in zip(self._maps, sets.masked_fill(~real, 0), strict=True)]
+        )
+        dtype = torch.promote_types(given.dtype, torch.float32) if given.is_floating_point() else torch.float64
+        return moved.masked_fill(~real, torch.nan).view(given.shape).to(dtype).to(given.device)
+
+    def _content(self) -> dict[str, Any]:
+        return {_KEY: _FORMAT_VERSION, "batched": self._batched, "maps": [pair.parts for pair in self._maps]}
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Self:
+        return cls([PairMap(**parts) for parts in content["maps"]], content["batched"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._content()
+
+    def __setstate__(self, content: dict[str, Any]) -> None:
+        vars(self).update(vars(self._from_content(content)))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        with replacing(Path(path)) as file:
+            torch.save(self._content(), file)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Open a file from `save`. No code in it is run."""
+        with Path(path).open("rb") as file:
+            try:
+                content = torch.load(file, map_location="cpu", weights_only=True)
+            except Exception as error:  # a damaged archive or pickle can raise nearly anything
+                raise ValueError(f"{path} is damaged, or is not a saved transform") from error
+        if not isinstance(content, dict) or _KEY not in content:
+            raise ValueError(f"{path} is not a saved transform; write one with Transform.save or --save-transform")
+        if content[_KEY] != _FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {content[_KEY]}, and this release reads {_FORMAT_VERSION}; upgrade torch-atgm"
+            )
+        return cls._from_content(content)
+
+    def __repr__(self) -> str:
+        return f"Transform(pairs={len(self._maps)})" if self._batched else f"Transform(matrix={self.matrix.tolist()})"
