@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 ROOT = Path(__file__).parent.parent
-FIELDS = ("indices", "assignment", "log_probs", "confidence", "transformed", "energy", "relaxed")
+FIELDS = ("indices", "assignment", "log_probs", "confidence", "transformed", "energy", "evidence", "relaxed")
 
 
 def easy_pair(rng, m=12, n=12, dim=2, noise=0.003):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.accuracy import confidence_auc
 from benchmarks.harness import Run, percent
+from benchmarks.robustness import judge_confidence
 from benchmarks.suites import Suite, accuracy_suites, generated, house, turned_cloud, vehicles
 from tests.helpers import ROOT, easy_pair, run_python
 from torch_atgm import match
@@ -39,7 +39,7 @@ def run(tmp_path):
 def test_the_default_method(run, data, name, stride, floor):
     suite = next(suite for suite in accuracy_suites(data) if suite.name == name)
     pairs = run.pairs(suite)[::stride]
-    assert percent(pairs, run.indices(pairs, **suite.options), f1="partial" in suite.options) >= floor
+    assert percent(pairs, run.indices(pairs, **suite.options), suite.f1) >= floor
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,8 @@ def test_the_papers_method_on_house(run, data):
 
 
 def test_confidence_tells_right_from_wrong(run, data):
-    assert confidence_auc(run, run.pairs(Suite("", partial(vehicles, data=data, category="Cars")))[:120]) >= 0.8
+    gap, area = judge_confidence(run, run.pairs(Suite("", partial(vehicles, data=data, category="Cars")))[:120:2])
+    assert gap <= 0.1 and area >= 0.8
 
 
 def test_max_rotation_bounds_the_turn(rng):
@@ -94,7 +95,7 @@ def test_the_callers_unary_steers_the_match(run, rng):
 
 
 def test_the_benchmarks_run(data, tmp_path):
-    names = "paper", "accuracy", "ablation", "speed"
+    names = "paper", "accuracy", "ablation", "robustness", "speed"
     run_python("-m", "benchmarks", *names, "--quick", "--data", data, "--output", tmp_path, cwd=ROOT)
     assert "| House 30-vs-30 | 1 | 100.0 |" in (tmp_path / "accuracy.md").read_text()
     assert all(list(tmp_path.glob(f"{name}*.md")) for name in names)

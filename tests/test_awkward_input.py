@@ -163,7 +163,10 @@ def spoiled(shape, value):
         ({"edge_scale": torch.tensor(np.nan)}, "edge_scale is not finite"),
         ({"method": "paper", "partial": True}, "partial=True needs"),
         ({"method": "multistart", "outlier_rounds": 2}, "outlier_rounds needs"),
-        ({"x": torch.rand(200_000, 2), "y": torch.rand(200_000, 2)}, r"would need about .* GB.*memory_limit_gb=16"),
+        (
+            {"x": torch.rand(1, 2).expand(20_000_000, 2), "y": torch.rand(9, 2)},
+            r"would need about .* GB.*memory_limit_gb=16",
+        ),
     ],
 )
 def test_refusals_name_the_argument_the_pair_and_the_cure(method, change, message):

@@ -83,7 +83,7 @@ def forward_and_backward(layer, batch):
 @pytest.mark.parametrize(("partial", "dim", "size"), [(False, 2, (9, 4)), (True, 3, (6, 6)), (False, 2, (201, 201))])
 def test_forward_and_backward_on_fake_cuda_tensors(rng, launches, monkeypatch, partial, dim, size):
     layer, batch = ATGMLayer(partial=partial), ragged_batch(rng, [size], dim)
-    layer._effort = Effort(rounds=1, soft_steps=2, graduated_steps=1, relax_steps=1)  # fake operations are slow
+    layer._effort = Effort(rounds=1, frank_wolfe_steps=1)  # fake operations are slow
     with HostReads() as reads:
         forward_and_backward(layer, tracked(batch))
     launches.clear()

@@ -5,21 +5,27 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from tests.helpers import easy_pair
-from torch_atgm import match, remove_outliers
+from tests.helpers import easy_pair, ragged_batch
+from torch_atgm import ATGMLayer, match, remove_outliers
 from torch_atgm.assignment import compiled
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.geometry.frames import normalise
-from torch_atgm.geometry.poses import spread_poses
+from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.geometry.weights import short_delaunay_edges
+from torch_atgm.model import prior
+from torch_atgm.model.candidates import Candidates
+from torch_atgm.model.constants import PRIOR
+from torch_atgm.model.edges import EdgeTerm
 from torch_atgm.model.energy import Energy
 from torch_atgm.model.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.model.problem import Problem, Scales
 from torch_atgm.paper.outliers import ratio_test
 from torch_atgm.paper.shape_context import shape_context_cost
+from torch_atgm.pipeline.batching import split_batch
+from torch_atgm.pipeline.inputs import gather_inputs
+from torch_atgm.solver.descent import Step, descend
+from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.frank_wolfe import frank_wolfe
-from torch_atgm.solver.moves import descend
-from torch_atgm.tensors import prefix_mask
 
 
 def setting(rng, m, n):
@@ -99,18 +105,14 @@ def test_frank_wolfe_meets_an_independent_qp_solution(rng):
     assert value(p.numpy().ravel()) == pytest.approx(best.fun, rel=5e-3)
 
 
-def test_local_costs_are_the_change_in_f_and_g_when_one_point_moves(rng):
+def test_local_costs_are_the_change_in_f_when_one_point_moves(rng):
     x, y, truth = easy_pair(rng, 6, 8, noise=0.05)
-    energy = Energy(wide_problem(x, y))
-    scored = energy.score(truth[None, None])
-    pose, matched = scored.warp.pose, scored.warp.matched
-    costs = (energy.local_costs(scored) - energy.node_costs(scored))[0, 0]
+    weights = setting(rng, 6, 8)[2][None]
+    term = EdgeTerm(wide_problem(x, y), weights)
+    costs, (_, matched, scale, fitted) = term.local_costs(truth[None, None])[0, 0], term.fit(truth[None, None])
 
     def pairwise(partners):
-        z = y[partners][None, None]
-        f = edge_discrepancy(z / pose.scale, energy.lengths, energy.edge_weights, matched)
-        g = shift_roughness((z - pose.placed) / pose.scale, energy.shift_weights, matched)
-        return float(scored.edge.slope * f + scored.shift.slope * g)
+        return float(fitted.slope * edge_discrepancy(y[partners][None, None] / scale, term.lengths, weights, matched))
 
     for i in range(6):
         for j in range(8):
@@ -118,13 +120,23 @@ def test_local_costs_are_the_change_in_f_and_g_when_one_point_moves(rng):
             assert float(costs[i, j] - costs[i, truth[i]]) == pytest.approx(change, rel=1e-5, abs=1e-5)
 
 
-def test_held_out_shifts_equal_a_fit_without_the_point(rng):
+def test_held_out_places_equal_a_fit_without_the_point(rng):
     x, y, truth = easy_pair(rng, 8, 9, noise=0.1)
-    warper = Energy(wide_problem(x, y)).warper
-    warp = warper.fit(y[truth][None, None], warper.everything, 0.3)
-    kernel, shifts = warper.features[0] @ warper.features[0].T, warp.shifts[0, 0]
+    energy = Energy(wide_problem(x, y))
+    warp = energy.fit(Candidates.of(truth[None, None], torch.ones(1, 2).double(), 0.3))
+    kernel, shifts = energy.features[0] @ energy.features[0].T, warp.shifts[0, 0]
     expected = kernel[0, 1:] @ torch.linalg.solve(kernel[1:, 1:] + 0.3 * torch.eye(7), shifts[1:])
-    torch.testing.assert_close(warp.held_out()[0, 0, 0], expected)
+    torch.testing.assert_close(warp.held_out[0, 0, 0], warp.place(expected)[0, 0, 0])
+
+
+def test_the_prior_of_given_weights_is_g(rng, monkeypatch):
+    monkeypatch.setattr(prior, "PRIOR", PRIOR._replace(given_affine=0.0, given_tie=1e-6))
+    x, _, weights, _, _ = setting(rng, 7, 7)
+    features = prior.prior_features(x[None], torch.ones(1, 7).bool(), weights[None])[0]
+    shifts = torch.tensor(rng.standard_normal((7, 2)))
+    g = shift_roughness(shifts[None, None], weights[None], torch.ones(1, 1, 7).double())
+    surprise = (shifts * torch.linalg.solve(features @ features.T, shifts)).sum()
+    assert float(surprise) == pytest.approx(float(g / (2 * weights.sum(1).mean() * PRIOR.given_variance)), rel=1e-3)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -162,19 +174,46 @@ def test_outlier_removal_drops_far_clutter(rng):
     assert result.relaxed.argmax(1).tolist() == list(range(8, 28))
 
 
-@pytest.mark.parametrize("max_rotation", [0, 45, 180])
 @pytest.mark.parametrize(
-    ("shape", "rows", "columns"),
-    [("wide", [1, 5, 20, 60], [4, 9, 30, 70]), ("square", [1, 6, 25, 60], [1, 6, 25, 60])],
+    ("dim", "max_rotation", "extras"),
+    [(2, 45, ()), (2, 180, ("unary", "known")), (3, 30, ("unary",)), (3, 180, ("shift_weights", "edge_weights"))],
 )
-def test_the_compiled_descent_takes_the_same_steps_as_torch(rng, monkeypatch, shape, rows, columns, max_rotation):
+@pytest.mark.parametrize(
+    ("options", "sizes"),
+    [
+        ({}, [(5, 9), (20, 30), (52, 60)]),
+        ({}, [(6, 6), (25, 25)]),
+        ({}, [(9, 6), (30, 20)]),
+        ({"partial": True}, [(9, 6), (20, 30)]),
+    ],
+)
+def test_the_compiled_descent_takes_the_same_steps_as_the_tensor_form(
+    rng, monkeypatch, options, sizes, dim, max_rotation, extras
+):
     monkeypatch.setattr(compiled, "_WORK_PER_THREAD", 1)
-    counts = torch.tensor(rows), torch.tensor(columns)
-    x, y = (torch.tensor(rng.normal(0.3, 1, (4, c.max(), 2))) * prefix_mask(c, c.max())[..., None] for c in counts)
-    fast = Problem(x, y, torch.ones(4, 1, 1), Assigner(*counts, "auto"), shape, max_rotation, 2.5, Scales())
-    reference = replace(fast, assigner=Assigner(*counts, "scipy"))
-    start = spread_poses(x, 8, shape, max_rotation)
-    for schedule in [15, 5, 1], [0.5, 0.05]:  # from positions, then from partners
-        expected = descend(Energy(reference), start, schedule)
-        assert torch.equal(descend(Energy(fast), start, schedule), expected)
+    batch = ragged_batch(rng, sizes, dim)
+    batch["known"] = torch.full(batch["x_mask"].shape, -1).scatter(
+        1, batch["x_mask"].int().argmax(1, keepdim=True), batch["y_mask"].int().argmax(1, keepdim=True)
+    )
+    inputs = gather_inputs(**{name: batch[name] for name in ("x", "y", "x_mask", "y_mask", *extras)})
+    layer = ATGMLayer(max_rotation=max_rotation, mirror=True, **options)
+    (chunk,) = split_batch(inputs, layer._options, Scales(0.7, 1.2, 0.8, 1.1), Effort(), True)
+    problem, everyone = chunk.problem, torch.ones(len(sizes), dtype=torch.bool)
+    forms = Energy(problem), Energy(replace(problem, assigner=replace(problem.assigner, backend="scipy")))
+    placed = spread_poses(problem.x, 4, problem.shape, max_rotation)
+    signs = torch.tensor(mirror_signs(dim, True, np.pi)).repeat(2, 1)
+    start = Candidates.of(torch.full(placed.shape[:3], -1), signs, 1.0)
+    for steps, given in (
+        ([Step(15, 9), Step(2, 3)], {"placed": placed}),
+        ([Step(0.5, 9), Step()], {"kicks": 0.1 * torch.randn_like(placed)}),
+        ([Step(caution=0.3), Step(), Step()], {}),
+    ):
+        found, expected = (descend(energy, start, steps, everyone, **given) for energy in forms)
+        # Fewer inliers leave the turn open, and the two forms may settle that differently.
+        fixed = (expected.inliers.sum(2) > dim) & (start.inliers.sum(2) > dim if "placed" not in given else True)
+        assert fixed.any()
+        for name in ("indices", "inliers", "stiffness", "energy", "clear"):
+            torch.testing.assert_close(
+                getattr(found, name)[fixed], getattr(expected, name)[fixed], rtol=1e-5, atol=1e-5
+            )
         start = expected

@@ -14,7 +14,8 @@ Integers = NDArray[np.int64]
 
 # Neighbours per call into the tree or torch. It bounds the memory, and the wait for a Ctrl-C.
 _BLOCK_ENTRIES = 1 << 19
-_THREADED_ENTRIES = 1 << 15
+# With fewer, a second thread only waits for a core on which torch's idle workers spin.
+_THREADED_ENTRIES = 1 << 18
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:

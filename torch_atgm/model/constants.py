@@ -66,8 +66,8 @@ class LocalConstants(NamedTuple):
     tail_freedom: float = 8.0
     # How many neighbours' worth of belief stands behind the pair's overall noise, against a neighbourhood's own.
     noise_belief: float = 3.0
-    # In spacings. Exact copies would otherwise lose every point that rounding moved.
-    least_noise: float = 1e-3
+    # In spacings. Where most points are exact, the rest would otherwise be lost.
+    least_noise: float = 0.015
     # The share of true matches whose descriptors look like chance. More finds more of them, and more wrong ones.
     blind_share: float = 0.05
 

@@ -187,9 +187,13 @@ class Energy:
         return energy if self.edges is None else energy + self.edges.energy(candidates.indices)
 
     def clear_share(self, candidates: Candidates, warp: Warp) -> Tensor:
-        squared = (warp.held_out[..., None, :] - self.problem.y[:, None, None]).square().sum(-1)
-        near = squared <= CLEAR_MARGIN**2 * take_matched(squared, candidates.indices)[..., None]
-        return (((near & self.problem.y_mask[:, None, None]).sum(3) == 1) & candidates.inliers).sum(2) / self.most
+        """(B, S): the share of matches that have no rival in y, and none among the points of x that are left over."""
+        problem, partners = self.problem, candidates.indices.clamp_min(0)
+        squared = (warp.held_out[..., None, :] - problem.y[:, None, None]).square().sum(-1)
+        near = CLEAR_MARGIN**2 * take_matched(squared, partners)
+        alone = ((squared <= near[..., None]) & problem.y_mask[:, None, None]).sum(3) == 1
+        others = squared.masked_fill((candidates.inliers | ~problem.x_mask[:, None])[..., None], torch.inf).amin(2)
+        return (alone & (others.gather(2, partners) > near) & candidates.inliers).sum(2) / self.most
 
     def unary_alone(self, signs: Tensor) -> Candidates:
         """The one candidate in which geometry says nothing."""

@@ -12,7 +12,7 @@ from torch_atgm.model.constants import LOCAL
 from torch_atgm.model.unary import MASK_NATS, MOST_NATS, descriptor_costs, weigh
 
 # How many rows and how many costs in all are read to fit the weight of descriptors.
-_SAMPLE_ROWS, _SAMPLE_ENTRIES = 96, 1 << 22
+_SAMPLE_ROWS, _SAMPLE_ENTRIES = 64, 1 << 22
 _RUN_ENTRIES = 1 << 20
 # A slope from here on marks a hint, which is not refitted.
 _HINT_SLOPE = 16.0
@@ -88,11 +88,9 @@ class SparseUnary:
         if self.features is None:
             blocks_of_costs = (self._block(run, columns) for run in runs)
         else:  # a row's own norm does not change its order
-            mine, theirs = self.features[0].numpy(), self.features[1].numpy()[columns]
-            theirs = np.column_stack([-2 * theirs, np.einsum("ic,ic->i", theirs, theirs)]).T
-            blocks_of_costs = (
-                torch.from_numpy(mine[run] @ theirs[:-1]).add_(torch.from_numpy(theirs[-1].copy())) for run in runs
-            )
+            mine, theirs = self.features[0], self.features[1][columns]
+            norms = theirs.square().sum(1)
+            blocks_of_costs = (torch.addmm(norms, mine[run], theirs.T, alpha=-2) for run in runs)
         best = columns[np.concatenate([_least(costs.numpy(), count) for costs in blocks_of_costs])]
         return self.at(rows.repeat(count), best.ravel()).reshape(best.shape), best
 
@@ -103,7 +101,9 @@ class SparseUnary:
         if self.features is not None:
             rows = spread_over(rows, max(16, min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // len(columns))))
         costs = self._block(rows, columns)[None]
-        weight, level, slope = map(float, weigh(costs.nan_to_num(posinf=0), costs.isfinite()))
+        weight, level, slope = map(
+            float, weigh(costs.nan_to_num(posinf=0), costs.isfinite(), by_columns=self.features is None)
+        )
         return replace(self, weight=self.scale * weight, level=level, slope=slope)
 
     def refitted(self, rows: Integers, columns: Integers) -> Self:

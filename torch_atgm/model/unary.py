@@ -114,8 +114,11 @@ class Weighing(NamedTuple):
         return self.weight * torch.minimum(unary - self.level, MOST_NATS / self.weight.detach())
 
 
-def weigh(unary: Tensor, allowed: Tensor, slope: Tensor | None = None) -> Weighing:
-    """Fit (B, m, n) costs, of which only the `allowed` count, at this `slope` or at the one that they suggest."""
+def weigh(unary: Tensor, allowed: Tensor, slope: Tensor | None = None, by_columns: bool = True) -> Weighing:
+    """Fit (B, m, n) costs, of which only the `allowed` count, at this `slope` or at the one that they suggest.
+
+    A sample of a matrix's rows cannot be read `by_columns`.
+    """
     barred = unary.masked_fill(~allowed, torch.inf)
     least = barred.amin((1, 2), keepdim=True).nan_to_num(posinf=0)
     barred = barred - least
@@ -124,11 +127,11 @@ def weigh(unary: Tensor, allowed: Tensor, slope: Tensor | None = None) -> Weighi
     sides = [
         pad(side, (0, max(0, _RIVALS - side.shape[2])), value=torch.inf)
         .topk(_RIVALS, largest=False)
-        .values.masked_fill((2 * own > 3 * other)[..., None], torch.inf)
-        for side, own, other in ((barred, *sizes), (barred.mT, *sizes[::-1]))
+        .values.masked_fill((2 * own > 3 * other)[..., None] & by_columns, torch.inf)
+        for side, own, other in [(barred, *sizes), (barred.mT, *sizes[::-1])][: 1 + by_columns]
     ]
     lowest = torch.cat(sides, 1)
-    tail = fit_tail(lowest, torch.cat([allowed.sum(2), allowed.sum(1)], 1))
+    tail = fit_tail(lowest, torch.cat([allowed.sum(2), allowed.sum(1)][: 1 + by_columns], 1))
     # Where no row's lowest costs differ, whatever stands above them is a mask.
     flat = (lowest.masked_fill(lowest.isinf(), 0).amax(2) <= lowest[..., 0]).all(1)[:, None, None]
     step = barred.detach().masked_fill(barred <= 0, torch.inf).amin((1, 2), keepdim=True)

@@ -363,9 +363,15 @@ def _descend_every(
                     near, rivals = CLEAR_MARGIN**2 * cost[i, partners[i]], 0
                     for j in range(n):
                         rivals += cost[i, j] <= near
-                    clear[b, s] += (rivals == 1) / min(m, n)
+                    for other in range(m):
+                        gap = 0.0
+                        for c in range(dim):
+                            gap += (moved[c, other] - y[c, partners[i]]) ** 2
+                        rivals += gap <= near and not held[other]
+                    clear[b, s] += rivals == 1
                 if partners[i] >= 0 and len(unary):
                     nats += unary[b, i, partners[i]]
+            clear[b, s] /= min(m, n)
             energies[b, s] = geometry * value + nats + matched * log_columns
 
 

@@ -47,13 +47,15 @@ class GrowthConstants(NamedTuple):
     least_noise: float = 0.02
     most_noise: float = 0.22
     # How much of each point's own error goes into the noise that it hands on.
-    noise_step: float = 0.25
+    noise_step: float = 0.15
     # How much the local map changes from one ring to the next. More follows sharper bends; less averages more noise.
-    drift: float = 0.1
+    drift: float = 0.07
     # The log-chance that a point inside an object has no partner. Lower stops sooner in clutter.
     miss_merit: float = -1.2
     # How many times likelier than all else a partner must be.
-    clarity: float = 2.0
+    clarity: float = 1.5
+    # An object that gains so many points is kept, however little each says.
+    sure_size: int = 150
 
 
 GROWTH = GrowthConstants()

@@ -22,6 +22,7 @@ class Growth:
         self.partner, self.taken = np.full(m, -1), np.zeros(len(pair.y), bool)
         self._group, self._groups = np.full(m, -1), 0
         self._linear, self._noise = np.zeros((m, dim, dim), np.float32), np.zeros(m)
+        self._targets = np.zeros((m, dim))
         # The log-likelihood ratio of each point that the growing object has tried, found or not.
         self._merit = np.full(m, np.nan, np.float32)
 
@@ -54,7 +55,9 @@ class Growth:
         members = visited[self._group[visited] == self._groups]
         gain = self._merit[np.setdiff1d(members, seed)].sum() + (self._merit[visited] < 0).sum() * GROWTH.miss_merit
         self._merit[visited] = np.nan
-        if len(members) >= 3 * dim and gain + len(seed) > math.log(len(pair.x) * len(pair.y)):
+        # Under much noise each point says little, but chance does not spread far.
+        sure = gain + len(seed) > math.log(len(pair.x) * len(pair.y)) or len(members) > len(seed) + GROWTH.sure_size
+        if sure and len(members) >= 3 * dim:
             self._groups += 1
             return True
         self._report(-len(members) + len(seed))
@@ -64,7 +67,7 @@ class Growth:
 
     def _accept(self, rows: Integers, columns: Integers, linear: Floats, noise: Floats) -> None:
         self.partner[rows], self.taken[columns], self._group[rows] = columns, True, self._groups
-        self._linear[rows], self._noise[rows] = linear, noise
+        self._targets[rows], self._linear[rows], self._noise[rows] = self._pair.y.points[columns], linear, noise
 
     def _advance(self, rows: Integers) -> Integers:
         """Look for partners of these `rows`, and return those that found one."""
@@ -78,7 +81,7 @@ class Growth:
         share = weights / weights.sum(1, keepdims=True)
         prior, noise = np.einsum("ik,ikab->iab", share, self._linear[hood]), (share * self._noise[hood]).sum(1)
         ridge = noise / (GROWTH.drift**2 * (prior**2).sum((1, 2)) / dim + 1e-30)
-        arrays = pair.x.points[rows], pair.x.points[hood], pair.y.points[self.partner[hood]], weights, prior, ridge
+        arrays = pair.x.points[rows], hood, weights, pair.x.points, self._targets, prior, ridge
         placed, leverage, linear = (part.numpy() for part in moving_fit(*map(torch.from_numpy, arrays)))
 
         gaps, columns = pair.y.nearest(placed, _CANDIDATES)

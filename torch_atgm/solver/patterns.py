@@ -21,7 +21,10 @@ Singles = NDArray[np.float32]
 # A point's likelihood ratio is _MISS + _HIT / (u + _SHARP) for u, the number of points that chance would put as near
 # as its partner, below 1. That averages 1 by chance, and favours no level of noise.
 _MISS, _HIT, _SHARP = 0.3, 0.13, 0.004
-_HOPELESS = 0.12
+# Under noise of a fifth of a spacing, it is _ROUGH_MISS + _ROUGH_HIT exp(-u / _ROUGH) instead.
+_ROUGH_MISS, _ROUGH_HIT, _ROUGH = 0.25, 2.8, 0.36
+# A guess is dropped below the first ratio. Beyond the second all are alike, so that the pose decides, as on a lattice.
+_HOPELESS, _SURE = 0.12, 1e10
 # How far the third corner of a triangle may be off, in lengths of the first edge.
 _CORNER_SLACK = 0.25
 _FAR = 1e9
@@ -29,13 +32,14 @@ _FAR = 1e9
 
 class Scan(NamedTuple):
     """`probes` patches of `patch` points, whose edge goes to neighbour number `baseline`, against the `edges` to
-    these neighbours of each point of the other set, among its `hood` nearest."""
+    these neighbours of each point of the other set, among its `hood` nearest. A `rough` scan expects much noise."""
 
     probes: int
     patch: int
     baseline: int
     edges: tuple[int, int]
     hood: int
+    rough: bool = False
 
 
 class Seed(NamedTuple):
@@ -69,7 +73,19 @@ def find_patches(x: Floats, y: Floats, scan: Scan, limit: float, mirror: bool, t
     scores, maps = np.zeros((threads, len(source))), np.zeros((threads, len(source), 3, 3))
     centres = np.zeros((threads, len(source)), np.int64)
     slack = 1 + 2 * math.cos(min(math.pi, limit + 0.3)) - 1e-6
-    arguments = source, baseline, _in_3d(large.points), hoods, *edges, small.dim, slack, scores, maps, centres
+    arguments = (
+        source,
+        baseline,
+        _in_3d(large.points),
+        hoods,
+        *edges,
+        small.dim,
+        scan.rough,
+        slack,
+        scores,
+        maps,
+        centres,
+    )
     share_out(_scan, *arguments, work=200 * len(source) * len(hoods) * (edges[1] - edges[0]), threads=threads)
 
     searched = math.log(len(source) * len(hoods) * (edges[1] - edges[0]))
@@ -166,6 +182,7 @@ def _scan(
     first_edge: int,
     end_edge: int,
     dim: int,
+    rough: bool,
     least_trace: float,
     scores: Floats,
     maps: Floats,
@@ -215,13 +232,16 @@ def _scan(
                         for j in range(size):
                             gap = minimum(gap, (hood[0, j] - u) ** 2 + (hood[1, j] - v) ** 2 + (hood[2, j] - w) ** 2)
                         chance = crowd * (gap if flat else gap * math.sqrt(gap))
-                        ratio *= _MISS + (_HIT / (chance + _SHARP) if chance < 1 else 0.0)
-                        best = max(best, ratio)
-                        if ratio < _HOPELESS:
+                        if rough:
+                            ratio *= _ROUGH_MISS + _ROUGH_HIT * math.exp(-chance / _ROUGH)
+                        else:
+                            ratio *= _MISS + (_HIT / (chance + _SHARP) if chance < 1 else 0.0)
+                        best = min(max(best, ratio), _SURE)
+                        if ratio < _HOPELESS or best == _SURE:
                             break
                     if best <= scores[first, probe]:
                         continue
-                    # Among equals, as on a lattice, the pose that frames both sets alike wins.
+                    # The pose that frames both sets alike is the likelier.
                     linear = np.zeros((3, 3))
                     moved = math.log(length / lengths[probe]) ** 2
                     for b in range(3):

@@ -18,6 +18,8 @@ from torch_atgm.model.sparse_unary import spread_over
 _ROUNDS = 20
 # It has settled once fewer than this share of the anchors are new.
 _SETTLED = 0.02
+# The anchors were chosen to fit the present count, which flatters its log error by about this much.
+_INCUMBENT = 0.05
 _MOST_NEIGHBOURS = 1 << 25
 
 
@@ -35,13 +37,14 @@ class Refined(NamedTuple):
 def refine(pair: LargePair, anchors: Anchors, report: Callable[[int], None]) -> Refined | None:
     """None if too few anchors survive to place the others."""
     dim = pair.x.dim
-    count = 8 * dim
+    count, before = 8 * dim, np.full(len(pair.x), -1)
+    before[anchors.rows] = anchors.columns
     for turn in range(_ROUNDS):
         if len(anchors.rows) < dim + 2:
             return None
         if pair.unary is not None:
             pair = replace(pair, unary=pair.unary.refitted(anchors.rows, anchors.columns))
-        count = _best_count(pair, anchors, count) if turn in (1, 3) else count
+        count = _best_count(pair, anchors, count) if turn == 1 or (turn == 3 and count > 8 * dim) else count
         placement = LocalWarp(pair, anchors, count).place()
         if (groups := _merged(pair, anchors, placement)) is not None:
             anchors = anchors._replace(groups=groups)
@@ -53,16 +56,29 @@ def refine(pair: LargePair, anchors: Anchors, report: Callable[[int], None]) -> 
         entries, columns = entries[chosen], columns[chosen]
 
         misses = ((placement.placed[entries] - pair.y.points[columns]) ** 2).sum(1) / placement.variance[entries]
-        before = np.full(len(pair.x), -1)
-        before[anchors.rows] = anchors.columns
         weights = -np.expm1(costs[chosen] - math.log(2)) * LOCAL.tail_freedom / (LOCAL.tail_freedom + misses)
         anchors = Anchors(placement.rows[entries], columns, placement.groups[entries], weights)
-        report(len(entries) - int((before >= 0).sum()))
-        if turn and (before[anchors.rows] != columns).sum() <= _SETTLED * len(columns):
+        report(gained := len(entries) - int((before >= 0).sum()))
+        changed, matches = (before[anchors.rows] != columns).sum(), anchors
+        before = np.full(len(pair.x), -1)
+        before[anchors.rows] = columns
+        if turn and max(changed, 5 * gained) <= _SETTLED * len(columns):
             break
+        anchors = anchors.take(~_derailed(pair, anchors.rows, -costs[chosen], placement.variance[entries]))
+    anchors = matches
     if len(anchors.rows) < dim + 2:
         return None
     return Refined(pair, anchors, count, placement, confidence, evidence(pair, placement, entries, columns, count))
+
+
+def _derailed(pair: LargePair, rows: Integers, gains: Floats, variance: Floats) -> np.ndarray:
+    """Loose matches that gain little, in a region that gains little. As anchors they would keep the true ones out."""
+    if len(rows) == 0:
+        return rows < 0
+    field = np.zeros(len(pair.x), np.float32)
+    field[rows] = gains
+    around = field[pair.x.graph[rows]].mean(1)
+    return np.asarray((around < 0.5 * np.median(around)) & (gains < 0.5 * np.median(gains)) & (variance > 3 * np.median(variance)))
 
 
 def _merged(pair: LargePair, anchors: Anchors, placement: Placement) -> Integers | None:
@@ -91,7 +107,7 @@ def _best_count(pair: LargePair, anchors: Anchors, count: int) -> int:
     best = error(count)
     # Below a hundredth of a spacing squared, a better place would change no partner.
     while math.exp(best) > 0.01 * pair.y.spacing**2 and 2 * count < min(len(anchors.rows), 200):
-        if 2 * count * len(pair.x) > _MOST_NEIGHBOURS or (wider := error(2 * count)) > best:
+        if 2 * count * len(pair.x) > _MOST_NEIGHBOURS or (wider := error(2 * count)) > best + _INCUMBENT:
             break
         count, best = 2 * count, wider
     return count
@@ -106,7 +122,7 @@ def _candidates(pair: LargePair, placement: Placement, anchored: int) -> tuple[I
     open_columns[pair.known[~open_rows]] = False
     found = []
     for block in blocks(len(placement.rows), 8):
-        gaps, columns = pair.y.nearest(placement.placed[block], 6 if pair.unary is None else 8)
+        gaps, columns = pair.y.nearest(placement.placed[block], 6)
         costs = np.log(pair.y.density[columns]) - log_student(gaps**2, placement.variance[block, None], dim)
         costs = pair.geometry * (costs - odds[block, None]) - pair.price
         rows = placement.rows[block]

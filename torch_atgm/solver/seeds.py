@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.stats import binom
+from scipy.special import bdtrc
 
 from torch_atgm.geometry.cloud import Cloud, Integers
 from torch_atgm.model.local_warp import Anchors, LargePair, LocalWarp
@@ -18,6 +18,7 @@ _NEIGHBOURS, _ACCIDENT = 10, 2e-3
 _PATIENCE, _PLACES = 4, 1 << 15
 # A seed this many nats short of standing out is still tried.
 _BENEFIT = 4.0
+_ROUGH_SCANS = {2: Scan(32, 56, 22, (14, 32), 112, rough=True), 3: Scan(32, 32, 10, (6, 16), 80, rough=True)}
 
 
 def scans(m: int, n: int, dim: int) -> list[Scan]:
@@ -37,9 +38,11 @@ def grow_patterns(pair: LargePair, growth: Growth) -> None:
         if min(len(rows), len(columns)) < 3 * pair.x.dim:
             return
         choices = scans(len(rows), len(columns), pair.x.dim)
+        choices += [_ROUGH_SCANS[pair.x.dim]] if min(len(rows), len(columns)) > 200 else []
         scan = choices[failures % len(choices)]
         # A small set has few places to be, so all are looked at.
         most = _PLACES * max(1, min(64, max(len(rows), len(columns)) // min(len(rows), len(columns))))
+        most = _PLACES // 8 if scan.rough else most
         seeds = find_patches(pair.x.points[rows], pair.y.points[columns], scan, pair.limit, pair.mirror, turn, most)
         doubt = 0 if growth.taken.any() else _BENEFIT
         grown = [growth.spread(rows[seed.rows], columns[seed.columns]) for seed in seeds if seed.score > -doubt]
@@ -67,7 +70,7 @@ def descriptor_anchors(pair: LargePair) -> Anchors:
         count //= 3
     order = np.flatnonzero(kept)[np.argsort(rows[kept])]
     anchors = Anchors(rows[order], columns[order], np.zeros(len(order), np.int64), np.ones(len(order)))
-    for _ in range(4):
+    for _ in range(3):
         if len(anchors.rows) < 3 * dim:
             return anchors.take(np.zeros(0, np.int64))
         misses = LocalWarp(pair, anchors, 8 * dim).misses(np.arange(len(anchors.rows)))
@@ -81,5 +84,5 @@ def _keeps_neighbours(pair: LargePair, rows: Integers, columns: Integers) -> np.
     clouds = Cloud(pair.x.points[rows]), Cloud(pair.y.points[columns])
     mine, theirs = (cloud.nearest(cloud.points, count + 1)[1][:, 1:] for cloud in clouds)
     shared = (mine[:, :, None] == theirs[:, None]).sum((1, 2))
-    chances = binom.sf(np.arange(count + 1) - 1, count, count / (len(rows) - 1))
+    chances = bdtrc(np.arange(count + 1) - 1, count, count / (len(rows) - 1))
     return np.asarray((chances[shared] < _ACCIDENT) & (shared >= 3))
