@@ -5,19 +5,31 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torch_atgm.files import read_points
     from torch_atgm.functional import linear_assignment, match, match_many, remove_outliers
     from torch_atgm.layer import ATGMLayer
     from torch_atgm.matching import Matching
     from torch_atgm.transform import Transform
 
-__all__ = ["ATGMLayer", "Matching", "Transform", "linear_assignment", "match", "match_many", "remove_outliers"]
+__all__ = [
+    "ATGMLayer",
+    "Matching",
+    "Transform",
+    "linear_assignment",
+    "match",
+    "match_many",
+    "read_points",
+    "remove_outliers",
+]
 
 
 # The exports load on first use, so that `atgm --help` need not wait for torch.
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = {"ATGMLayer": "layer", "Matching": "matching", "Transform": "transform"}.get(name, "functional")
+    module = {"ATGMLayer": "layer", "Matching": "matching", "Transform": "transform", "read_points": "files"}.get(
+        name, "functional"
+    )
     globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
     return globals()[name]
 

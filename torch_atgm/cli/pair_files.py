@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torch_atgm.files.csv_output import csv_text
+from torch_atgm.files.point_file import PointFile
 from torch_atgm.files.points import read_points
-from torch_atgm.files.table import PointFile
 
 
 class FilePair(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from torch_atgm.datasets.locate import Root, reading
 from torch_atgm.datasets.pair import Keypoints, Pair
 from torch_atgm.datasets.splits import CategoryPairs, Split, take_split
+from torch_atgm.files.point_file import PointFile
 from torch_atgm.files.points import PICTURE_SUFFIXES, SUFFIXES, read_points
-from torch_atgm.files.table import PointFile
 
 _FEATURES = ".features.npy"
 

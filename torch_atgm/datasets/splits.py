@@ -54,6 +54,10 @@ class CategoryPairs(LazyPairs):
         self._starts = [0, *accumulate(len(members) * (len(members) - 1) for _, members in self._categories)]
         super().__init__(self._starts[-1], self._pair)
 
+    @property
+    def objects(self) -> dict[str, Sequence[tuple[str, Keypoints]]]:
+        return dict(self._categories)
+
     def _pair(self, index: int) -> Pair:
         group = bisect_right(self._starts, index) - 1
         category, members = self._categories[group]

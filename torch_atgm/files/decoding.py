@@ -14,7 +14,11 @@ _MARKS = (
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
     """The file's text with Unix line ends, and whether its code page had to be guessed."""
-    data, guessed = path.read_bytes(), False
+    return decode(path.read_bytes(), encoding)
+
+
+def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    guessed = False
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked is None and data[:4096].count(0) > len(data[:4096]) / 3:
         marked = "utf-16-be" if data[0:4096:2].count(0) > data[1:4096:2].count(0) else "utf-16-le"
@@ -28,5 +32,9 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
         text, guessed = data.decode("cp1252", errors="replace"), True
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise ValueError("is not a text file; save the points as CSV, JSON, .npy, .npz or .mat")
+        raise ValueError("is not a text file, nor a point file of a known kind; export the points as CSV or PLY")
+    if "\r" not in text:
+        return text, guessed
+    if text.count("\n") >= text.count("\r,"):  # Slicer leaves a stray one inside its rows
+        text = text.replace("\r,", ",")
     return re.sub(r"\r+\n|\r", "\n", text), guessed

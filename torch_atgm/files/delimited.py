@@ -4,14 +4,18 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+from torch_atgm.files.columns import axis_columns
 from torch_atgm.files.numerals import is_number
-from torch_atgm.files.table import Table, axis_columns
+from torch_atgm.files.table import Table
 
 _COMMENT = re.compile(r"\s*(#|%|//)+")
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|NV|#+$)")
-_SAMPLE = 200
+_UNIT = re.compile(r"[(\[].*[)\]]")
+# Lines read to find the delimiter, and lines read with care before the rest is tried in bulk.
+_SAMPLE, _HEAD = 200, 1000
 
 
 class _Row(NamedTuple):
@@ -70,16 +74,61 @@ def _filled(cells: list[str]) -> int:
     return max(k for k, cell in enumerate(cells) if cell) + 1
 
 
-def parse_delimited(text: str, columns: Sequence[str] | None) -> Table:
+def parse_delimited(text: str, columns: Sequence[str] | None, delimiter: str | None = None) -> Table:
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):  # Excel's hint
         lines[0] = ""
-    delimiter = declared[1] if declared else _delimiter(lines)
+    delimiter = delimiter or (declared[1] if declared else _delimiter(lines[: 2 * _HEAD]))
+    if len(lines) > 2 * _HEAD and (table := _in_bulk(lines, columns, delimiter)) is not None:
+        return table
+    return _with_care(lines, columns, delimiter)
+
+
+def _in_bulk(lines: list[str], columns: Sequence[str] | None, delimiter: str) -> Table | None:
+    """A long table whose further rows are all like its first ones, or else None."""
+    try:
+        head = _with_care(lines[:_HEAD], columns, delimiter)
+    except ValueError:
+        if any('"' in line for line in lines[:_HEAD]):  # the head may end inside a quoted cell
+            return None
+        raise
+    numbers = [number for number in range(_HEAD, len(lines)) if lines[number].strip()]
+    rest = [lines[number] for number in numbers]
+    if not head.rows or any(line.lstrip()[0] in "#%/" for line in rest):
+        return None
+    if delimiter == " " and not any('"' in line for line in rest):
+        rows = [tuple(line.split()) for line in rest]
+    else:
+        rows = list(map(tuple, csv.reader(rest, delimiter=delimiter, skipinitialspace=True)))
+    width, count = len(head.rows[0]), len(head.rows)
+    if len(rows) != len(rest):
+        return None
+    for k in [k for k, row in enumerate(rows) if len(row) != width or not any(row)]:
+        if not any(rows[k]):
+            return None
+        if len(rows[k]) < width or any(cell.strip() for cell in rows[k][width:]):
+            raise _odd_row(numbers[k] + 1, len(rows[k]), width, 1)
+    return replace(
+        head, rows=[*head.rows, *rows], place=lambda k: head.place(k) if k < count else f"line {numbers[k - count] + 1}"
+    )
+
+
+def _odd_row(line: int, cells: int, width: int, count: int) -> ValueError:
+    # Many such lines are the file's structure, and removing them would pool what they divide.
+    cure = (
+        "mend the row, or remove it if it is a remark"
+        if count < 2
+        else f"{count} lines do not fit, so this may not be one plain table"
+    )
+    return ValueError(f"line {line}: has {cells} cells where {width} are expected; {cure}")
+
+
+def _with_care(lines: Sequence[str], columns: Sequence[str] | None, delimiter: str) -> Table:
     rows = _split(lines, delimiter)
     names, body = _header_and_body(rows, columns)
     body = _without_comments(body, names)
     if not body:
-        return Table(names, [], [])
+        return Table(names, [])
 
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     if names is not None:
@@ -92,15 +141,13 @@ def parse_delimited(text: str, columns: Sequence[str] | None) -> Table:
         names = names[:width]
     else:
         width = Counter(_filled(row.cells) for row in body).most_common(1)[0][0]
-    for row in body:
-        if len(row.cells) < width or _filled(row.cells) > width:
-            raise ValueError(f"line {row.line}: has {len(row.cells)} cells where {width} are expected; mend the row, "
-                             "or start it with '# ' if it is a remark")  # fmt: skip
-    return Table(names, [row.cells[:width] for row in body], [f"line {row.line}" for row in body], delimiter == ";")
+    if odd := [row for row in body if len(row.cells) < width or _filled(row.cells) > width]:
+        raise _odd_row(odd[0].line, len(odd[0].cells), width, len(odd))
+    return Table(names, [row.cells[:width] for row in body], lambda k: f"line {body[k].line}", delimiter == ";")
 
 
 def _with_units_attached(names: list[str]) -> list[str]:
-    return [name for name in names if not re.fullmatch(r"[(\[].*[)\]]", name)]
+    return [name for name in names if not _UNIT.fullmatch(name)]
 
 
 def _has_row_names(body: list[_Row], width: int, delimiter: str) -> bool:
@@ -112,7 +159,7 @@ def _has_row_names(body: list[_Row], width: int, delimiter: str) -> bool:
 
 def _header_and_body(rows: list[_Row], columns: Sequence[str] | None) -> tuple[list[str] | None, list[_Row]]:
     start = next((k for k, row in enumerate(rows) if row.numbers >= 2 and not row.commented), len(rows))
-    widths = Counter(len(row.cells) for row in rows[start:] if row.numbers >= 2 and not row.commented)
+    widths = Counter(len(row.cells) for row in rows[start : start + _HEAD] if row.numbers >= 2 and not row.commented)
     width = widths.most_common(1)[0][0] if widths else None
     wanted = {column.casefold() for column in columns or () if not column.isdecimal()}
 
@@ -125,7 +172,16 @@ def _header_and_body(rows: list[_Row], columns: Sequence[str] | None) -> tuple[l
             names = ["", *names]  # the "#" heads a column of row numbers
         fits = not rows[k].commented or width in (None, len(names), len(_with_units_attached(names)))
         if fits and (axis_columns(names) or (wanted and wanted <= {name.casefold() for name in names})):
-            return names, rows[k + 1 :]
+            body = rows[k + 1 :]
+            # TrackMate heads a table with its keys, two rows of other names for them, and a row of units.
+            while (
+                k
+                and not rows[k - 1].commented
+                and len(rows[k - 1].cells) == len(names)
+                and axis_columns(rows[k - 1].cells)
+            ):
+                k, names = k - 1, rows[k - 1].cells
+            return names, body[1:] if body and all(_UNIT.fullmatch(cell) for cell in body[0].cells if cell) else body
 
     names, body = None, rows[data:]
     for row in rows[:data]:

@@ -1,65 +1,205 @@
-"""Point files, in whichever form people save them."""
+"""Point files, in whichever form people and their programs save them. A file's content says which it is."""
 
 import csv
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from torch_atgm.files.decoding import read_text
+from torch_atgm.files import clouds, containers, landmarks, slicer
+from torch_atgm.files.decoding import decode
 from torch_atgm.files.delimited import parse_delimited
-from torch_atgm.files.structured import tabulate
-from torch_atgm.files.table import PointFile, extract_points
+from torch_atgm.files.point_file import PointFile, Request, listed
+from torch_atgm.files.structured import extract_structured
+from torch_atgm.files.table import extract_sets
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npy", ".npz", ".mat")
+_ARRAYS = (".npy", ".npz", ".mat")
+SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".json",
+    *_ARRAYS,
+    ".fcsv",
+    ".tps",
+    ".pts",
+    ".cat",
+    ".xyz",
+    ".ply",
+    ".pcd",
+    ".obj",
+    ".xlsx",
+)
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
+ALL = "all"
+_LONGEST_MESSAGE = 500
+
+_TEXT_FORMATS: tuple[tuple[Callable[[str], bool], Callable[[str, Request], list[PointFile]]], ...] = (
+    (slicer.is_fcsv, slicer.parse_fcsv),
+    (landmarks.is_tps, landmarks.parse_tps),
+    (landmarks.is_ibug, landmarks.parse_ibug),
+    (landmarks.is_sextractor, landmarks.parse_sextractor),
+    (landmarks.is_bigwarp, landmarks.parse_bigwarp),
+)
 
 
 def read_points(
-    path: Path, columns: Sequence[str] | None = None, decimal: str | None = None, encoding: str | None = None
+    path: str | PathLike[str],
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    *,
+    select: str | int | None = None,
+    skip_empty: bool = False,
 ) -> PointFile:
-    """Read `path`, or raise a ValueError that names the file, the place in it and the cure."""
+    """Read one set of points, or raise a ValueError that names the file, the place in it and the cure.
+
+    Args:
+        columns: the coordinates, by name or by position from 1, or the name of an array.
+        decimal: "." or ",", where the file leaves it open.
+        encoding: the code page of text that is not Unicode.
+        select: where the file holds several frames, specimens or sheets: one's name, "#k" for the k-th, or "all".
+        skip_empty: whether to leave out the rows that lack a coordinate.
+    """
+    request, wanted = Request(tuple(columns or ()), decimal, skip_empty), None if select is None else str(select)
+    with _naming(path):
+        found = _choose(_read(Path(path), request, encoding, wanted), wanted)
+        if len(found.points) == 0:
+            raise ValueError("holds no points")
+        return found
+
+
+def read_point_sets(
+    path: str | PathLike[str],
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    *,
+    skip_empty: bool = False,
+) -> list[PointFile]:
+    """Every frame, specimen or sheet of a file. The arguments are as for `read_points`."""
+    with _naming(path):
+        return _read(Path(path), Request(tuple(columns or ()), decimal, skip_empty), encoding, None)
+
+
+@contextmanager
+def _naming(path: str | PathLike[str]) -> Iterator[None]:
     try:
-        return _read(path, columns, decimal, encoding)
+        yield
     except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {error}") from None
+        message = str(error)
+        if len(message) > _LONGEST_MESSAGE:  # the cure comes last
+            message = f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 2 :]}"
+        raise ValueError(f"{path}: {message}") from None
 
 
-def _read(path: Path, columns: Sequence[str] | None, decimal: str | None, encoding: str | None) -> PointFile:
-    suffix = path.suffix.lower()
-    if suffix in (".npy", ".npz", ".mat"):
-        return extract_points(*tabulate(_load_arrays(path, suffix), columns), ".")
+def _choose(sets: list[PointFile], wanted: str | None) -> PointFile:
+    names = [found.name for found in sets]
+    if len(sets) == 1 and (wanted in (None, ALL, "#1") or not names[0]):
+        return sets[0]
+    if wanted in names:
+        return sets[names.index(wanted)]
+    if wanted and wanted[0] == "#" and wanted[1:].isdecimal() and 1 <= int(wanted[1:]) <= len(sets):
+        return sets[int(wanted[1:]) - 1]
+    if wanted == ALL and len({found.points.shape[1] for found in sets}) == 1:
+        return _pooled(sets)
+    fault = "" if wanted is None else f"has no set {wanted!r}; it "
+    raise ValueError(f"{fault}holds {len(sets)} {sets[0].kind}: {listed(names)}; pick one with --set NAME")
 
-    text, guessed = read_text(path, encoding)
-    if suffix == ".json":
-        try:
-            content = json.loads(text)
-        except json.JSONDecodeError as error:
-            raise ValueError(f"line {error.lineno}: is not valid JSON ({error.msg})") from None
-        result = extract_points(*tabulate(content, columns), decimal)
-    else:
-        result = extract_points(parse_delimited(text, columns), columns, decimal)
-    if guessed and not all(tag.isascii() for tags in result.tags.values() for tag in tags):
+
+def _pooled(sets: list[PointFile]) -> PointFile:
+    tags = {
+        tag: [value for found in sets for value in found.tags[tag]]
+        for tag in sets[0].tags
+        if all(tag in found.tags for found in sets)
+    }
+    points, rows = (np.concatenate([getattr(found, name) for found in sets]) for name in ("points", "rows"))
+    shared = len(np.unique(rows)) == len(rows)  # the sets of one table keep its row numbers
+    pooled = replace(sets[0], points=points, tags=tags, rows=rows if shared else np.arange(len(rows)), name=ALL)
+    return replace(pooled.take(pooled.rows.argsort()), skipped=sum(found.skipped for found in sets))
+
+
+def _read(path: Path, request: Request, encoding: str | None, wanted: str | None) -> list[PointFile]:
+    data, suffix = path.read_bytes(), path.suffix.lower()
+    if containers.is_workbook(data):
+        return _read_workbook(data, request, wanted)
+    if suffix in _ARRAYS or data.startswith(containers.HDF5_MARK):
+        return extract_structured(containers.load_arrays(data, suffix), request._replace(decimal="."))
+    if suffix in (".xlsx", ".xls", ".ods") and data[:2] in (b"PK", b"\xd0\xcf"):
+        raise ValueError("is a damaged, locked or older workbook; save it as .xlsx or as CSV")
+    for matches, parse in (clouds.is_ply, clouds.parse_ply), (clouds.is_pcd, clouds.parse_pcd):
+        if matches(data):
+            return parse(data, request)
+
+    text, guessed = decode(data, encoding)
+    sets = _read_text(text, suffix, request)
+    if guessed and not all(tag.isascii() for found in sets for tags in found.tags.values() for tag in tags):
         warnings.warn(
             f"{path} is not UTF-8; its ids were read as cp1252. If they look wrong, pass --encoding", stacklevel=3
         )
-    return result
+    return sets
 
 
-def _load_arrays(path: Path, suffix: str) -> Any:
-    with path.open("rb") as file:
+def _read_text(text: str, suffix: str, request: Request) -> list[PointFile]:
+    if suffix == ".json":
+        return _read_json(text, request)
+    for matches, parse in _TEXT_FORMATS:
+        if matches(text):
+            return parse(text, request)
+    head = text[:2000].encode("latin1", "replace")  # as an editor may have saved it, in another encoding
+    if clouds.is_ply(head) or clouds.is_pcd(head):
+        return (clouds.parse_ply if clouds.is_ply(head) else clouds.parse_pcd)(
+            text.encode("latin1", "replace"), request
+        )
+    if suffix == ".obj":
+        return clouds.parse_obj(text, request)
+    if suffix in (".ply", ".pcd", ".tps"):
+        raise ValueError(f"does not begin as a {suffix[1:].upper()} file does")
+    table = parse_delimited(text, request.columns)
+    return extract_sets(replace(table, leading=suffix in (".xyz", ".pts")), request)
+
+
+def _read_json(text: str, request: Request) -> list[PointFile]:
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}: is not valid JSON ({error.msg})") from None
+    except RecursionError:
+        raise ValueError("is nested too deeply to be a point file") from None
+    for key, tool, parse in ("markups", "Slicer", slicer.parse_markups), ("shapes", "labelme", landmarks.parse_labelme):
+        items = content.get(key) if isinstance(content, dict) else None
+        if isinstance(items, list) and all(isinstance(item, dict) and "x" not in item for item in items):
+            try:
+                return parse(content, request)
+            except (KeyError, TypeError, AttributeError) as error:
+                raise ValueError(f"has {key} that are not as {tool} writes them ({error!r})") from None
+    return extract_structured(content, request)
+
+
+def _read_workbook(data: bytes, request: Request, wanted: str | None) -> list[PointFile]:
+    """A sheet with no coordinates is passed over, but a damaged one is reported unless another was asked for."""
+    sheets, sets, faults = dict(containers.workbook_sheets(data)), [], []
+    asked = [name for name in sheets if wanted is not None and (wanted == name or wanted.startswith(f"{name}/"))]
+    for name in asked or sheets:
         try:
-            if suffix == ".mat":
-                from scipy.io import loadmat
-
-                return {name: value for name, value in loadmat(file).items() if name[:2] != "__"}
-            content = np.load(file, allow_pickle=False)
-            return content if isinstance(content, np.ndarray) else dict(content)
-        except NotImplementedError:
-            raise ValueError("is a MATLAB 7.3 file; save it with save(..., '-v7')") from None
-        except Exception as error:  # these parsers raise many types for a damaged file
-            cause = "pickled objects are never loaded" if "pickle" in str(error) else error
-            raise ValueError(f"is not a readable {suffix} file of plain arrays ({cause})") from None
+            found = extract_sets(parse_delimited(sheets[name], request.columns, "\t"), request)
+        except ValueError as error:
+            faults.append(ValueError(f"sheet {name!r}: {error}"))
+            if str(error).startswith("line ") or (
+                "--columns" in str(error) and sum(map(str.isdigit, sheets[name])) > len(sheets[name]) / 3
+            ):
+                raise faults[-1] from None
+        else:
+            kind = "sheets" if len(found) == 1 else found[0].kind
+            alone = len(sheets) == 1 and not asked
+            sets += [
+                replace(one, name=one.name if alone else f"{name}/{one.name}".rstrip("/"), kind=kind) for one in found
+            ]
+    if not sets:
+        raise faults[0] if faults else ValueError("holds no points")
+    return sets

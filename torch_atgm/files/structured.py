@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_atgm.files.table import Table, axis_columns
+from torch_atgm.files.columns import axis_columns
+from torch_atgm.files.point_file import PointFile, Request, listed
+from torch_atgm.files.table import Table, extract_sets
 
 
 def _table(names: list[str] | None, rows: Sequence[Sequence[Any]]) -> Table:
@@ -13,7 +15,7 @@ def _table(names: list[str] | None, rows: Sequence[Sequence[Any]]) -> Table:
     for number, row in enumerate(cells):
         if len(row) != len(cells[0]):
             raise ValueError(f"row {number}: has {len(row)} values where {len(cells[0])} are expected")
-    return Table(names, cells, [f"row {number}" for number in range(len(cells))])
+    return Table(names, cells)
 
 
 def _is_sequence(value: Any) -> bool:
@@ -27,6 +29,16 @@ def _column(value: Any) -> list[Any] | None:
     value = list(value.values()) if isinstance(value, Mapping) else value
     flat = isinstance(value, list) and not any(isinstance(item, list | Mapping) for item in value)
     return value if flat else None
+
+
+def extract_structured(content: Any, request: Request) -> list[PointFile]:
+    only = next(iter(content.values())) if isinstance(content, Mapping) and len(content) == 1 else content
+    plain = isinstance(only, np.ndarray) and only.ndim == 2 and only.dtype.kind == "f" and not request.columns
+    # A large array need not go through text, unless a column of whole numbers may be ids.
+    if plain and len(only) > 1000 and only.shape[1] in (2, 3) and np.isfinite(only).all() and (only % 1).any(0).all():
+        return [PointFile(only.astype(np.float64), origin="the array")]
+    table, columns = tabulate(content, request.columns)
+    return extract_sets(table, request._replace(columns=tuple(columns or ())))
 
 
 def tabulate(content: Any, columns: Sequence[str] | None) -> tuple[Table, Sequence[str] | None]:
@@ -78,4 +90,4 @@ def _from_mapping(content: Mapping[str, Any], columns: Sequence[str] | None) -> 
     if content and len(flat) == len(content) and {len(column) for column in flat.values()} in ({2}, {3}):
         rows = [[name, *column] for name, column in flat.items()]
         return _table(["id", *"xyz"[: len(rows[0]) - 1]], rows), columns
-    raise ValueError(f"holds the entries {', '.join(map(repr, content)) or '(none)'}; name the points with --columns")
+    raise ValueError(f"holds the entries {listed(map(str, content)) or '(none)'}; name the points with --columns")

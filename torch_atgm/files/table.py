@@ -1,124 +1,142 @@
-"""Finding the coordinates and the ids in a table of any origin."""
+"""From a table of any origin to its sets of points."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_atgm.files.numerals import decimal_mark, is_number, parse_number
+from torch_atgm.files.columns import TAGS, USE_COLUMNS, anatomical_frame, axes_by_name, chosen_axes, set_columns, words
+from torch_atgm.files.numerals import decimal_mark, is_number, parse_number, plain_numbers
+from torch_atgm.files.point_file import PointFile, Request, shortened
 
-_TAGS = {"id": ("id", "point id", "name"), "label": ("label",)}
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
-_USE_COLUMNS = "choose with --columns, by name or by position from 1, such as --columns 2,3"
+_EMPTY = ("", "nan", "na", "n/a", "null", "none", "infinity")
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text. `places` name each row for messages; `names` is None without a header."""
+    """Cells as text. `place` names a row for messages; `names` is None without a header.
+
+    `axes` are the coordinates where the format declares them. With `leading`, they are the first of many numbers.
+    """
 
     names: list[str] | None
-    rows: list[list[str]]
-    places: list[str]
+    rows: Sequence[Sequence[str]]
+    place: Callable[[int], str] = "row {}".format
     comma_is_usual: bool = False
+    axes: list[int] | None = None
+    leading: bool = False
+
+    def column(self, number: int) -> list[str]:
+        return [row[number].strip() for row in self.rows]
 
 
-@dataclass(frozen=True)
-class PointFile:
-    """(n, d) `points`, and the "id" and "label" of each where the file has them."""
-
-    points: NDArray[np.float64]
-    tags: dict[str, list[str]] = field(default_factory=dict)
-
-
-def _words(name: str) -> tuple[str, ...]:
-    return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
-
-
-def axis_columns(names: Sequence[str]) -> list[list[int]]:
-    """Each way to read `names` as x, y and perhaps z: plain ones if present, else families like "pos_x", "pos_y"."""
-    words = [_words(name) for name in names]
-    families = []
-    for first, name in enumerate(words):
-        if "x" in name:
-            siblings = [tuple(axis if word == "x" else word for word in name) for axis in "yz"]
-            if siblings[0] in words:
-                families.append(
-                    [first, *(k for sibling in siblings for k, other in enumerate(words) if other == sibling)]
-                )
-    return [family for family in families if words[family[0]] == ("x",)] or families
-
-
-def _chosen(columns: Sequence[str], names: Sequence[str], width: int) -> list[int]:
-    chosen = []
-    for column in columns:
-        named = [k for k, name in enumerate(names) if name == column]
-        named = named or [k for k, name in enumerate(names) if name.casefold() == column.casefold()]
-        if len(named) == 1:
-            chosen.append(named[0])
-        elif not named and column.isdecimal() and 1 <= int(column) <= width:
-            chosen.append(int(column) - 1)
-        else:
-            known = f"{', '.join(map(repr, names))}, or " if any(names) else ""
-            raise ValueError(f"--columns {column!r} names no single column; there are {known}positions 1 to {width}")
-    if len(set(chosen)) != len(chosen):
-        raise ValueError("--columns names one column twice")
-    return chosen
-
-
-def _by_name(names: list[str]) -> list[int]:
-    families = axis_columns(names)
-    if len(families) != 1 or len({_words(names[k]) for k in families[0]}) != len(families[0]):
-        count = "several sets of columns" if families else "no columns"
-        raise ValueError(f"has {count} named x and y among {', '.join(map(repr, names))}; {_USE_COLUMNS}")
-    return families[0]
-
-
-def _by_content(rows: list[list[str]], candidates: list[int]) -> list[int]:
-    numeric = [k for k in candidates if any(is_number(row[k]) for row in rows)]
+def _by_content(table: Table, candidates: list[int]) -> list[int]:
+    rows = table.rows
+    numeric = [k for k in candidates if any(is_number(row[k]) for row in rows[:1000])]
+    if table.leading and len(numeric) > 3:
+        return numeric[:3]
     if len(numeric) not in (2, 3):
-        raise ValueError(f"has {len(numeric)} columns of numbers, not 2 or 3 with one point a row; {_USE_COLUMNS}")
-    if len(numeric) == 3 and len(rows) > 2:
-        whole = [k for k in numeric if all(re.fullmatch(r"\d{1,18}(\.0*)?", row[k]) for row in rows)]
+        raise ValueError(f"has {len(numeric)} columns of numbers, not 2 or 3 with one point a row; {USE_COLUMNS}")
+    if len(numeric) == 3 and len(rows) > 2 and not table.leading:
+        whole = [k for k in numeric if all(re.fullmatch(r"\s*\d{1,18}(\.0*)?\s*", row[k]) for row in rows)]
         for k in whole:
             values = [int(row[k].partition(".")[0]) for row in rows]
             counts = sorted(values) in (list(range(len(rows))), list(range(1, len(rows) + 1)))
             if counts or (len(whole) == 1 and k == numeric[0] and len(set(values)) == len(values)):
-                raise ValueError(f"column {k + 1} may be an id or a coordinate; {_USE_COLUMNS}")
+                raise ValueError(f"column {k + 1} may be an id or a coordinate; {USE_COLUMNS}")
     return numeric
 
 
-def extract_points(table: Table, columns: Sequence[str] | None, decimal: str | None) -> PointFile:
-    names, rows = table.names or [], table.rows
-    if not rows:
-        raise ValueError("holds no points")
-    width = len(rows[0])
-    unnamed = [k for k, name in enumerate(names) if re.fullmatch(r"(Unnamed: \d+)?", name)]
-    if columns:
-        axes = _chosen(columns, names, width)
-    elif all(name.isdecimal() for k, name in enumerate(names) if k not in unnamed):  # none, or pandas' 0, 1, ...
-        axes = _by_content(rows, [k for k in range(width) if k not in unnamed])
-    else:
-        axes = _by_name(names)
+def _coordinates(table: Table, axes: list[int], request: Request) -> NDArray[np.float64]:
+    """(n, d), with NaN for an empty cell if those may be skipped."""
+    columns = [table.column(k) for k in axes]
+    if (plain := plain_numbers(columns, request.decimal, table.comma_is_usual)) is not None:
+        return plain
+    cells = [cell for row in zip(*columns, strict=True) for cell in row]
+    decimal = request.decimal or decimal_mark(cells, lambda k: table.place(k // len(axes)), table.comma_is_usual)
+    values = [parse_number(cell, decimal) for cell in cells]
+    for position, (cell, value) in enumerate(zip(cells, values, strict=True)):
+        if value is None and not (request.skip_empty and cell.casefold() in _EMPTY):
+            k = axes[position % len(axes)]
+            fault = f"holds {shortened(cell)}, which is not a finite number" if cell else "is empty"
+            cure = "correct it, or pass --skip-empty" if cell.casefold() in _EMPTY else "correct it or remove the row"
+            name = shortened(table.names[k]) if table.names else k + 1
+            raise ValueError(f"{table.place(position // len(axes))}: column {name} {fault}; {cure}")
+    return np.array(values, dtype=np.float64).reshape(-1, len(axes))
 
-    cells = [(place, row[k]) for place, row in zip(table.places, rows, strict=True) for k in axes]
-    decimal = decimal or decimal_mark(cells, table.comma_is_usual)
-    values = [parse_number(cell, decimal) for _, cell in cells]
-    if None in values:
-        position = values.index(None)
-        (place, cell), k = cells[position], axes[position % len(axes)]
-        fault = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
-        raise ValueError(f"{place}: column {repr(names[k]) if names else k + 1} {fault}; correct it or remove the row")
+
+def _tagged(table: Table, spare: list[int], unnamed: list[int]) -> dict[str, int]:
+    titles = {" ".join(words(table.names[k])): k for k in reversed(spare)} if table.names else {}
+    tagged = {tag: titles[title] for tag, options in TAGS.items() for title in reversed(options) if title in titles}
+    fallback = [k for k in spare if k in unnamed and any(table.column(k))] if table.names else spare
+    return {"id": fallback[0], **tagged} if "id" not in tagged and len(fallback) == 1 and not table.leading else tagged
+
+
+def _grouping(table: Table, spare: list[int], tagged: dict[str, int]) -> tuple[list[int], list[str]]:
+    """The columns that divide the rows into sets, and each row's set."""
+    used: list[int] = []
+    keys, count = [""] * len(table.rows), 1
+    named = [k for k in set_columns(table.names or []) if k in spare]
+    # Under any name, a column divides the rows if the same ids come again under each of its values.
+    if not named and table.names and tagged:
+        ids = table.column(tagged.get("id", next(iter(tagged.values()))))
+        if 2 < len(set(ids)) <= 0.6 * len(ids):
+            runs = ((k, table.column(k)) for k in spare if k not in tagged.values())
+            named = [
+                k for k, cells in runs if len(set(zip(cells, ids, strict=True))) == len(ids) >= 3 * len(set(cells))
+            ][:1]
+    for k in named:
+        finer = [f"{key}/{cell}" if used else cell for key, cell in zip(keys, table.column(k), strict=True)]
+        # A value for nearly every row is a track through time, and no set.
+        if count < (distinct := len(set(finer))) <= len(finer) / 2:
+            used, keys, count = [*used, k], finer, distinct
+    return used, keys
+
+
+def extract_sets(table: Table, request: Request) -> list[PointFile]:
+    names = table.names or []
+    if not table.rows:
+        raise ValueError("holds no points")
+    width = len(table.rows[0])
+    unnamed = [k for k, name in enumerate(names) if re.fullmatch(r"(Unnamed: \d+)?", name)]
+    if request.columns:
+        axes = chosen_axes(request.columns, names, width)
+    elif table.axes:
+        axes = table.axes
+    elif all(name.isdecimal() for k, name in enumerate(names) if k not in unnamed):  # none, or pandas' 0, 1, ...
+        axes = _by_content(table, [k for k in range(width) if k not in unnamed])
+    else:
+        axes = axes_by_name(names)
+    points = _coordinates(table, axes, request)
 
     spare = [k for k in range(width) if k not in axes]
-    for place, row in zip(table.places, rows, strict=True):
-        if summary := next((row[k] for k in spare if _SUMMARY.fullmatch(row[k])), None):
-            raise ValueError(f"{place}: {summary!r} looks like a summary and not a point; remove or rename that row")
-    titles = {" ".join(_words(names[k])): k for k in reversed(spare)} if names else {}
-    tagged = {tag: titles[title] for tag, options in _TAGS.items() for title in reversed(options) if title in titles}
-    fallback = [k for k in spare if k in unnamed and any(row[k] for row in rows)] if names else spare
-    if "id" not in tagged and len(fallback) == 1:
-        tagged = {"id": fallback[0], **tagged}
-    points = np.array(values, dtype=np.float64).reshape(len(rows), len(axes))
-    return PointFile(points, {tag: [row[k] for row in rows] for tag, k in tagged.items()})
+    for k in spare:
+        # A summary stands at the end, so a long table is searched only there.
+        for number in range(max(0, len(points) - 10_000), len(points)):
+            if _SUMMARY.fullmatch(cell := table.rows[number][k].strip()):
+                raise ValueError(
+                    f"{table.place(number)}: {cell!r} looks like a summary and not a point; remove or rename that row"
+                )
+    tagged = _tagged(table, spare, unnamed)
+    origin = "columns " + ", ".join(names[k] if names and names[k] else str(k + 1) for k in axes)
+    whole = PointFile(points, {tag: table.column(k) for tag, k in tagged.items()}, origin=origin)
+    if names and not request.columns and len(axes) == 3:
+        whole = whole.declared(anatomical_frame([names[k] for k in axes]))
+
+    dividers, keys = _grouping(table, spare, tagged)
+    if not dividers:
+        return [without_empty(whole)]
+    members: dict[str, list[int]] = {}
+    for number, key in enumerate(keys):
+        members.setdefault(re.sub(r"\.0+$", "", key), []).append(number)
+    kind = f"sets, told apart by the column {' and '.join(shortened(names[k]) for k in dividers)}"
+    order = sorted(members, key=int) if all(name.isascii() and name.isdecimal() for name in members) else list(members)
+    return [without_empty(replace(whole.take(np.array(members[name])), name=name, kind=kind)) for name in order]
+
+
+def without_empty(found: PointFile) -> PointFile:
+    kept = np.flatnonzero(np.isfinite(found.points).all(1))
+    return found if len(kept) == len(found.points) else replace(found.take(kept), skipped=len(found.points) - len(kept))

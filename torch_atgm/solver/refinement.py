@@ -78,7 +78,9 @@ def _derailed(pair: LargePair, rows: Integers, gains: Floats, variance: Floats) 
     field = np.zeros(len(pair.x), np.float32)
     field[rows] = gains
     around = field[pair.x.graph[rows]].mean(1)
-    return np.asarray((around < 0.5 * np.median(around)) & (gains < 0.5 * np.median(gains)) & (variance > 3 * np.median(variance)))
+    return np.asarray(
+        (around < 0.5 * np.median(around)) & (gains < 0.5 * np.median(gains)) & (variance > 3 * np.median(variance))
+    )
 
 
 def _merged(pair: LargePair, anchors: Anchors, placement: Placement) -> Integers | None:
