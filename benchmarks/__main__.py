@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks.ablation import run_ablation
 from benchmarks.accuracy import run_accuracy
 from benchmarks.harness import ROOT, Run
+from benchmarks.keypoints import run_atlas, run_keypoints
 from benchmarks.large import run_large, run_photographs
 from benchmarks.learning import run_learning
 from benchmarks.paper import run_paper
@@ -24,6 +25,8 @@ _BENCHMARKS = {
     "ablation": run_ablation,
     "speed": run_speed,
     "scaling": run_scaling,
+    "keypoints": run_keypoints,
+    "atlas": run_atlas,
     "learning": run_learning,
 }
 
@@ -40,8 +43,8 @@ def main() -> None:
     group.add_argument("--quick", action="store_true", help="one small pair a row, only to see that it runs")
     group.add_argument("--update-docs", action="store_true", help="write the tables and pictures into docs/")
     arguments = parser.parse_args()
-    if arguments.quick and "learning" in arguments.names:
-        parser.error("learning has no quick form; try one config with training/train.py")
+    if arguments.quick and {"learning", "keypoints", "atlas"} & set(arguments.names):
+        parser.error("learning, keypoints and atlas have no quick form; try one config with training/train.py")
     try:
         device = checked_device(arguments.device)
         run = Run(

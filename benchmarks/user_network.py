@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from benchmarks import hard_cases as hard
 from benchmarks.peers import cheapest, unit
-from torch_atgm import ATGMLayer
+from torch_atgm import ATGMLayer, Matching
 from torch_atgm.datasets import Pair
 from torch_atgm.datasets.splits import CategoryPairs
 from torch_atgm.datasets.transforms import shuffled
@@ -150,3 +150,23 @@ def _rounded(log_probs: Tensor, batch: Batch, filtered: bool) -> Tensor:
         found = torch.from_numpy(cheapest(cost.numpy()))
         indices[k, :m] = found if filtered else found.masked_fill(cost[torch.arange(int(m)), found] == 0, -1)
     return indices
+
+
+def shifting_parts(field: str, seed: int) -> float:
+    """Percent right on a random shape of three parts, once a free matrix has learned S and S-bar by a plain loss."""
+    rng, layer = np.random.default_rng(seed), ATGMLayer()
+    shape, logs = hard.random_shape(rng), torch.zeros(12, 12, requires_grad=True)
+    optimizer, truth = torch.optim.Adam([logs], 0.2), torch.arange(12)
+
+    def solve(count: int) -> Matching:
+        pairs = [hard.shifting_parts(rng, shape) for _ in range(count)]
+        x, y = (torch.tensor(np.stack([getattr(pair, side) for pair in pairs])) for side in "xy")
+        result: Matching = layer(x, y, edge_weights=logs.exp(), shift_weights=logs.exp())
+        return result
+
+    for _ in range(60):
+        optimizer.zero_grad()
+        (-solve(16)[field][:, truth, truth].mean()).backward()
+        optimizer.step()
+    with torch.no_grad():
+        return 100 * float((solve(100).indices == truth).double().mean())

@@ -109,6 +109,8 @@ class Transform:
 
     def __init__(self, maps: Sequence[PairMap], batched: bool) -> None:
         self._maps, self._batched = list(maps), batched
+        # "LPS", "RAS" or None for each end, where the command line read them from files.
+        self.frames: tuple[str | None, str | None] = None, None
 
     def __call__(self, points: Any) -> Tensor:
         return self._apply(PairMap.forward, points)
@@ -148,11 +150,18 @@ class Transform:
         return moved.masked_fill(~real, torch.nan).view(given.shape).to(dtype).to(given.device)
 
     def _content(self) -> dict[str, Any]:
-        return {_KEY: _FORMAT_VERSION, "batched": self._batched, "maps": [pair.parts for pair in self._maps]}
+        return {
+            _KEY: _FORMAT_VERSION,
+            "batched": self._batched,
+            "frames": self.frames,
+            "maps": [pair.parts for pair in self._maps],
+        }
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Self:
-        return cls([PairMap(**parts) for parts in content["maps"]], content["batched"])
+        transform = cls([PairMap(**parts) for parts in content["maps"]], content["batched"])
+        transform.frames = content["frames"]
+        return transform
 
     def __getstate__(self) -> dict[str, Any]:
         return self._content()

@@ -1,11 +1,11 @@
 """`atgm demo`."""
 
-from pathlib import Path
+from argparse import Namespace
 
 import numpy as np
 
 from torch_atgm.cli import plots
-from torch_atgm.cli.pair_files import check_output
+from torch_atgm.cli.output import check_output
 from torch_atgm.datasets.pair import Pair, in_order
 from torch_atgm.datasets.transforms import cluttered, shuffled, turned
 from torch_atgm.functional import match
@@ -25,7 +25,8 @@ def _butterfly() -> np.ndarray:
     )
 
 
-def run_demo(output: Path, seed: int) -> int:
+def run_demo(arguments: Namespace) -> int:
+    output, seed = arguments.output, arguments.seed
     if seed < 0:
         raise ValueError("--seed must be 0 or more")
     check_output(output, set())

@@ -5,22 +5,28 @@ import hashlib
 import io
 import sys
 from argparse import Namespace
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
 from tqdm import tqdm
 
-from torch_atgm.cli.main import one_line
+from torch_atgm.cli.hints import known_files
 from torch_atgm.cli.matcher import Matcher
-from torch_atgm.cli.pair_files import FilePair, check_output, identity, read_pair, result_csv
-from torch_atgm.files.atomic import replacing
+from torch_atgm.cli.messages import note, one_line, say
+from torch_atgm.cli.output import check_output, identity, table, write
+from torch_atgm.cli.pair_files import FilePair, read_pair, result_csv
 from torch_atgm.files.decoding import read_text
 
 _FIELDS = ("source", "target", "name")
+_SUMMARY = ("source", "target", "output", "matches", "evidence", "error")
 
 
 class _Job(NamedTuple):
-    """`stamp` is kept in a file of its own once `output` is written, and tells a rerun whether that is still valid."""
+    """`stamp` is kept in a file of its own once `output` is written, and tells a rerun whether that is still valid.
+
+    The pair's line of the summary follows it there.
+    """
 
     line: int
     pair: FilePair
@@ -66,10 +72,12 @@ class _Run:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments, self.matcher = arguments, Matcher(arguments)
         self.matched = self.skipped = self.failed = 0
+        self.summary: dict[int, dict[str, object]] = {}
 
     def report(self, line: int, error: Exception) -> None:
         self.failed += 1
-        tqdm.write(f"atgm: error: {self.arguments.pairs}, line {line}: {one_line(error)}", file=sys.stderr)
+        self.summary[line] |= {"error": one_line(error)}
+        say(f"error: {self.arguments.pairs}, line {line}: {one_line(error)}")
 
     def pending_jobs(self) -> list[_Job]:
         arguments, folder = self.arguments, self.arguments.pairs.parent
@@ -77,13 +85,19 @@ class _Run:
         inputs = [
             arguments.pairs,
             arguments.model,
+            *known_files(arguments),
             *(folder / row.get(side, "") for _, row in rows for side in _FIELDS[:2]),
         ]
         taken = {identity(path) for path in inputs if path}
         settings = hashlib.sha256(repr(self.matcher.options).encode())
         settings.update(arguments.model.read_bytes() if arguments.model else b"")
         jobs, used = [], set[str]()
+        # A result may have the summary's name, and the summary may never replace an input.
+        named = {row.get("name", "").removesuffix(".csv").casefold() for _, row in rows}
+        paths = (arguments.output / f"{'_' * k}summary.csv" for k in count() if f"{'_' * k}summary" not in named)
+        self.summary_path = next(path for path in paths if identity(path) not in taken)
         for line, row in rows:
+            self.summary[line] = {side: row.get(side, "") for side in _FIELDS[:2]}
             try:
                 if not (row.get("source") and row.get("target")):
                     raise ValueError("needs a source and a target")
@@ -93,20 +107,35 @@ class _Run:
             except (ValueError, OSError) as error:
                 self.report(line, error)
                 continue
+            for description in pair.describe():
+                note(arguments, description)
             stamp = settings.copy()
+            stamp.update(b"" if pair.known is None else pair.known.tobytes())
             for side in pair.source, pair.target:
-                stamp.update(side.points.tobytes() + repr((side.points.shape, side.tags)).encode())
+                stamp.update(
+                    side.points.tobytes() + side.rows.tobytes() + repr((side.points.shape, side.tags)).encode()
+                )
             job = _Job(line, pair, output, stamp.hexdigest().encode())
-            if output.exists() and job.stamp_file.exists() and job.stamp_file.read_bytes() == job.stamp:
+            kept = job.stamp_file.read_bytes().split() if output.exists() and job.stamp_file.exists() else []
+            if len(kept) == 3 and kept[0] == job.stamp:
                 self.skipped += 1
+                self.record(job, int(kept[1]), float(kept[2]))
             else:
                 jobs.append(job)
         return sorted(jobs, key=lambda job: (job.pair.source.points.shape[::-1], len(job.pair.target.points)))
 
+    def record(self, job: _Job, matches: int, evidence: float) -> None:
+        self.summary[job.line] |= {"output": job.output.name, "matches": matches, "evidence": round(evidence, 1)}
+        if evidence <= 0:
+            say(
+                f"warning: {self.arguments.pairs}, line {job.line}: {self.matcher.doubt(evidence).partition(', or --auto')[0]}"
+            )
+
     def solve(self, jobs: list[_Job]) -> None:
         try:
             results = [
-                (out.indices.tolist(), out.confidence.tolist()) for out in self.matcher([job.pair for job in jobs])
+                (out.indices.tolist(), out.confidence.tolist(), float(out.evidence))
+                for out in self.matcher([job.pair for job in jobs])
             ]
         except (ValueError, OSError, RuntimeError, MemoryError) as error:
             if len(jobs) == 1:
@@ -115,12 +144,13 @@ class _Run:
                 self.solve(jobs[: len(jobs) // 2])
                 self.solve(jobs[len(jobs) // 2 :])
             return
-        for job, result in zip(jobs, results, strict=True):
+        for job, (indices, confidence, evidence) in zip(jobs, results, strict=True):
             try:
                 job.stamp_file.unlink(missing_ok=True)
-                for path, content in (job.output, result_csv(job.pair, *result).encode()), (job.stamp_file, job.stamp):
-                    with replacing(path) as file:
-                        file.write(content)
+                write(result_csv(job.pair, indices, confidence), job.output)
+                matches = sum(index >= 0 for index in indices)
+                write(f"{job.stamp.decode()} {matches} {evidence}", job.stamp_file)
+                self.record(job, matches, evidence)
                 self.matched += 1
             except OSError as error:
                 self.report(job.line, error)
@@ -131,10 +161,11 @@ def run_pairs(arguments: Namespace) -> int:
         raise ValueError(f"{arguments.output} is a file; with --pairs, -o names a folder")
     run = _Run(arguments)
     jobs = run.pending_jobs()
-    with tqdm(total=len(jobs), unit="pair", disable=not jobs) as bar:
+    with tqdm(total=len(jobs), unit="pair", disable=not jobs or arguments.quiet) as bar:
         for first in range(0, len(jobs), arguments.batch_size):
             batch = jobs[first : first + arguments.batch_size]
             run.solve(batch)
             bar.update(len(batch))
+    write(table({name: [row.get(name, "") for row in run.summary.values()] for name in _SUMMARY}), run.summary_path)
     print(f"{run.matched} matched, {run.skipped} already done, {run.failed} failed", file=sys.stderr)
     return 1 if run.failed else 0

@@ -1,8 +1,10 @@
 """The matcher that the flags describe."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import combinations
+from typing import Any
 
 import torch
 
@@ -11,17 +13,39 @@ from torch_atgm.datasets.folder import keypoints_of, number_landmarks
 from torch_atgm.datasets.pair import Keypoints
 from torch_atgm.functional import match_many
 from torch_atgm.layer import ATGMLayer
+from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.storage import load_model
 from torch_atgm.matching import Matching, unpadded
 from torch_atgm.pipeline.inputs import PairError
 
-_LAYER_FLAGS = ("method", "max_rotation", "partial", "unmatched_cost", "outlier_rounds", "lap", "memory_limit_gb")
+_LAYER_FLAGS = (
+    "method",
+    "max_rotation",
+    "mirror",
+    "partial",
+    "unmatched_cost",
+    "outlier_rounds",
+    "lap",
+    "memory_limit_gb",
+)
+# What may explain a pair, the likeliest first.
+_REMEDIES = {
+    "--max-rotation 180": ("max_rotation", 180.0),
+    "--mirror": ("mirror", True),
+    "--partial": ("partial", True),
+}
+# A further flag must add so many nats to the evidence, and this share of it.
+_WORTHWHILE_NATS, _WORTHWHILE_SHARE = 5.0, 0.05
+# With --auto, points are left out if fewer than this share of the matches are likelier than not.
+_MOSTLY = 0.9
 
 
 def checked_device(name: str) -> torch.device:
     kind, _, number = name.partition(":")
-    if name != "cpu" and not (kind == "cuda" and (name == "cuda" or number.isdecimal())):
-        raise ValueError(f"--device must be cpu, cuda or cuda:N; got {name!r}")
+    if name == "mps" and not torch.backends.mps.is_available():
+        raise ValueError("--device mps is not there: torch sees no Apple GPU")
+    if name not in ("cpu", "mps") and not (kind == "cuda" and (name == "cuda" or number.isdecimal())):
+        raise ValueError(f"--device must be cpu, cuda, cuda:N or mps; got {name!r}")
     if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
         raise ValueError(f"--device {name} is not there: torch sees {torch.cuda.device_count()} CUDA cards")
     return torch.device(name)
@@ -31,28 +55,83 @@ class Matcher:
     def __init__(self, arguments: Namespace) -> None:
         self.options = {name: value for name in _LAYER_FLAGS if (value := getattr(arguments, name)) is not None}
         self._device = checked_device(arguments.device)
-        self._model = None if arguments.model is None else load_model(arguments.model).to(self._device)
-        ATGMLayer(**(self._model.config["layer"] if self._model else {}) | self.options)  # refuses bad flags early
+        self._progress, self._model = not arguments.quiet and not arguments.pairs, None
+        if arguments.model is not None:
+            if not isinstance(model := load_model(arguments.model), MatchingModel):
+                raise ValueError(f"{arguments.model} is an atlas; use it with 'atgm label'")
+            self._model = model.to(self._device)
+        ATGMLayer(**self._settings)  # refuses bad flags early
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return dict(self._model.config["layer"] if self._model else {}) | self.options
 
     @torch.no_grad()
-    def __call__(self, pairs: Sequence[FilePair]) -> list[Matching]:
+    def __call__(self, pairs: Sequence[FilePair], **changes: Any) -> list[Matching]:
+        options = self.options | changes | {"progress": self._progress}
+        known = [pair.known for pair in pairs]
         try:
             if self._model is None:
-                xs = [torch.from_numpy(pair.source.points).to(self._device) for pair in pairs]
-                ys = [torch.from_numpy(pair.target.points).to(self._device) for pair in pairs]
-                return match_many(xs, ys, batch_size=len(pairs), **self.options)
+                xs, ys = (
+                    [self._tensor(file.points) for file in side]
+                    for side in zip(*((p.source, p.target) for p in pairs), strict=True)
+                )
+                described = [pair.descriptors or (None, None) for pair in pairs]
+                x_features, y_features = zip(*described, strict=True)
+                return match_many(
+                    xs, ys, batch_size=len(pairs), known=known, x_features=x_features, y_features=y_features, **options
+                )
             sources, targets = ([self._keypoints(pair, side) for pair in pairs] for side in (0, 1))
-            batch = self._model(sources, targets, **self.options)
+            batch = self._model(sources, targets, known=None if known[0] is None else known, **options)
             return [unpadded(batch, k, len(sources[k]), len(targets[k])) for k in range(len(pairs))]
         except PairError as error:
             raise ValueError(error.reason) from None
+
+    def _tensor(self, points: Any) -> torch.Tensor:
+        return (
+            torch.from_numpy(points).to(torch.float32 if self._device.type == "mps" else torch.float64).to(self._device)
+        )
+
+    def _untried(self) -> list[str]:
+        settings = self._settings
+        flags = [flag for flag, (name, value) in _REMEDIES.items() if settings.get(name) != value]
+        return [] if settings.get("method") == "paper" else flags
+
+    def doubt(self, evidence: float) -> str:
+        """The warning for a pair with this `evidence`, which is not above 0."""
+        cure = f"; try {', '.join(self._untried())}, or --auto for all of them" if self._untried() else ""
+        return f"nothing shows that the sets match (evidence {evidence:.0f} nats), so the result may be chance{cure}"
+
+    def best_setting(self, pair: FilePair, say: Callable[[str], None]) -> Matching:
+        """Try the flags that were not given, and keep the fewest that explain the pair."""
+        untried, tried = self._untried(), {}
+        poses = [flag for flag in untried if flag != "--partial"]
+
+        def attempt(flags: tuple[str, ...]) -> float:
+            (tried[flags],) = self([pair], **dict(_REMEDIES[flag] for flag in flags))
+            say(f"evidence {float(tried[flags].evidence):.0f} nats with {' '.join(flags) or 'no further flag'}")
+            return float(tried[flags].evidence)
+
+        best, most = (), attempt(())
+        for flags in [flags for size in (1, 2) for flags in combinations(poses, size)]:
+            if (evidence := attempt(flags)) > max(0, most + _WORTHWHILE_NATS + _WORTHWHILE_SHARE * abs(most)):
+                best, most = flags, evidence  # type: ignore[assignment]
+        sure = tried[best].confidence[tried[best].indices >= 0] > 0.5
+        if "--partial" in untried and (most <= 0 or sure.float().mean() < _MOSTLY):
+            for flags in [(*best, "--partial"), *([(*poses, "--partial")] * (most <= 0 and bool(poses)))]:
+                if attempt(flags) > 0:
+                    best, most = flags, float(tried[flags].evidence)  # type: ignore[assignment]
+                    break
+        say(f"explained by {' '.join(best) or 'the flags as given'}" if most > 0 else "no flag explains the data")
+        self.options |= dict(_REMEDIES.values())  # none is left to suggest
+        return tried[best]
 
     def _keypoints(self, pair: FilePair, side: int) -> Keypoints:
         assert self._model is not None
         path, file, config = pair.paths[side], (pair.source, pair.target)[side], self._model.config
         labels = list(range(len(file.points)))
         if side == 0 and "template" in (config["edge_weights"], config["shift_weights"]):
-            labels = number_landmarks({path: file})[path]
+            labels = number_landmarks({(path, ""): file})[path, ""]
             if max(labels) + 1 != config["landmarks"]:
                 raise ValueError(
                     f"{path} has {max(labels) + 1} landmarks, but the model's template needs all {config['landmarks']}"

@@ -1,23 +1,28 @@
 """`atgm match A B`."""
 
-import sys
 from argparse import Namespace
+from dataclasses import replace
 
-from torch_atgm.cli.pair_files import check_output, identity, read_pair, result_csv
-from torch_atgm.files.atomic import replacing
-from torch_atgm.files.points import PICTURE_SUFFIXES
+from torch_atgm.cli.hints import known_files
+from torch_atgm.cli.messages import note, say
+from torch_atgm.cli.output import check_outputs, points_csv, write
+from torch_atgm.cli.pair_files import read_pair, result_csv
+from torch_atgm.files.points import picture_beside
 
 
 def run_match(arguments: Namespace) -> int:
-    inputs = arguments.source, arguments.target, arguments.model, *(arguments.images or ())
-    taken = {identity(path) for path in inputs if path}
+    files = arguments.source, arguments.target
+    inputs = [
+        *files,
+        arguments.model,
+        *(arguments.images or ()),
+        *(arguments.descriptors or ()),
+        *known_files(arguments),
+    ]
     if arguments.model:  # it may read the pictures beside the point files
-        beside = (path.with_suffix(suffix) for path in inputs[:2] for suffix in PICTURE_SUFFIXES)
-        taken |= {identity(path) for path in beside if path.exists()}
-    for path in filter(None, (arguments.output, arguments.plot)):
-        check_output(path, taken)
-        taken.add(identity(path))
-    pair = read_pair(arguments.source, arguments.target, arguments)
+        inputs += map(picture_beside, files)
+    check_outputs((arguments.output, arguments.plot, arguments.moved, arguments.save_transform), inputs)
+    pair = read_pair(*files, arguments)
 
     from torch_atgm.cli.matcher import Matcher  # after reading, so that a bad file is reported at once
 
@@ -25,17 +30,30 @@ def run_match(arguments: Namespace) -> int:
         from torch_atgm.cli import plots
 
         plots.check_format(arguments.plot)
-    (result,) = Matcher(arguments)([pair])
+    matcher = Matcher(arguments)
+    for line in pair.describe():
+        note(arguments, line)
+    result = matcher.best_setting(pair, say) if arguments.auto else matcher([pair])[0]
+    if (evidence := float(result.evidence)) <= 0:
+        say(f"warning: {matcher.doubt(evidence)}")
+    else:
+        note(
+            arguments,
+            f"{int((result.indices >= 0).sum())} matches; the evidence that the sets are related is {evidence:.0f} nats",
+        )
+
     text = result_csv(pair, result.indices.tolist(), result.confidence.tolist())
     if arguments.plot:
         names = arguments.source.name, arguments.target.name
         plots.save(
             plots.draw_matches(pair.source.points, pair.target.points, result, names, pair.images), arguments.plot
         )
-    if arguments.output:
-        with replacing(arguments.output) as file:
-            file.write(text.encode())
-    else:
-        sys.stdout.buffer.write(text.encode())
-        sys.stdout.flush()
+    if arguments.moved:
+        write(
+            points_csv(replace(pair.source, frame=pair.target.frame), result.transformed.cpu().numpy()), arguments.moved
+        )
+    if arguments.save_transform:
+        result.transform.frames = pair.source.frame, pair.target.frame
+        result.transform.save(arguments.save_transform)
+    write(text, arguments.output)
     return 0

@@ -2,12 +2,15 @@
 
 from argparse import Namespace
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_atgm.files.csv_output import csv_text
-from torch_atgm.files.point_file import PointFile
-from torch_atgm.files.points import read_points
+import numpy as np
+
+from torch_atgm.cli.hints import known_partners, read_descriptors
+from torch_atgm.cli.output import table
+from torch_atgm.files import PointFile, read_points
 
 
 class FilePair(NamedTuple):
@@ -15,24 +18,63 @@ class FilePair(NamedTuple):
     source: PointFile
     target: PointFile
     images: tuple[Path, Path] | None = None
+    known: np.ndarray | None = None
+    descriptors: tuple[np.ndarray, np.ndarray] | None = None
+
+    def describe(self) -> list[str]:
+        return [f"{path}: {file.describe()}" for path, file in zip(self.paths, (self.source, self.target), strict=True)]
+
+
+def chosen_columns(arguments: Namespace, side: int = 0) -> list[str]:
+    return [name.strip() for name in arguments.columns[side].split(",")] if arguments.columns else []
+
+
+def read_file(path: Path, arguments: Namespace, side: int = 0) -> PointFile:
+    """`side` is 0 for the first of a flag that was given twice, and -1 for the second."""
+    options = {"select": arguments.set[side] if arguments.set else None, "skip_empty": arguments.skip_empty}
+    return read_points(path, chosen_columns(arguments, side), arguments.decimal, arguments.encoding, **options)
+
+
+def is_flat(file: PointFile) -> bool:
+    """Trackers write a z of 0 for a flat image."""
+    return file.points.shape[1] == 2 or (
+        file.points.shape[1] == 3 and np.ptp(file.points[:, 2]) == 0 and len(file.points) > 3
+    )
+
+
+def flattened(file: PointFile) -> PointFile:
+    return (
+        file
+        if file.points.shape[1] == 2
+        else replace(file, points=file.points[:, :2].copy(), origin=f"{file.origin}, less a constant z")
+    )
 
 
 def read_pair(source: Path, target: Path, arguments: Namespace) -> FilePair:
-    choices = [[name.strip() for name in choice.split(",")] for choice in arguments.columns or ()] or [[]]
-    first = read_points(source, choices[0], arguments.decimal, arguments.encoding)
-    second = read_points(target, choices[-1], arguments.decimal, arguments.encoding)
+    first, second = read_file(source, arguments), read_file(target, arguments, -1)
+    if not (first.frame and second.frame):  # a file that declares no frame is likeliest in the other's own
+        first, second = first.in_frame(None), second.in_frame(None)
+    if is_flat(first) and is_flat(second) and not arguments.model:
+        first, second = flattened(first), flattened(second)
     dims = first.points.shape[1], second.points.shape[1]
     if dims[0] != dims[1]:
         raise ValueError(f"{source} has {dims[0]} coordinates and {target} has {dims[1]}; choose with --columns")
-    if dims[0] > 3 and not arguments.model:
+    if dims[0] > 3 and not (arguments.model or arguments.descriptors):
         raise ValueError(f"--columns names {dims[0]} coordinates; name at most 3")
-    return FilePair((source, target), first, second, arguments.images)
+    known = known_partners(arguments, first, second) if arguments.known else None
+    descriptors = None
+    if arguments.descriptors:
+        descriptors = (
+            read_descriptors(arguments.descriptors[0], first),
+            read_descriptors(arguments.descriptors[1], second),
+        )
+    return FilePair((source, target), first, second, arguments.images, known, descriptors)
 
 
 def result_csv(pair: FilePair, indices: list[int], confidence: list[float]) -> str:
     columns: dict[str, Iterable[object]] = {
-        "source": range(len(indices)),
-        "target": indices,
+        "source": pair.source.rows.tolist(),
+        "target": np.append(pair.target.rows, -1)[indices].tolist(),
         "confidence": [f"{value:.4f}" for value in confidence],
     }
     for tag in ("id", "label"):
@@ -40,21 +82,4 @@ def result_csv(pair: FilePair, indices: list[int], confidence: list[float]) -> s
             columns[f"source_{tag}"] = pair.source.tags[tag]
         if tag in pair.target.tags:
             columns[f"target_{tag}"] = [pair.target.tags[tag][j] if j >= 0 else "" for j in indices]
-    return csv_text(list(columns), zip(*columns.values(), strict=True))
-
-
-def identity(path: Path) -> object:
-    """Equal for two names of one file, links included."""
-    try:
-        status = path.stat()
-    except OSError:
-        return path.resolve()
-    return status.st_dev, status.st_ino
-
-
-def check_output(path: Path, taken: set[object]) -> None:
-    """Refuse a folder, or a file whose `identity` is `taken` by an input or another output."""
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder; name a file to write")
-    if identity(path) in taken:
-        raise ValueError(f"{path} is already an input or an output of this command; choose another name")
+    return table(columns)

@@ -22,7 +22,7 @@ class Keypoints:
 
     points: NDArray[np.float64]
     labels: NDArray[np.int64]
-    image: Path | NDArray[np.uint8] | None = None
+    image: Path | str | NDArray[np.uint8] | None = None
     box: tuple[float, float, float, float] | None = None
     features: NDArray[np.float32] | None = None
 

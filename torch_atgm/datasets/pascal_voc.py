@@ -2,6 +2,7 @@
 
 import pickle
 import zipfile
+import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,8 @@ _LAYOUT = Layout(
     "PASCAL VOC keypoints",
     "PascalVOC",
     "annotations/<class>/*.xml, TrainVal/VOCdevkit/VOC2011/{JPEGImages,Annotations} and voc2011_pairs.npz",
-    "the VOC 2011 challenge and Berkeley's Poselets project; pygmtools downloads all three in this layout",
+    "the VOC 2011 challenge and Berkeley's Poselets project, which pygmtools downloads in this layout. The split file "
+    "is in ThinkMatch's repository, under data/PascalVOC",
 )
 _CLASSES = (
     "aeroplane bicycle bird boat bottle bus car cat chair cow "
@@ -26,18 +28,23 @@ _CLASSES = (
 
 
 def read_pascal_voc(root: Root, split: Split = "all", *, categories: Iterable[str] | None = None) -> Sequence[Pair]:
-    """All ordered pairs within each class, without truncated, occluded or difficult objects, or people after 2008."""
+    """All ordered pairs within each class, without truncated, occluded or difficult objects, or people after 2008.
+
+    Validation takes whole photographs, in every class alike, so it shares none with training.
+    """
     check_split(split)
     folder, classes = _LAYOUT.find(root), _CLASSES.split()
     if not (folder / "voc2011_pairs.npz").exists() or not (folder / "annotations").is_dir():
         raise _LAYOUT.missing(root)
     train, test = (_read_split(folder / "voc2011_pairs.npz", part) for part in ("train", "test"))
-    objects = {}
+    photographs = sorted({_photograph(name) for names in train for name in names if name}, key=_scattered)
+    validating, objects = set(take_split(photographs, "val", len(photographs))), {}
     for category in classes if categories is None else categories:
         if category not in classes:
             raise ValueError(f"PASCAL VOC has no class {category!r}; choose from {_CLASSES}")
         training, testing = (list(part[classes.index(category)]) for part in (train, test))
         paths = [folder / "annotations" / category / Path(name).name for name in (*training, *testing)]
+        tested = {Path(name).name for name in testing}
         # Names get their numbers from the whole class, so that all splits agree on them.
         annotations = [_read_annotation(path) for path in paths]
         landmarks = sorted({name for points, _ in annotations for name in points})
@@ -45,13 +52,23 @@ def read_pascal_voc(root: Root, split: Split = "all", *, categories: Iterable[st
             (path.stem, Keypoints(
                 np.array(list(points.values()), dtype=np.float64).reshape(-1, 2),
                 np.array([landmarks.index(name) for name in points], dtype=np.int64),
-                _voc(folder) / "JPEGImages" / f"{path.stem.rpartition('_')[0]}.jpg",
+                _voc(folder) / "JPEGImages" / f"{_photograph(path)}.jpg",
                 box,
             ))
-            for path, (points, box) in take_split(list(zip(paths, annotations, strict=True)), split, len(training))
-            if points and _is_usable(folder, path, category)
+            for path, (points, box) in zip(paths, annotations, strict=True)
+            if split in ("all", "test" if path.name in tested else "val" if _photograph(path) in validating else "train")
+            and points and _is_usable(folder, path, category)
         ]  # fmt: skip
     return CategoryPairs(objects)
+
+
+def _photograph(annotation: str | Path) -> str:
+    return Path(annotation).stem.rpartition("_")[0]
+
+
+def _scattered(name: str) -> int:
+    """An order in which no year or class comes last."""
+    return zlib.crc32(name.encode())
 
 
 def _voc(folder: Path) -> Path:

@@ -27,7 +27,10 @@ _TRAINING_IMAGES = 20
 def read_willow(
     root: Root, split: Split = "all", *, categories: Iterable[str] = ("Car", "Duck", "Face", "Motorbike", "Winebottle")
 ) -> Sequence[Pair]:
-    """All ordered pairs within each class. A class's first 20 names train (the last 4 of them validate)."""
+    """All ordered pairs within each class. A class's first 20 names train (the last 4 of them validate).
+
+    That is the standard split, though Cars_013a, which trains, and Cars_025a, which tests, are the same file.
+    """
     objects = {}
     for category in categories:
         paths = sorted((_LAYOUT.find(root) / category).glob("*.mat"))

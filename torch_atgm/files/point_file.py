@@ -18,6 +18,7 @@ class PointFile:
         points: (n, d) coordinates.
         tags: the "id" and the "label" of each point, where the file has them.
         rows: (n,) each point's row among the data rows of its table or specimen, from 0. Skipped rows leave gaps.
+        ranks: (n,) the same within the set alone.
         origin: where the coordinates came from, in words.
         name: the set's name, in a file that holds several.
         kind: what tells those sets apart, in words.
@@ -29,6 +30,7 @@ class PointFile:
     points: NDArray[np.float64]
     tags: dict[str, list[str]] = field(default_factory=dict)
     rows: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
+    ranks: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
     origin: str = ""
     name: str = ""
     kind: str = "sets"
@@ -37,13 +39,14 @@ class PointFile:
     skipped: int = 0
 
     def __post_init__(self) -> None:
-        if len(self.rows) != len(self.points):
-            object.__setattr__(self, "rows", np.arange(len(self.points)))
+        for name in ("rows", "ranks"):
+            if len(getattr(self, name)) != len(self.points):
+                object.__setattr__(self, name, np.arange(len(self.points)))
 
     def take(self, chosen: NDArray[np.int64]) -> Self:
         places = chosen.tolist()
         tags = {tag: [values[k] for k in places] for tag, values in self.tags.items()}
-        return replace(self, points=self.points[chosen], tags=tags, rows=self.rows[chosen])
+        return replace(self, points=self.points[chosen], tags=tags, rows=self.rows[chosen], ranks=self.ranks[chosen])
 
     def declared(self, frame: str | None) -> Self:
         """In LPS, given the `frame` that it is written in."""

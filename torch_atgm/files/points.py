@@ -35,7 +35,7 @@ SUFFIXES = (
     ".obj",
     ".xlsx",
 )
-PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
+_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 ALL = "all"
 _LONGEST_MESSAGE = 500
 
@@ -85,6 +85,12 @@ def read_point_sets(
     """Every frame, specimen or sheet of a file. The arguments are as for `read_points`."""
     with _naming(path):
         return _read(Path(path), Request(tuple(columns or ()), decimal, skip_empty), encoding, None)
+
+
+def picture_beside(path: Path) -> Path | None:
+    """NAME.png or NAME.jpg for NAME.csv, whatever the case of its suffix."""
+    spellings = (form(suffix) for suffix in _PICTURE_SUFFIXES for form in (str.lower, str.upper, str.title))
+    return next(filter(Path.exists, map(path.with_suffix, spellings)), None)
 
 
 @contextmanager

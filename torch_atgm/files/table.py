@@ -134,7 +134,12 @@ def extract_sets(table: Table, request: Request) -> list[PointFile]:
         members.setdefault(re.sub(r"\.0+$", "", key), []).append(number)
     kind = f"sets, told apart by the column {' and '.join(shortened(names[k]) for k in dividers)}"
     order = sorted(members, key=int) if all(name.isascii() and name.isdecimal() for name in members) else list(members)
-    return [without_empty(replace(whole.take(np.array(members[name])), name=name, kind=kind)) for name in order]
+    return [
+        without_empty(
+            replace(whole.take(np.array(members[name])), name=name, kind=kind, ranks=np.arange(len(members[name])))
+        )
+        for name in order
+    ]
 
 
 def without_empty(found: PointFile) -> PointFile:

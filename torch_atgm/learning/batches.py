@@ -23,7 +23,10 @@ class Side(NamedTuple):
     keys: list[str] | None = None
 
     def to(self, device: Any, **options: Any) -> "Side":
-        parts: list[Any] = [part.to(device, **options) if isinstance(part, Tensor) else part for part in self]
+        side = self
+        if torch.device(device).type != "cpu":  # float64 is slow or missing there
+            side = self._replace(points=self.points.float())
+        parts: list[Any] = [part.to(device, **options) if isinstance(part, Tensor) else part for part in side]
         return Side(*parts)
 
 
@@ -39,7 +42,7 @@ def collate_side(sides: Sequence[Keypoints], image_size: int | None, mirrored: S
         padded([side.points for side in sides]).double(),
         padded([np.ones(len(side), dtype=bool) for side in sides]),
         padded([side.labels for side in sides], -1).long(),
-        None if any(rows is None for rows in features) else padded(features),
+        None if any(rows is None for rows in features) else padded(features).float(),
     )
     if image_size is None:
         return batch

@@ -24,6 +24,9 @@ _CACHE_BYTES = 2 << 30
 
 
 class _Torchvision(nn.Module):
+    mean: Tensor
+    std: Tensor
+
     def __init__(self, name: str, weights: str | Path | None) -> None:
         super().__init__()
         if name not in _TAPS:
@@ -38,11 +41,21 @@ class _Torchvision(nn.Module):
             raise OSError(f"could not download the weights of {name} ({error}); pass a local file instead") from error
         if weights is not None and not published:
             network.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
+        # Each set of weights has its own statistics. They are buffers, so that a saved model keeps them.
+        preset = get_model_weights(name)[str(weights)].transforms() if published else None
+        self.register_buffer("mean", torch.tensor(preset.mean if preset else _IMAGENET_MEAN)[:, None, None])
+        self.register_buffer("std", torch.tensor(preset.std if preset else _IMAGENET_STD)[:, None, None])
+        self.register_load_state_dict_pre_hook(_usual_statistics)
         self.body = create_feature_extractor(network, list(_TAPS[name]))
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        mean, std = (images.new_tensor(values)[:, None, None] for values in (_IMAGENET_MEAN, _IMAGENET_STD))
-        return list(self.body((images - mean) / std).values())
+        return list(self.body((images - self.mean) / self.std).values())
+
+
+def _usual_statistics(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object) -> None:
+    """A state saved without them was trained with ImageNet's usual ones."""
+    for name, values in ("mean", _IMAGENET_MEAN), ("std", _IMAGENET_STD):
+        state.setdefault(prefix + name, torch.tensor(values)[:, None, None])
 
 
 class ImageEncoder(nn.Module):
@@ -91,7 +104,8 @@ class ImageEncoder(nn.Module):
         return torch.cat([nn.functional.layer_norm(sample, sample.shape[-1:]) for sample in samples], -1)
 
     def _maps(self, images: Tensor) -> list[Tensor]:
-        maps = self.backbone(images if images.is_floating_point() else images / 255)
+        like = next(self.backbone.parameters(), torch.zeros(()))
+        maps = self.backbone((images if images.is_floating_point() else images / 255).to(like.dtype))
         return [maps] if isinstance(maps, Tensor) else list(maps.values() if isinstance(maps, Mapping) else maps)
 
     def _cached_maps(self, images: Tensor, keys: Sequence[Hashable]) -> list[Tensor]:

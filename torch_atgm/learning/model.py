@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from torch_atgm.datasets.pair import Keypoints, in_order
 from torch_atgm.layer import ATGMLayer
-from torch_atgm.learning.batches import Side, collate_side
+from torch_atgm.learning.batches import Side, collate_side, padded
 from torch_atgm.learning.features import FeatureMetric, GeometryEncoder
 from torch_atgm.learning.images import ImageEncoder
+from torch_atgm.learning.refiner import MatchRefiner
 from torch_atgm.learning.weights import Kind, NetworkWeights, TemplateWeights
 from torch_atgm.matching import Matching, unpadded
 from torch_atgm.options import LEARNABLE, check_choice
@@ -27,7 +28,7 @@ class MatchingModel(nn.Module):
         shift_weights: the same for S-bar.
         landmarks: the number of labels, for a template.
         dim: coordinates per point.
-        feature_dim: channels of the data's own node features; 0 ignores them.
+        feature_dim: channels of the data's own node features; 0 ignores them. `atgm train` takes it from the data.
         geometry: whether a `GeometryEncoder` adds node features.
         backbone: a name or a module for an `ImageEncoder` that adds node features.
         backbone_weights: the encoder's `weights`.
@@ -35,7 +36,8 @@ class MatchingModel(nn.Module):
         image_size: the side, in pixels, that pictures are resized to.
         dropout: the `FeatureMetric`'s.
         learn_scales: whether the layer's four scales and its temperature learn.
-        layer: options of the layer, such as `partial`.
+        layer: options of the layer, such as `partial`. The unary's scale is learned, unless this sets it to "auto".
+        refinements: rounds of `MatchRefiner` on the unary. Network weights then see the soft match too.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class MatchingModel(nn.Module):
         dropout: float = 0.0,
         learn_scales: bool = True,
         layer: dict[str, Any] | None = None,
+        refinements: int = 0,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -70,6 +73,11 @@ class MatchingModel(nn.Module):
         channels = feature_dim + sum(part.out_channels for part in (self.geometry, self.image) if part is not None)
         self.metric = FeatureMetric(channels, dropout=dropout) if channels else None
 
+        if refinements and not channels:
+            raise ValueError("refinements need node features: set feature_dim, geometry or backbone")
+        refiners = [MatchRefiner(channels, dim=dim) for _ in range(refinements)]
+        self.refiners, channels = nn.ModuleList(refiners), refiners[-1].out_channels if refiners else channels
+
         self.weights = nn.ModuleDict()
         sources: dict[Kind, Weights] = {"edge": edge_weights, "shift": shift_weights}
         for kind, source in sources.items():
@@ -81,16 +89,29 @@ class MatchingModel(nn.Module):
                     raise ValueError(f"{name}='template' needs `landmarks`, the number of labels")
                 self.weights[name] = TemplateWeights(landmarks, kind)
 
+    def learning(self) -> list[str]:
+        """What training will change, in words."""
+        parts = {
+            f"the data's {self.config['feature_dim']} node features": self.config["feature_dim"],
+            "features from the coordinates": self.geometry,
+            "image features" + " and their backbone" * self.config["fine_tune"]: self.image,
+            "corrections to the soft match": self.refiners,
+            "S": "edge_weights" in self.weights,
+            "S-bar": "shift_weights" in self.weights,
+            "the layer's scales": self.log_scales.requires_grad,
+        }
+        return [name for name, present in parts.items() if present]
+
     def _features(self, side: Side) -> Tensor | None:
         parts = []
         if self.config["feature_dim"]:
             if side.features is None or side.features.shape[-1] != self.config["feature_dim"]:
                 raise ValueError(f"the model needs node features of feature_dim={self.config['feature_dim']} channels")
-            parts.append(side.features)
+            parts.append(side.features.to(self.log_scales.dtype))
         if self.geometry is not None:
             parts.append(self.geometry(side.points, side.mask))
         if self.image is not None:
-            parts.append(self.image(side.images, side.pixels, side.keys))
+            parts.append(self.image(side.images, side.pixels, side.keys).to(self.log_scales.dtype))
         return torch.cat(parts, -1) if parts else None
 
     def _layer_inputs(self, source: Side, target: Side) -> dict[str, Tensor]:
@@ -98,7 +119,12 @@ class MatchingModel(nn.Module):
             raise ValueError(f"the model has dim={self.config['dim']}, but the points have {source.points.shape[-1]}")
         features, inputs = self._features(source), {}
         if self.metric is not None:
-            inputs["unary"] = self.metric(features, self._features(target), source.mask, target.mask)
+            sides = features, self._features(target)
+            inputs["unary"] = self.metric(*sides, source.mask, target.mask)
+            for refiner in self.refiners:
+                inputs["unary"], features = refiner(
+                    source.points, target.points, *sides, inputs["unary"], source.mask, target.mask
+                )
         for name, module in self.weights.items():
             inputs[name] = module(
                 source.points, source.mask, source.labels if isinstance(module, TemplateWeights) else features
@@ -108,29 +134,33 @@ class MatchingModel(nn.Module):
     def _solve(self, source: Side, target: Side, inputs: dict[str, Tensor], **options: Any) -> Matching:
         options = {**self.config["layer"], **options}
         # Learned as logarithms, the scales stay positive and move by like factors.
-        scales = {
-            name: options.get(name, 1.0) * scale for name, scale in zip(LEARNABLE, self.log_scales.exp(), strict=True)
-        }
+        factors = zip(LEARNABLE, self.log_scales.exp(), strict=True)
+        scales = {name: options.get(name, 1.0) * factor for name, factor in factors if options.get(name) != "auto"}
         result: Matching = ATGMLayer(**options | scales)(
             source.points, target.points, source.mask, target.mask, **inputs
         )
         return result
 
-    def forward(self, sources: Sequence[Any], targets: Sequence[Any], **options: Any) -> Matching:
+    def forward(
+        self, sources: Sequence[Any], targets: Sequence[Any], *, known: Sequence[Any] | None = None, **options: Any
+    ) -> Matching:
         """Match a batch, given as two lists of `Keypoints` or of (n, d) points. The result is padded.
 
-        Plain points take their row as their label. `options` override the layer's.
+        Plain points take their row as their label. `known` has each pair's known partners, and `options` override the layer's.
         """
         source, target = (
             collate_side([_keypoints(name, side) for side in sides], self.image_size).to(self.log_scales.device)
             for name, sides in (("x", sources), ("y", targets))
         )
-        return self._solve(source, target, self._layer_inputs(source, target), **options)
+        inputs = self._layer_inputs(source, target)
+        if known is not None:
+            inputs["known"] = padded(known, -1).to(source.mask.device)
+        return self._solve(source, target, inputs, **options)
 
     @torch.no_grad()
-    def match(self, x: Any, y: Any, **options: Any) -> Matching:
+    def match(self, x: Any, y: Any, *, known: Any = None, **options: Any) -> Matching:
         """Match one pair, without gradients."""
-        return unpadded(self([x], [y], **options), 0, len(x), len(y))
+        return unpadded(self([x], [y], known=None if known is None else [known], **options), 0, len(x), len(y))
 
 
 def _keypoints(name: str, side: Any) -> Keypoints:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from PIL import Image
 from torch import Tensor
 
 from torch_atgm.datasets.pair import Keypoints
+from torch_atgm.files.pictures import as_rgb, open_upright
 
 Box = tuple[float, float, float, float]
 
@@ -27,8 +29,10 @@ def picture_of(side: Keypoints, size: int, mirrored: bool = False) -> Picture:
     """The object's box, or else the whole image, stretched to a square."""
     if side.image is None:
         raise ValueError("the model has an image backbone, but these keypoints come without an image")
-    if isinstance(side.image, Path):
-        (image, box), name = _from_file(side.image, side.box, size), str(side.image)
+    if isinstance(side.image, str | PathLike):
+        status = Path(side.image).stat()
+        name = f"{side.image} {status.st_mtime_ns} {status.st_size}"  # a rewritten file is another picture
+        image, box = _from_file(Path(side.image), name, side.box, size)
     else:
         image, box = _square(Image.fromarray(side.image), side.box, size)
         name = hashlib.sha256(image.numpy().tobytes()).hexdigest()
@@ -40,16 +44,12 @@ def picture_of(side: Keypoints, size: int, mirrored: bool = False) -> Picture:
 
 
 @functools.lru_cache(maxsize=2048)
-def _from_file(path: Path, box: Box | None, size: int) -> tuple[Tensor, Box]:
-    with Image.open(path) as image:
-        return _square(image, box, size)
+def _from_file(path: Path, _version: str, box: Box | None, size: int) -> tuple[Tensor, Box]:
+    return _square(open_upright(path), box, size)
 
 
 def _square(image: Image.Image, box: Box | None, size: int) -> tuple[Tensor, Box]:
     left, top, right, bottom = (round(edge) for edge in box or (0, 0, *image.size))
     whole = left, top, max(right, left + 1), max(bottom, top + 1)
-    if image.mode.startswith(("I", "F")):  # converting would clip 16-bit and float images at 255
-        values = np.asarray(image, dtype=np.float64)
-        image = Image.fromarray((255 * (values - values.min()) / max(np.ptp(values), 1e-12)).astype(np.uint8))
-    square = image.convert("RGB").crop(whole).resize((size, size), Image.Resampling.BILINEAR)
+    square = as_rgb(image).crop(whole).resize((size, size), Image.Resampling.BILINEAR)
     return torch.from_numpy(np.array(square)).permute(2, 0, 1).contiguous(), whole

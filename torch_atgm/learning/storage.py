@@ -1,8 +1,9 @@
 """Model files. A training checkpoint is one too.
 
-Format 1 is a dictionary: "torch_atgm" holds {"format_version": 1, "config": the arguments of `MatchingModel`}, and
-"state_dict" the model's tensors, each name prefixed with "model.". A config's "backbone" is True where the model
-was built around the caller's own module.
+Format 2 is a dictionary: "torch_atgm" holds {"format_version": 2, "kind": "matcher" or "atlas", "config": the
+arguments of `MatchingModel` or `Atlas`}, and "state_dict" the model's tensors, each name prefixed with "model.". A
+config's "backbone" is True where the model was built around the caller's own module. Format 1 is the same for a
+matcher, without "kind"; its named backbones all took ImageNet's usual mean and deviation.
 """
 
 import json
@@ -14,54 +15,61 @@ import torch
 from torch import nn
 
 from torch_atgm.files.atomic import replacing
+from torch_atgm.learning.atlas import Atlas
 from torch_atgm.learning.model import MatchingModel
 
 KEY = "torch_atgm"
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _PREFIX = "model."
 
 
-def describe(model: MatchingModel) -> dict[str, Any]:
+def describe(model: MatchingModel | Atlas) -> dict[str, Any]:
     # Paths and NumPy numbers would not pass `weights_only=True`.
     plain = json.dumps(model.config, default=lambda value: value.item() if hasattr(value, "item") else str(value))
-    return {"format_version": _FORMAT_VERSION, "config": json.loads(plain)}
+    kind = "atlas" if isinstance(model, Atlas) else "matcher"
+    return {"format_version": _FORMAT_VERSION, "kind": kind, "config": json.loads(plain)}
 
 
 def check_format(content: Any, name: object) -> None:
     if not isinstance(content, dict) or not isinstance(content.get(KEY), dict):
         raise ValueError(f"{name} is not a torch-atgm model; use a training checkpoint or a file from save_model")
-    if (version := content[KEY].get("format_version")) != _FORMAT_VERSION:
+    if (version := content[KEY].get("format_version")) not in range(1, _FORMAT_VERSION + 1):
         raise ValueError(
-            f"{name} has format version {version}, and this release reads {_FORMAT_VERSION}; upgrade torch-atgm"
+            f"{name} has format version {version}, and this release reads 1 to {_FORMAT_VERSION}; upgrade torch-atgm"
         )
 
 
-def save_model(model: MatchingModel, path: str | PathLike[str]) -> None:
+def save_model(model: MatchingModel | Atlas, path: str | PathLike[str]) -> None:
     """Write `model`, backbone included, for `load_model`."""
     with replacing(Path(path)) as file:
         torch.save({KEY: describe(model), "state_dict": model.state_dict(prefix=_PREFIX)}, file)
 
 
-def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) -> MatchingModel:
-    """Load a model file or a training checkpoint onto the CPU, in evaluation mode. No code in the file is run.
-
-    A model built around your own `backbone` module needs such a module again; the file brings its weights.
-    """
+def read_file(path: str | PathLike[str]) -> dict[str, Any]:
     with Path(path).open("rb") as file:
         try:
-            content = torch.load(file, map_location="cpu", weights_only=True)
+            content: dict[str, Any] = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # a damaged archive or pickle can raise nearly anything
             raise ValueError(f"{path} is damaged, or holds more than tensors and plain values") from error
     check_format(content, path)
-    config: dict[str, Any] = {**content[KEY]["config"], "backbone_weights": None}
-    if config["backbone"] is True:
+    return content
+
+
+def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) -> Any:
+    """Load a `MatchingModel`, a training checkpoint or an `Atlas` onto the CPU, in evaluation mode. No code is run.
+
+    A model built around your own `backbone` module needs such a module again; the file brings its weights.
+    """
+    content = read_file(path)
+    is_atlas, config = content[KEY].get("kind") == "atlas", dict(content[KEY]["config"])
+    if config.get("backbone") is True:
         if backbone is None:
             raise ValueError(
                 f"{path} was trained with a backbone module of its own; pass it as load_model(backbone=...)"
             )
         config["backbone"] = backbone
     with torch.random.fork_rng(devices=[]):
-        model = MatchingModel(**config)
+        model = Atlas(**config) if is_atlas else MatchingModel(**config | {"backbone_weights": None})
     try:
         model.load_state_dict({name.removeprefix(_PREFIX): value for name, value in content["state_dict"].items()})
     except RuntimeError as error:

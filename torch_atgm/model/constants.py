@@ -49,14 +49,36 @@ class PriorConstants(NamedTuple):
     other_axis_cost: float = 8.0
 
 
+class UnaryConstants(NamedTuple):
+    """A slope is how many nats the usual lead of a point's best cost is worth."""
+
+    # The slope of costs that show no sign of being more than noise.
+    least_slope: float = 0.125
+    # How many standard errors of a lead are put down to chance. More ignores weak features; fewer believes noise.
+    accident: float = 1.5
+    # The slopes that geometry may vouch for, and the one at which features are tried before it does.
+    slopes: tuple[float, ...] = (1.0, 2.5, 5.0)
+    trusted_slope: float = 5.0
+    # The factor on their evidence, and the nats that it must exceed. Trusting more believes noise more often.
+    trust: float = 0.7
+    scepticism: float = 2.0
+    # The energy of a pair with no geometry at all, in that choice.
+    no_geometry: float = 6.0
+
+
 class PosteriorConstants(NamedTuple):
     """Real shapes are not drawn from the prior, so its odds are too sure. These were chosen for calibration."""
 
     # How many candidates are averaged, and the temperature of their energies.
     rivals: int = 4
     temperature: float = 3.0
-    # The least weight of the unary alone. More keeps features learning where geometry is right, and caps confidence.
+    # In `log_probs`, the least weight of the unary alone. More keeps features learning where geometry is right.
     doubt: float = 0.02
+    # There, until geometry's log-odds are decisive, a fitted unary is worth at least so many nats a standard
+    # deviation, and geometry has this share of its say. With more say, features learn less by themselves.
+    decisive: float = 25.0
+    trusted_nats: float = 2.0
+    say: float = 0.1
 
 
 class LocalConstants(NamedTuple):
@@ -72,7 +94,8 @@ class LocalConstants(NamedTuple):
     blind_share: float = 0.05
 
 
-MODEL, PRIOR, POSTERIOR, LOCAL = Constants(), PriorConstants(), PosteriorConstants(), LocalConstants()
+MODEL, PRIOR, UNARY = Constants(), PriorConstants(), UnaryConstants()
+POSTERIOR, LOCAL = PosteriorConstants(), LocalConstants()
 
 # The rates that the caller's numbers are stated in: nats per unit of `unary` at `unary_scale=1`, the shares of F and
 # G beside the prior's 1, and the `unmatched_cost` at which a match must be as likely as not.

@@ -22,7 +22,7 @@ from torch_atgm.model.constants import EDGE_SHARE, MODEL, NEUTRAL_PRICE, PRIOR, 
 from torch_atgm.model.edges import EdgeTerm
 from torch_atgm.model.prior import prior_features
 from torch_atgm.model.problem import Problem, Scales
-from torch_atgm.model.unary import MOST_NATS, weigh
+from torch_atgm.model.unary import MOST_NATS, FittedUnary
 from torch_atgm.model.warp import Warp
 from torch_atgm.tensors import prefix_mask, take_matched, take_rows, to_matrix
 
@@ -80,24 +80,31 @@ class Energy:
         self.limit = torch.full_like(self.most, math.radians(problem.max_rotation))
         if problem.known is not None:
             self.limit = self.limit.masked_fill((problem.known >= 0).sum(1, keepdim=True) > 1, math.pi)
+        self.fitted = (
+            FittedUnary(problem.unary, problem.allowed) if problem.fit_unary and problem.unary is not None else None
+        )
         self.reweigh(slope)
 
     def reweigh(self, slope: Tensor | None) -> None:
-        """Sets `unary`, in nats and +inf where forbidden, and the `slope` of a fitted one."""
-        problem = self.problem
-        self.unary = self.slope = None
+        """Sets the `slope` of a fitted unary, by default its own, and with it `unary`."""
+        self.slope = None if self.fitted is None else self.fitted.slope if slope is None else slope
+        self.unary = self.unary_at(self.slope)
         vars(self).pop("arrays", None)
-        if problem.unary is not None and problem.fit_unary:
-            weighing = weigh(problem.unary, problem.allowed, slope)
-            self.unary, self.slope = problem.scales.unary * weighing.nats(problem.unary), weighing.slope
+
+    def unary_at(self, slope: Tensor | None) -> Tensor | None:
+        """(B, m, n) nats, and +inf where a match is forbidden."""
+        problem = self.problem
+        if self.fitted is not None and slope is not None:
+            nats = self.fitted.nats(slope)
         elif problem.unary is not None:
-            self.unary = UNARY_NATS * problem.scales.unary * problem.unary.clamp(-(MOST_NATS**3), MOST_NATS**3)
+            nats = UNARY_NATS * problem.scales.unary * problem.unary.clamp(-(MOST_NATS**3), MOST_NATS**3)
         elif problem.assigner.forbidden is not None:
-            self.unary = torch.zeros_like(problem.allowed, dtype=problem.x.dtype)
-        if self.unary is not None:
-            if problem.known is not None:  # it holds at any cost
-                self.unary = self.unary.masked_fill(problem.known[..., None] >= 0, 0)
-            self.unary = self.unary.masked_fill(~problem.allowed, torch.inf)
+            nats = torch.zeros_like(problem.allowed, dtype=problem.x.dtype)
+        else:
+            return None
+        if problem.known is not None:  # it holds at any cost
+            nats = nats.masked_fill(problem.known[..., None] >= 0, 0)
+        return nats.masked_fill(~problem.allowed, torch.inf)
 
     @cached_property
     def arrays(self) -> tuple[np.ndarray, ...]:
@@ -141,21 +148,25 @@ class Energy:
             return PointCosts(near, near.new_zeros(()))
         return PointCosts(near, (model.tail * share * log_noise.exp())[..., None, None] * squared)
 
-    def with_unary(self, geometric: Tensor, certain: float) -> Tensor:
-        """The whole of the (B, S, m, n) local costs, from geometry's. A known pair costs `certain`."""
-        cost = self.geometry * geometric
+    def with_unary(self, geometric: Tensor, certain: float, unary: Tensor | None = None) -> Tensor:
+        """The whole of the (B, S, m, n) local costs, from geometry's and its own `unary` or this one.
+
+        A known pair costs `certain`.
+        """
+        cost = geometric
         if isinstance(self.entry_price, Tensor):
             cost = cost + self.entry_price[..., None, None]
         if self.unary is not None:
-            cost = cost + self.unary[:, None]
+            cost = cost + (self.unary if unary is None else unary)[:, None]
         if self.problem.known is not None:
             cost = cost.masked_fill(to_matrix(self.problem.known, cost.shape[3], torch.bool)[:, None], certain)
         return cost
 
-    def node_energy(self, indices: Tensor) -> Tensor:
-        """(B, S): the energy of a match that follows no warp."""
+    def node_energy(self, indices: Tensor, unary: Tensor | None = None) -> Tensor:
+        """(B, S): the energy of a match that follows no warp, by its own `unary` or this one."""
         energy = (indices >= 0).sum(-1).to(self.most.dtype) * self.entry_price
-        return energy if self.unary is None else energy + take_matched(self.unary[:, None], indices).sum(-1)
+        unary = self.unary if unary is None else unary
+        return energy if unary is None else energy + take_matched(unary[:, None], indices).sum(-1)
 
     def pose_energy(self, pose: Similarity) -> Tensor:
         model, turn = self.model, self.dim - pose.rotation.diagonal(dim1=-2, dim2=-1).sum(-1)
@@ -163,8 +174,8 @@ class Energy:
         energy = energy + model.centre_pull * (pose.origin.square().sum((2, 3)) / model.centre_width**2).log1p()
         return energy + model.scale_pull * (pose.scale[..., 0, 0].log() / model.scale_width).square().log1p()
 
-    def descent_energy(self, candidates: Candidates, warp: Warp) -> Tensor:
-        """(B, S): the terms that the descent lowers."""
+    def warp_energy(self, candidates: Candidates, warp: Warp) -> Tensor:
+        """(B, S): G, chance, the pose and the share."""
         model, count = self.model, warp.count
         chance = (take_rows(self.chance[..., None], candidates.indices) * warp.inliers).sum((2, 3))
         energy = warp.surprise() + chance + self.pose_energy(warp.pose) - self.partial * model.partial_bonus * count
@@ -174,7 +185,11 @@ class Energy:
         energy = energy + (self.most + model.prior_inliers + model.prior_strays).lgamma()
         if self.problem.known is not None:
             energy = energy + model.known_stray * ((self.problem.known[:, None] >= 0) & ~candidates.inliers).sum(-1)
-        return self.geometry * energy + self.node_energy(candidates.indices)
+        return energy
+
+    def descent_energy(self, candidates: Candidates, warp: Warp) -> Tensor:
+        """(B, S): the terms that the descent lowers."""
+        return self.geometry * self.warp_energy(candidates, warp) + self.node_energy(candidates.indices)
 
     def other_energy(self, candidates: Candidates) -> Tensor | float:
         """(B, S): the terms that only rank its results, the mirror's and F."""

@@ -1,16 +1,16 @@
 """From the best candidates and their energies to probabilities."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import POSTERIOR
 from torch_atgm.model.energy import Energy, log_density
-from torch_atgm.model.unary import weigh
+from torch_atgm.model.unary import FittedUnary
 from torch_atgm.model.warp import Warp
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
@@ -46,46 +46,67 @@ def explain(energy: Energy, indices: Tensor, like: Candidates) -> Candidates:
 
 
 class Posterior:
-    """A mixture of soft matches: one around each of the best candidates, and one on the unary alone."""
+    """Soft matches around each of the best candidates, and on the unary alone, and two ways to mix them."""
 
     def __init__(self, energy: Energy, pool: Candidates, temperature: Tensor | float) -> None:
-        self._energy, self._temperature = energy, temperature
-        self._pool = pool = pool.first(POSTERIOR.rivals)
-        self._counts = pool.energy.isfinite() & pool.inliers.any(2)
-
-    @cached_property
-    def _warp(self) -> Warp:
-        return self._energy.fit(self._pool)
-
-    @cached_property
-    def _costs(self) -> Tensor:
-        """(B, S + 1, m, n) local costs. The floor under geometry bounds its say, and so its gradient."""
-        energy = self._energy
-        near, far = energy.point_costs(self._warp)
-        geometric = -torch.logaddexp(-near, -far)
-        cost = energy.with_unary(torch.nn.functional.pad(geometric, (0, 0, 0, 0, 0, 1)), CERTAIN)
+        self._energy, problem, pool = energy, energy.problem, pool.first(POSTERIOR.rivals)
+        warp, counts = energy.fit(pool), pool.energy.isfinite() & pool.inliers.any(2)
+        near, far = energy.point_costs(warp)
+        # The floor under geometry bounds its say, and so its gradient.
+        geometric = -energy.geometry * torch.logaddexp(-near, -far)
         if energy.edges is not None:
-            cost = cost + torch.nn.functional.pad(energy.edges.local_costs(self._pool.indices), (0, 0, 0, 0, 0, 1))
-        return cost.masked_fill(~energy.problem.allowed[:, None], 0) / self._temperature
+            geometric = geometric + energy.edges.local_costs(pool.indices)
+        warped = energy.geometry * energy.warp_energy(pool, warp) + energy.other_energy(pool)
+        costs = energy.with_unary(pad(geometric, (0, 0, 0, 0, 0, 1)), CERTAIN)
 
-    @cached_property
-    def log_probs(self) -> Tensor:
-        energy, problem, pool = self._energy, self._energy.problem, self._pool
-        allowed = problem.allowed[:, None]
-        soft = log_sinkhorn(-self._costs, allowed, problem.shape, SINKHORN_ITERATIONS)
-        with torch.no_grad():
-            alone = energy.unary_alone(pool.signs[:, :1]).indices
-        energies = energy.descent_energy(pool, self._warp) + energy.other_energy(pool)
-        energies = torch.cat([energies.masked_fill(~self._counts, 0), energy.node_energy(alone)], 1)
-        counts = torch.nn.functional.pad(self._counts, (0, 1), value=True)
-        weights = (
-            (energies / (-POSTERIOR.temperature * self._temperature)).masked_fill(~counts, IMPOSSIBLE * 1e6).softmax(1)
+        # A candidate that does not count may touch a forbidden entry.
+        indices = torch.cat(
+            [pool.indices.masked_fill(~counts[..., None], -1), problem.assign(costs[:, -1:].detach())], 1
         )
-        last = torch.arange(weights.shape[1], device=weights.device) == weights.shape[1] - 1
-        doubt = POSTERIOR.doubt if problem.unary is not None else 1e-6
-        weights = ((1 - doubt) * weights + doubt * last).clamp_min(1e-30)
-        mixed = (soft + weights.log()[..., None, None]).logsumexp(1)
-        return mixed.clamp(IMPOSSIBLE, -1e-6).masked_fill(~problem.allowed, IMPOSSIBLE)
+        merit = (pad(warped, (0, 1)) + energy.node_energy(indices)) / (-POSTERIOR.temperature * temperature)
+        self._weights = merit.masked_fill(~pad(counts, (0, 1), value=True), -torch.inf).softmax(1)
+        if energy.fitted is not None:
+            merit = (warped / -POSTERIOR.temperature).masked_fill(~counts, IMPOSSIBLE)
+            advice = -(merit.log_softmax(1)[..., None, None] - geometric).logsumexp(1, keepdim=True)
+            advice = advice * (POSTERIOR.say * counts.any(1).to(advice.dtype))[:, None, None, None]
+            trusted = energy.unary_at(energy.fitted.trusted_slope(POSTERIOR.trusted_nats))
+            costs = torch.cat([costs, energy.with_unary(advice, CERTAIN, trusted)], 1)
+            odds = POSTERIOR.temperature * merit.amax(1, keepdim=True) - _log_falling(energy.columns, energy.most) * (
+                not energy.partial
+            )
+            self._decisive = ((odds - POSTERIOR.decisive) / POSTERIOR.temperature).sigmoid()
+        allowed = problem.allowed[:, None]
+        self._soft = log_sinkhorn(
+            costs.masked_fill(~allowed, 0) / -temperature, allowed, problem.shape, SINKHORN_ITERATIONS
+        )
+
+    def _mixed(self, last: Tensor | float) -> Tensor:
+        """With this weight set aside for the last soft match."""
+        count = self._soft.shape[1]
+        weights = (1 - last) * pad(self._weights, (0, count - self._weights.shape[1]))
+        weights = weights + last * pad(weights.new_ones(1), (count - 1, 0)) + 1e-30
+        mixed = (self._soft + weights.log()[..., None, None]).logsumexp(1)
+        # Below 1 even in float32, so that a loss on 1 - p stays finite.
+        return mixed.clamp(IMPOSSIBLE, -1e-6).masked_fill(~self._energy.problem.allowed, IMPOSSIBLE)
+
+    def calibrated(self) -> Tensor:
+        """(B, m, n) log-probabilities, with each soft match weighted by its energy."""
+        return self._mixed(0.0)
+
+    def for_training(self) -> Tensor:
+        """The same, but for a share that keeps the features answering for every point.
+
+        Under the energy's weights they would learn only what geometry leaves open. So, unless geometry is decisive,
+        a fitted unary gets Sinkhorn on trust, with no more than geometry's advice.
+        """
+        if self._energy.fitted is not None:
+            return self._mixed(1 - (1 - POSTERIOR.doubt) * self._decisive)
+        return self._mixed(0.0 if self._energy.problem.unary is None else POSTERIOR.doubt)
+
+
+def _log_falling(total: Tensor, taken: Tensor) -> Tensor:
+    """The log of the ways to choose `taken` of `total` in order."""
+    return (total + 1).lgamma() - (total - taken + 1).lgamma()
 
 
 @torch.no_grad()
@@ -93,10 +114,7 @@ def evidence(energy: Energy, answer: Candidates, warp: Warp) -> Tensor:
     """(B,): the log-odds of this one match against unrelated sets, less the log of how many like it there are."""
     problem, count, n = energy.problem, warp.count, energy.columns
 
-    def log_falling(total: Tensor, taken: Tensor) -> Tensor:
-        return (total + 1).lgamma() - (total - taken + 1).lgamma()
-
-    choices = log_falling(energy.rows, count) - (count + 1).lgamma() + (energy.most + 1).log() + log_falling(n, count)
+    choices = _log_falling(energy.rows, count) - (count + 1).lgamma() + (energy.most + 1).log() + _log_falling(n, count)
     chance = log_density(problem.y, problem.assigner.columns, discount=0.8)
     chance = (take_rows(chance[..., None], answer.indices) * warp.inliers).sum((2, 3))
     # The pose's prior is as sharp as choosing among matches needs; no pose is truly that unlikely.
@@ -104,8 +122,9 @@ def evidence(energy: Energy, answer: Candidates, warp: Warp) -> Tensor:
     odds = -warp.surprise() - chance - pose - choices
     if problem.unary is None:
         return odds[:, 0]
-    # Whatever weight the caller gave the unary, its evidence is the fitted one.
-    nats = weigh(problem.unary, problem.allowed, energy.slope).nats(problem.unary)
+    # Whatever weight the caller gave the unary, its evidence is what it shows by itself.
+    fitted = energy.fitted or FittedUnary(problem.unary, problem.allowed)
+    nats = fitted.nats(fitted.slope)
     gains = (-nats).minimum(2 * n.log()[..., None]).masked_fill(~problem.allowed, -torch.inf)
     odds = odds + (take_matched(gains[:, None], answer.indices) * answer.inliers).sum(2)
     # Any other point may have a partner that only its features find.

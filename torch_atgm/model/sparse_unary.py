@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torch_atgm.geometry.cloud import Floats, Integers, blocks
 from torch_atgm.model.constants import LOCAL
-from torch_atgm.model.unary import MASK_NATS, MOST_NATS, descriptor_costs, weigh
+from torch_atgm.model.unary import MASK_NATS, MOST_NATS, FittedUnary, descriptor_costs
 
 # How many rows and how many costs in all are read to fit the weight of descriptors.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 64, 1 << 22
 _RUN_ENTRIES = 1 << 20
 # A slope from here on marks a hint, which is not refitted.
-_HINT_SLOPE = 16.0
+_HINT_SLOPE = 64.0
 
 
 def spread_over(rows: Integers, count: int) -> Integers:
@@ -101,10 +101,9 @@ class SparseUnary:
         if self.features is not None:
             rows = spread_over(rows, max(16, min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // len(columns))))
         costs = self._block(rows, columns)[None]
-        weight, level, slope = map(
-            float, weigh(costs.nan_to_num(posinf=0), costs.isfinite(), by_columns=self.features is None)
-        )
-        return replace(self, weight=self.scale * weight, level=level, slope=slope)
+        fitted = FittedUnary(costs.nan_to_num(posinf=0), costs.isfinite(), by_columns=self.features is None)
+        weight, level = map(float, fitted.weighing(fitted.slope))
+        return replace(self, weight=self.scale * weight, level=level, slope=float(fitted.slope))
 
     def refitted(self, rows: Integers, columns: Integers) -> Self:
         """With the weight that tells these matches from the same points paired at random."""

@@ -117,14 +117,18 @@ class DenseOutputs(Outputs):
         return self._energy.fit(self._answer)
 
     @cached_property
+    def _posterior(self) -> Posterior:
+        return Posterior(self._energy, self._answer if self._pool is None else self._pool, self.temperature)
+
+    @cached_property
     def log_probs(self) -> Tensor:  # type: ignore[override]
-        return Posterior(self._energy, self._answer if self._pool is None else self._pool, self.temperature).log_probs
+        return self._posterior.for_training()
 
     def relaxed(self) -> Tensor:
         return self._matrix() if self._relaxed is None else self._relaxed
 
     def confidence(self) -> Tensor:
-        return take_matched(self.log_probs, self.indices).exp() * (self.indices >= 0)
+        return take_matched(self._posterior.calibrated(), self.indices).exp() * (self.indices >= 0)
 
     def energy(self) -> Tensor:
         energy, answer = self._energy, self._answer

@@ -63,7 +63,7 @@ def _descend(
         else:
             warp = energy.fit(found, kicks)
             near, far = energy.point_costs(warp, step.caution)
-            indices = problem.assign(energy.with_unary(torch.minimum(near, far), -1))
+            indices = problem.assign(energy.with_unary(energy.geometry * torch.minimum(near, far), -1))
             inliers = take_matched(near < far, indices)
             found = found._replace(indices=indices, inliers=inliers, stiffness=warp.better_stiffness())
         placed = kicks = None

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.model.candidates import Candidates
+from torch_atgm.model.constants import UNARY
 from torch_atgm.model.energy import Energy
 from torch_atgm.model.posterior import vote
 from torch_atgm.model.problem import Problem
-from torch_atgm.model.unary import slope_of
 from torch_atgm.solver.descent import Step, descend
 from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.patterns import Seed, find_patches
@@ -135,20 +135,32 @@ class _Search:
             found += [self._descend(start, steps + _SETTLE) for steps in (_GROW, self._annealing(2, 0.1, 4))]
         return found
 
+    def _at_slope(self, slope: Tensor, found: Candidates) -> Candidates:
+        """Set the unary's `slope`, and return the candidates with their energies at it."""
+        energy, scored = self.energy, found.energy.isfinite()
+        geometry = found.energy - energy.node_energy(found.indices)
+        energy.reweigh(slope)
+        return found._replace(energy=(geometry + energy.node_energy(found.indices)).masked_fill(~scored, torch.inf))
+
     def _reweigh(self) -> None:
-        """Where the winner shows the unary to be worth more than it seemed, raise its weight and settle again."""
-        energy, doubtful, pool = self.energy, self._active, self.pool
-        if energy.slope is None or energy.unary is None:
+        """Try the unary on trust. Where geometry then vouches for it, raise its slope and settle again."""
+        energy, doubtful = self.energy, self._active
+        if energy.fitted is None:
             return
-        slope = slope_of(energy.unary, pool.indices[:, 0].masked_fill(~pool.inliers[:, 0], -1))
-        self._active = doubtful & (slope > energy.slope)[:, 0, 0]
+        own = energy.fitted.slope
+        self._active = doubtful & (own < UNARY.trusted_slope)[:, 0, 0]
         if any(to_host(self._active)):
-            energy.reweigh(torch.where(self._active[:, None, None], slope, energy.slope))
-            found = self._descend(pool, _SETTLE)
-            self.pool = pool._replace(energy=pool.energy.masked_fill(self._active[:, None], torch.inf))
-            self._keep(
-                found._replace(energy=found.energy.masked_fill(pool.energy.isinf(), torch.inf)), *self._from_hints()
-            )
+            pool = self._at_slope(own.clamp_min(UNARY.trusted_slope), self.pool)
+            alone = energy.unary_alone(self._signs[:1])
+            pool = pool.joined(*self._from_hints())
+            geometry = (pool.energy - energy.node_energy(pool.indices)).masked_fill(pool.energy.isinf(), torch.inf)
+            geometry = torch.nn.functional.pad(geometry, (0, 1), value=UNARY.no_geometry)
+            slope = energy.fitted.best_slope(torch.cat([pool.indices, alone.indices], 1), geometry, self.problem.shape)
+            self.pool = self._at_slope(torch.where(self._active[:, None, None], slope, own), pool).best(_POOL)
+            self._active = self._active & (slope > own)[:, 0, 0]
+            start = self.pool.first(_SHAKEN)
+            found = self._descend(start, _SETTLE)
+            self._keep(found._replace(energy=found.energy.masked_fill(start.energy.isinf(), torch.inf)))
         self._active = doubtful
 
     def _from_seeds(self, doubtful: list[bool]) -> None:

@@ -5,7 +5,7 @@ trainer:
   check_val_every_n_epoch: 2
 matcher:
   backbone:
-    class_path: backbones.EfficientNetLite0
+    class_path: torch_atgm.learning.backbones.EfficientNetLite0
   dropout: 0.4
 model:
   loss: unary

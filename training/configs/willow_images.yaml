@@ -6,7 +6,7 @@ trainer:
   check_val_every_n_epoch: 6
 matcher:
   backbone:
-    class_path: backbones.EfficientNetLite0
+    class_path: torch_atgm.learning.backbones.EfficientNetLite0
   dropout: 0.6
 model:
   loss: cross_entropy

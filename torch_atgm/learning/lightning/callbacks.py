@@ -13,10 +13,14 @@ _COLUMNS = ("pair", "name", "source", "target", "confidence", "source_label", "t
 
 
 class GainReport(Callback):
-    """Prints the validation accuracy before training, from the sanity check, beside the best."""
+    """Prints what will learn, and the validation accuracy before training, from the sanity check, beside the best."""
 
     def __init__(self) -> None:
         self._before: float | None = None
+
+    def on_fit_start(self, trainer: Trainer, task: LightningModule) -> None:
+        if trainer.is_global_zero:
+            print(f"Learning: {', '.join(task.model.learning())}")  # type: ignore[union-attr, operator]
 
     def on_validation_end(self, trainer: Trainer, _: LightningModule) -> None:
         if trainer.sanity_checking and "val_accuracy" in trainer.callback_metrics:
@@ -28,6 +32,14 @@ class GainReport(Callback):
             before = "" if self._before is None else f"{self._before:.1%} untrained, "
             path = getattr(trainer.checkpoint_callback, "best_model_path", "")
             print(f"Validation accuracy: {before}{float(best):.1%} trained. Model: {path}")
+
+
+class FinalValidation(Callback):
+    """Validates at the last epoch whatever the interval, so that every run has a best checkpoint."""
+
+    def on_train_epoch_start(self, trainer: Trainer, _: LightningModule) -> None:
+        if trainer.check_val_every_n_epoch and trainer.current_epoch + 1 == trainer.max_epochs:
+            trainer.check_val_every_n_epoch = 1
 
 
 class PredictionWriter(Callback):

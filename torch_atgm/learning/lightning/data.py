@@ -16,8 +16,10 @@ from torch_atgm.learning.lightning.samples import Augmentation, Protocol, Sample
 from torch_atgm.options import check_choice
 
 Name = Literal[
-    "moving_parts", "gaussian", "warped", "house", "cars_motorbikes", "willow", "spair", "pascal_voc", "coco", "folder"
-]
+    "moving_parts", "gaussian", "warped", "house", "cars_motorbikes", "willow", "spair", "pascal_voc", "cub",
+    "animal_pose", "worms", "coco", "folder",
+]  # fmt: skip
+ProtocolName = Literal["plain", "thinkmatch"]
 Filter = Literal["intersection", "unfiltered"]
 
 _GENERATED = ("moving_parts", "gaussian", "warped")
@@ -34,6 +36,9 @@ class KeypointData(LightningDataModule):
         options: further arguments of its reader or generator, such as `categories`.
         download: whether to fetch Willow if it is missing.
         keypoints: "intersection" drops the landmarks that only one side has; "unfiltered" keeps them.
+        protocol: "thinkmatch" scores as that project does: it redraws a pair with two points or fewer on a side or
+            none in common, and scales each object's box to a square.
+        least_common: a pair with fewer landmarks in common is redrawn.
         source_inliers: how many random inliers x keeps, if not all.
         outliers: how many of the data's own outliers x and y keep, if not all.
         clutter: how many uniform outliers are added to x and to y.
@@ -56,6 +61,8 @@ class KeypointData(LightningDataModule):
         options: dict[str, Any] | None = None,
         download: bool = False,
         keypoints: Filter = "intersection",
+        protocol: ProtocolName = "plain",
+        least_common: int = 0,
         source_inliers: int | None = None,
         outliers: tuple[int, int] | None = None,
         clutter: tuple[int, int] = (0, 0),
@@ -72,11 +79,14 @@ class KeypointData(LightningDataModule):
         super().__init__()
         check_choice("name", name, Name)
         check_choice("keypoints", keypoints, Filter)
+        check_choice("protocol", protocol, ProtocolName)
         if download and name != "willow":
             raise ValueError(f"only willow can be downloaded; put {name} under `root` yourself")
         self._name, self._options, self._download = name, options or {}, download
         self._root = root or os.environ.get("ATGM_DATA", "data")
-        self._protocol = Protocol(keypoints == "intersection", source_inliers, outliers, clutter)
+        self._protocol = Protocol(
+            keypoints == "intersection", source_inliers, outliers, clutter, protocol == "thinkmatch", least_common
+        )
         self._augmentation = Augmentation(rotation, stretch, jitter, mirror)
         self._counts = dict(zip(_SPLITS, (pairs_per_epoch, val_pairs, test_pairs), strict=True))
         self._loader_options: dict[str, Any] = {"batch_size": batch_size, "num_workers": num_workers}
@@ -98,6 +108,23 @@ class KeypointData(LightningDataModule):
         if count is None or (split != "train" and count >= len(pairs) and not self._protocol.is_random):
             return partial(_listed, pairs), len(pairs)
         return partial(_drawn, pairs), count
+
+    def feature_dim(self) -> int:
+        """The channels of the data's own node features, or 0."""
+        if self._name != "folder":
+            return 0
+        objects = datasets.read_folder(self._root, "all", **self._options).objects  # type: ignore[attr-defined]
+        widths = {
+            name: 0 if side.features is None else side.features.shape[1]
+            for members in objects.values()
+            for name, side in members
+        }
+        if len(set(widths.values())) > 1:
+            odd, usual = min(widths, key=widths.__getitem__), max(widths, key=widths.__getitem__)
+            raise ValueError(
+                f"{usual} has {widths[usual]} node features and {odd} has {widths[odd]}; give every file the same, or set matcher.feature_dim=0"
+            )
+        return max(widths.values(), default=0)
 
     def _loader(self, split: Split, shuffle: bool = True) -> DataLoader[Sample]:
         training, trainer = split == "train", self.trainer
@@ -125,8 +152,8 @@ def _generated(generate: Callable[[Generator], Pair], _number: int, rng: Generat
     return generate(rng)
 
 
-def _listed(pairs: Sequence[Pair], number: int, _rng: Generator) -> Pair:
-    return pairs[number]
+def _listed(pairs: Sequence[Pair], number: int, rng: Generator) -> Pair:
+    return pairs[number] if number >= 0 else _drawn(pairs, number, rng)
 
 
 def _drawn(pairs: Sequence[Pair], _number: int, rng: Generator) -> Pair:

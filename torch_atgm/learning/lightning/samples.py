@@ -10,9 +10,11 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torch_atgm.datasets.pair import Pair
+from torch_atgm.datasets.pair import Keypoints, Pair
 from torch_atgm.datasets.transforms import cluttered, intersected, shuffled, thinned, turned
 from torch_atgm.learning.batches import Side, collate_side, padded
+
+_MOST_DRAWS, _SQUARE = 1000, 256
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,19 @@ class Protocol:
     source_inliers: int | None
     outliers: tuple[int, int] | None
     clutter: tuple[int, int]
+    thinkmatch: bool = False
+    least_common: int = 0
+
+    def accepts(self, pair: Pair) -> bool:
+        common = int((pair.truth >= 0).sum())
+        return common >= self.least_common and not (
+            self.thinkmatch and (common == 0 or min(len(pair.x), len(pair.y)) <= 2)
+        )
+
+    def coordinates(self, side: Keypoints) -> np.ndarray:
+        if not self.thinkmatch or side.box is None:
+            return side.points
+        return np.asarray((side.points - side.box[:2]) * _SQUARE / np.subtract(side.box[2:], side.box[:2]).clip(1))
 
     @property
     def is_random(self) -> bool:
@@ -101,12 +116,16 @@ class Samples(Dataset[Sample]):
         augment = self.augmentation
         # torch seeds its own generator for each worker and epoch; the number keeps processes apart.
         rng = np.random.default_rng([*self.seed, number, int(torch.randint(2**31, ())) if augment else 0])
-        pair = self.protocol(self.make(number, rng), rng)
+        # The number -1 asks for a random pair.
+        draws = (self.protocol(self.make(-1 if turn else number, rng), rng) for turn in range(_MOST_DRAWS))
+        if (pair := next(filter(self.protocol.accepts, draws), None)) is None:
+            raise ValueError(f"none of {_MOST_DRAWS} pairs has enough landmarks in common; lower data.least_common")
         pair = shuffled(pair, rng) if self.shuffle else pair
+        x, y = map(self.protocol.coordinates, (pair.source, pair.target))
         if augment is None:
-            return Sample(number, pair, pair.x, pair.y, False)
+            return Sample(number, pair, x, y, False)
         mirrored = augment.mirror and rng.random() < 0.5
-        return Sample(number, pair, augment(pair.x, mirrored, rng), augment(pair.y, mirrored, rng), mirrored)
+        return Sample(number, pair, augment(x, mirrored, rng), augment(y, mirrored, rng), mirrored)
 
 
 def collate(samples: Sequence[Sample], image_size: int | None) -> Batch:

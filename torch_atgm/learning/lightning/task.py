@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from statistics import fmean
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import torch
 from pytorch_lightning import LightningModule
@@ -25,6 +25,7 @@ Loss = Literal["cross_entropy", "hamming", "unary"]
 Item = TypeVar("Item")
 
 _UNARY_SINKHORN_ITERATIONS = 10
+_SETTINGS = "torch_atgm_task"
 
 
 def from_all_processes(items: list[Item]) -> list[Item]:
@@ -37,7 +38,9 @@ def from_all_processes(items: list[Item]) -> list[Item]:
 
 def _unary_loss(unary: Tensor, batch: Batch) -> Tensor:
     allowed = outer_mask(batch.source.mask, batch.target.mask)
-    log_probs = log_sinkhorn(-UNARY_NATS * unary.double(), allowed, "wide", _UNARY_SINKHORN_ITERATIONS)
+    log_probs = log_sinkhorn(
+        -UNARY_NATS * (unary.double() if unary.is_cpu else unary.float()), allowed, "wide", _UNARY_SINKHORN_ITERATIONS
+    )
     return cross_entropy_loss(log_probs, batch.truth, batch.source.mask)
 
 
@@ -53,6 +56,7 @@ class MatchingTask(LightningModule):
             alone, without the layer.
         margin: of the Hamming loss.
         unary_loss_weight: adds so much of the "unary" loss to one through the layer.
+        layer_every: with that, only one step in so many goes through the layer. The others cost a third as much.
         learning_rate: for networks. It falls to zero along a cosine.
         scale_learning_rate: for template weights, scales and the temperature, which are all logarithms.
         backbone_learning_rate: for a fine-tuned backbone.
@@ -66,6 +70,7 @@ class MatchingTask(LightningModule):
         loss: Loss = "cross_entropy",
         margin: float = 1.0,
         unary_loss_weight: float = 0.0,
+        layer_every: int = 1,
         learning_rate: float = 1e-3,
         scale_learning_rate: float = 0.05,
         backbone_learning_rate: float = 1e-5,
@@ -78,15 +83,49 @@ class MatchingTask(LightningModule):
                 "a loss on the unary needs node features: set the model's feature_dim, geometry or backbone"
             )
         self.model, self._loss, self._margin, self._weight_decay = model, loss, margin, weight_decay
-        self._unary_loss_weight = unary_loss_weight
+        if layer_every < 1 or (layer_every > 1 and not unary_loss_weight):
+            raise ValueError(f"layer_every must be 1, or more with a unary_loss_weight; got {layer_every}")
+        self._unary_loss_weight, self._layer_every = unary_loss_weight, layer_every
         self._rates = {"network": learning_rate, "scale": scale_learning_rate, "backbone": backbone_learning_rate}
+        self._settings = {
+            "loss": loss,
+            "margin": margin, "layer_every": layer_every,
+            "unary_loss_weight": unary_loss_weight,
+            "weight_decay": weight_decay,
+        }
+        self._settings |= {
+            "learning_rate": learning_rate,
+            "scale_learning_rate": scale_learning_rate,
+            "backbone_learning_rate": backbone_learning_rate,
+        }
         self._scores: list[tuple[int, str, dict[str, float]]] = []
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = None, **settings: Any) -> Self:  # type: ignore[override]
+        """The task as it was trained. `settings` override its own, and `backbone` is as for `load_model`."""
+        for name in ("strict", "weights_only", "hparams_file"):  # the file describes itself, and no code in it is run
+            settings.pop(name, None)
+        saved, backbone = storage.read_file(checkpoint_path), settings.pop("backbone", None)
+        if (model := settings.pop("model", None)) is None:
+            model = storage.load_model(checkpoint_path, backbone=backbone)
+        task = cls(model, **saved.get(_SETTINGS, {}) | settings)
+        task.load_state_dict(saved["state_dict"])
+        return task if map_location is None else task.to(map_location)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision == "16-true":
+            raise ValueError(
+                "precision 16-true cannot work: AdamW's steps and the layer's weights fall below the range of float16. "
+                "Use 16-mixed, bf16-mixed or bf16-true"
+            )
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         source, target = batch.source, batch.target
         inputs = self.model._layer_inputs(source, target)
         if self._loss == "unary":
             loss = _unary_loss(inputs["unary"], batch)
+        elif self.global_step % self._layer_every:
+            loss = inputs["unary"].new_zeros(())
         elif self._loss == "hamming":
             loss = hamming_loss(
                 self.model._solve(source, target, inputs), batch.truth, source.mask, margin=self._margin
@@ -179,6 +218,7 @@ class MatchingTask(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[storage.KEY] = storage.describe(self.model)
+        checkpoint[_SETTINGS] = self._settings
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         storage.check_format(checkpoint, "the checkpoint")

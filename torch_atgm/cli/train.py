@@ -1,0 +1,123 @@
+"""`atgm train fit|validate|test|predict --config NAME`."""
+
+import importlib.util
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+if importlib.util.find_spec("pytorch_lightning") is None:
+    raise ImportError("training needs Lightning; install torch-atgm's 'train' extra")
+
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.loggers import CSVLogger
+
+from torch_atgm.learning import MatchingModel, backbones
+from torch_atgm.learning.lightning import KeypointData, MatchingTask
+from torch_atgm.learning.lightning.callbacks import FinalValidation, GainReport, PredictionWriter
+from torch_atgm.learning.storage import KEY, read_file
+
+
+class MatchingCLI(LightningCLI):
+    """Gives each run a folder of its own, with CSV logs and the best and last checkpoints."""
+
+    def __init__(self, *arguments: Any, run_as: list[str], **options: Any) -> None:
+        self._run_as = run_as
+        super().__init__(*arguments, **options)
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_class_arguments(MatchingModel, "matcher", skip={"feature_dim"})
+        parser.add_argument(
+            "--matcher.feature_dim",
+            type=int | None,
+            default=None,
+            help="channels of the data's own node features; by default as many as it has",
+        )
+        parser.link_arguments("matcher", "model.model", apply_on="instantiate")
+
+    def before_instantiate_classes(self) -> None:
+        config = self.config[str(self.subcommand)]
+        config["weights_only"] = True
+        if config.ckpt_path in ("last", "best"):
+            root = Path(config.trainer.default_root_dir)
+            found = list(root.glob(f"version_*/checkpoints/{config.ckpt_path}.ckpt"))
+            if not found:
+                raise FileNotFoundError(f"there is no {config.ckpt_path} checkpoint under {root}; run fit first")
+            config.ckpt_path = str(max(found, key=lambda path: path.stat().st_mtime))
+        elif config.ckpt_path is None and self.subcommand != "fit":
+            print(
+                "No --ckpt_path, so the model is untrained. Pass --ckpt_path best for the trained one.", file=sys.stderr
+            )
+        if config.ckpt_path is not None:
+            self._adopt_matcher(config)
+        if config.matcher.feature_dim is None:
+            config.matcher.feature_dim = KeypointData(**config.data).feature_dim()
+
+    def _adopt_matcher(self, config: Any) -> None:
+        """A checkpoint brings its own matcher. Only a flag on this command line overrides a setting of it."""
+        flags = {word.partition("=")[0] for word in sys.argv}
+        for name, value in read_file(config.ckpt_path)[KEY]["config"].items():
+            flagged = any(flag == f"--matcher.{name}" or flag.startswith(f"--matcher.{name}.") for flag in flags)
+            if name == "layer" and flagged:
+                config.matcher.layer = value | dict(config.matcher.layer or {})
+            elif not flagged and not (name == "backbone" and value is True):
+                config.matcher[name] = None if name == "backbone_weights" else value
+
+    def instantiate_trainer(self, **options: Any) -> Trainer:
+        sys.argv = self._run_as  # Lightning starts its further processes with it
+        config = self.config_init[str(self.subcommand)]
+        trainer, resumed = config.trainer, config.ckpt_path if self.subcommand == "fit" else None
+        own = trainer.callbacks or []
+        callbacks = [*(own if isinstance(own, list) else [own]), GainReport(), FinalValidation(), PredictionWriter()]
+        if trainer.enable_checkpointing is not False:
+            # A resumed run logs to a new folder but keeps its checkpoints together, so the best one stays the best.
+            shared: dict[str, Any] = {"dirpath": resumed and Path(resumed).parent, "enable_version_counter": False}
+            best = ModelCheckpoint(filename="best", monitor="val_accuracy", mode="max", **shared)
+            callbacks = [best, ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared), *callbacks]
+        logger = CSVLogger(trainer.default_root_dir, name="") if trainer.logger is None else trainer.logger
+        return super().instantiate_trainer(callbacks=callbacks, logger=logger, **options)
+
+
+def _with_shipped_configs(words: list[str]) -> list[str]:
+    """--config may name a config that comes with the package, in place of a file."""
+    package = Path(__file__).parent.parent
+    # A wheel carries the configs inside the package, and a clone beside it.
+    shipped = {
+        path.stem: str(path)
+        for folder in (package.parent / "training", package)
+        for path in folder.glob("configs/*.yaml")
+    }
+    words = [part for word in words for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
+    for k, word in enumerate(words):
+        if k and words[k - 1] in ("--config", "-c") and not Path(word).is_file() and "{" not in word:
+            if Path(word).stem not in shipped:
+                raise FileNotFoundError(
+                    f"there is no config {word}; name a file, or one of {', '.join(sorted(shipped))}"
+                )
+            words[k] = shipped[Path(word).stem]
+    return words
+
+
+def run_train(arguments: Namespace) -> int:
+    if "backbones" not in sys.modules and importlib.util.find_spec("backbones") is None:
+        sys.modules["backbones"] = backbones  # the name that configs of version 0.1 use
+    # The solver, not the loading, takes the time, and a frozen backbone is meant to be in evaluation mode.
+    warnings.filterwarnings("ignore", ".*(does not have many workers|in eval mode at the start|LeafSpec).*")
+    defaults = {
+        "default_root_dir": "runs/default",
+        "max_epochs": 10,
+        "devices": 1,
+        "gradient_clip_val": 1.0,
+        "log_every_n_steps": 4,
+        "num_sanity_val_steps": -1,
+    }
+    original, sys.argv = sys.argv, [sys.argv[0], *_with_shipped_configs(arguments.rest)]
+    try:
+        options: dict[str, Any] = {"seed_everything_default": 0, "auto_configure_optimizers": False, "run_as": original}
+        MatchingCLI(MatchingTask, KeypointData, trainer_defaults=defaults, **options)
+    finally:
+        sys.argv = original
+    return 0
