@@ -12,6 +12,7 @@ from torch_atgm.assignment import compiled, shortest_path
 from torch_atgm.assignment.device import solve_on_device
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.assignment.solve import solve
+from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.tensors import take_matched
 
 SEEDS = st.integers(0, 10**6)
@@ -115,3 +116,36 @@ def test_sinkhorn_meets_its_marginals(rng, shape, m, n):
     p = log_sinkhorn(torch.tensor(rng.standard_normal((m, n))), torch.ones(m, n).bool(), shape, 200).exp()
     assert p.sum(0).max() < 1 + 1e-6 and p.sum(1).max() < 1 + 1e-6
     assert (p.sum() < min(m, n) - 0.1) if shape == "partial" else (p.sum() == pytest.approx(min(m, n)))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "mask"), [(torch.float64, 1e15), (torch.float64, 1e300), (torch.float32, 1e9), (torch.float32, 3e38)]
+)
+@pytest.mark.parametrize(("m", "n"), [(9, 12), (12, 12), (12, 9)])
+def test_a_huge_mask_rounds_no_real_cost_away_on_the_device(rng, dtype, mask, m, n):
+    masked = (rng.random((8, 1, m, n)) < 0.4) & ~np.eye(m, n, dtype=bool)
+    cost = torch.tensor(np.where(masked, mask, rng.random(masked.shape))).to(dtype)
+    sizes = torch.full((8,), m), torch.full((8,), n)
+    assert torch.equal(
+        solve_on_device(cost, *sizes), solve(cost.masked_fill(torch.tensor(masked), torch.inf), *sizes, "scipy")
+    )
+
+
+@pytest.mark.parametrize("lap", ["auto", "scipy"])
+def test_an_overflow_passes_through_backward(lap):
+    cost, upstream = torch.rand(2, 4, 4, requires_grad=True), torch.rand(2, 4, 4)
+    upstream[1, 0, 0] = torch.inf
+    linear_assignment(cost, lap=lap).backward(upstream)
+    assert cost.grad[0].isfinite().all() and not cost.grad[1].isfinite().any()
+
+
+@given(seed=SEEDS, m=st.integers(1, 40), n=st.integers(1, 40), ties=st.booleans())
+def test_the_sparse_assignment_meets_the_dense_one(seed, m, n, ties):
+    rng = np.random.default_rng(seed)
+    rows, columns = rng.integers(m, size=2 * m), rng.integers(n, size=2 * m)
+    costs = rng.integers(-3, 2, 2 * m).astype(float) if ties else rng.normal(-1, 1, 2 * m)
+    dense = np.zeros((m, n))
+    np.minimum.at(dense, (rows, columns), costs)
+    chosen = cheapest_edges(rows, columns, costs)
+    assert len(set(rows[chosen])) == len(set(columns[chosen])) == len(chosen)
+    assert costs[chosen].sum() == pytest.approx((dense * linear_assignment(dense).numpy()).sum(), abs=1e-4)

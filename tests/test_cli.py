@@ -7,6 +7,7 @@ import pytest
 from matplotlib.image import imread
 
 from tests.helpers import easy_pair, run_python
+from torch_atgm import read_points
 from torch_atgm.cli.main import main
 from torch_atgm.datasets.transforms import turned
 from torch_atgm.learning import MatchingModel, save_model
@@ -50,7 +51,7 @@ def test_demo(atgm):
 
 
 def test_output_and_plot_files(atgm, truth):
-    assert atgm("match", "a.txt", "b.txt", "-o", "out/m.csv", "--plot", "m.png") == (0, "", "")
+    assert atgm("match", "a.txt", "b.txt", "-o", "out/m.csv", "--plot", "m.png", "-q") == (0, "", "")
     assert column(Path("out/m.csv").read_text()) == truth and imread("m.png").std() > 0.05
 
 
@@ -90,6 +91,11 @@ def test_a_model_file(atgm, truth):
         ("a.txt b.txt --device cuda:99", "CUDA cards"),
         ("a.txt b.txt --model a.txt", "damaged"),
         ("a.txt b.txt --columns 1,2 --columns 1", "has 2 coordinates and"),
+        ("a.txt b.txt --moved a.txt", "already an input"),
+        ("a.txt b.txt --known 0=1,2=1", "contradictory"),
+        ("a.txt b.txt --known 0=99", "B has no point with the row '99'"),
+        ("a.txt b.txt --known shared", "A has no id column"),
+        ("a.txt b.txt --descriptors b.txt b.txt", "one row for each of 12 points"),
         ("a.txt b.txt --partal", "unrecognized"),
     ],
 )
@@ -104,13 +110,13 @@ def test_errors_are_one_line_and_change_nothing(atgm, truth, tmp_path, arguments
 
 def test_many_pairs_survive_a_bad_one_and_resume(atgm, truth):
     Path("bad.txt").write_text("1 2\n3 oops\n")
-    np.savetxt("big.txt", np.random.default_rng(0).random((900, 2)))
+    np.savetxt("big.txt", np.random.default_rng(0).random((9000, 2)))
     Path("list.csv").write_text(
         "target,source,name\nb.txt,a.txt,\nb.txt,bad.txt,\na.txt,a.txt,self\nbig.txt,big.txt,\n"
     )
-    command = "match", "--pairs", "list.csv", "-o", "out", "--memory-limit-gb", 0.05
+    command = "match", "--pairs", "list.csv", "-o", "out", "--memory-limit-gb", 0.01
     status, _, err = atgm(*command)
-    assert status == 1 and "line 3: bad.txt: line 2" in err and "line 5: x and y, 900" in err
+    assert status == 1 and "line 3: bad.txt: line 2" in err and "line 5: x and y, 9000" in err
     assert "2 matched, 0 already done, 2 failed" in err
     assert column(Path("out/a__b.csv").read_text()) == truth and column(Path("out/self.csv").read_text()) == [
         *range(12)
@@ -118,6 +124,8 @@ def test_many_pairs_survive_a_bad_one_and_resume(atgm, truth):
 
     Path("bad.txt").write_text("1 2\n3 4\n")
     assert "1 matched, 2 already done, 1 failed" in atgm(*command)[2]
+    summary = Path("out/summary.csv").read_text()
+    assert float(column(summary, "evidence")[0]) > 0 and "would need" in column(summary, "error")[3]
     assert "3 matched, 0 already done" in atgm(*command, "--partial")[2]
 
 
@@ -131,3 +139,77 @@ print("torch" in sys.modules)
 """
     out = run_python("-c", code)
     assert "--max-rotation" in out and out.endswith("False\n")
+
+
+def test_it_says_what_it_read_and_warns_of_chance(atgm, rng):
+    np.savetxt("a.txt", rng.random((30, 2)))
+    np.savetxt("b.txt", rng.random((30, 2)))
+    status, _, err = atgm("match", "a.txt", "b.txt", "--partial")
+    assert status == 0 and "a.txt: 30 points in 2D from columns 1, 2" in err
+    assert "warning: nothing shows that the sets match" in err and "try --max-rotation 180, --mirror, or --auto" in err
+
+
+def test_auto_names_the_flags_that_explain_the_data(atgm, rng):
+    x = rng.random((30, 2))
+    np.save("a.npy", x)
+    np.save("b.npy", x[:, ::-1])
+    _, out, err = atgm("match", "a.npy", "b.npy", "--auto")
+    assert column(out) == list(range(30)) and "explained by --max-rotation 180 --mirror\n" in err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--known 0=2,1=3",
+        "--known a=c,b=d --known-by id",
+        "--known known.csv --known-by id",
+        "--known shared",
+        "--descriptors a.npy b.npy --max-rotation 180",
+    ],
+)
+def test_known_pairs_and_descriptors_turn_a_square(atgm, flags):
+    Path("a.csv").write_text("id,label,x,y\na,P,0,0\nb,Q,1,0\nc,,1,1\nd,,0,1\n")
+    Path("b.csv").write_text("id,label,x,y\na,,0,0\nb,,1,0\nc,P,1,1\nd,Q,0,1\n")
+    Path("known.csv").write_text("source,target\na,c\nb,d\n")
+    bits = np.array([[3], [12], [48], [192]], np.uint8)
+    np.save("a.npy", bits)
+    np.save("b.npy", np.roll(bits, 2, 0))
+    assert column(atgm("match", "a.csv", "b.csv", *flags.split())[1]) == [2, 3, 0, 1]
+
+
+def test_skipped_rows_and_chosen_frames_keep_their_numbers(atgm):
+    rows = [f"{frame},{x},{y}" for frame in (0, 1) for x, y in ((0, 0), (9, 1), (4, 3), (1, 1), (7, 7))]
+    rows[6] = "1,,"
+    Path("a.csv").write_text("\n".join(["frame,x,y", *rows]))
+    out = atgm("match", "a.csv", "a.csv", "--set", 1, "--set", 0, "--skip-empty")[1]
+    assert column(out, "source") == ["5", "7", "8", "9"] and column(out) == [0, 2, 3, 4]
+
+
+def test_moved_points_and_a_saved_transform_keep_slicers_frames_apart(atgm, rng):
+    x = rng.random((12, 3))
+    for name, frame, points in ("a.fcsv", "RAS", x * [-1, -1, 1]), ("b.fcsv", "LPS", 2 * x + 5):
+        Path(name).write_text(
+            f"# CoordinateSystem = {frame}\n" + "".join(f"{k},{u},{v},{w}\n" for k, (u, v, w) in enumerate(points))
+        )
+    assert column(atgm("match", "a.fcsv", "b.fcsv", "--moved", "m.csv", "--save-transform", "t.pt")[1]) == list(
+        range(12)
+    )
+    assert (
+        atgm("apply", "t.pt", "a.fcsv", "-o", "there.csv")[0]
+        == atgm("apply", "t.pt", "m.csv", "--inverse", "-o", "back.csv")[0]
+        == 0
+    )
+    for name, expected in ("m.csv", 2 * x + 5), ("there.csv", 2 * x + 5), ("back.csv", x):
+        np.testing.assert_allclose(read_points(name).points, expected, atol=1e-4)
+    assert "not a saved transform" in atgm("apply", "a.fcsv", "a.fcsv")[2]
+
+
+def test_an_atlas_from_a_file_of_specimens_names_a_new_one(atgm, rng):
+    shape, order = rng.random((9, 2)), rng.permutation(9)
+    views = [turned(shape + 0.01 * rng.standard_normal(shape.shape), 40 * k, rng) for k in range(9)]
+    Path("sets").mkdir()
+    Path("sets/all.tps").write_text("".join("LM=9\n" + "".join(f"{u} {v}\n" for u, v in view) for view in views[1:]))
+    np.savetxt("new.txt", views[0][order])
+    assert atgm("atlas", "sets", "-o", "atlas.pt")[0] == 0
+    assert column(atgm("label", "new.txt", "--model", "atlas.pt")[1], "label") == list(map(str, order))
+    assert "is an atlas" in atgm("match", "new.txt", "new.txt", "--model", "atlas.pt")[2]

@@ -57,7 +57,10 @@ def test_spair_agrees_with_its_pair_files(data, tmp_path):
     np.testing.assert_array_equal(datasets.read_spair(tmp_path, "train", size="small")[0].x, pairs[0].x)
 
 
-@pytest.mark.parametrize("name", ["house", "cars_motorbikes", "willow", "spair", "pascal_voc", "coco", "folder"])
+@pytest.mark.parametrize(
+    "name",
+    ["house", "cars_motorbikes", "willow", "spair", "pascal_voc", "coco", "folder", "cub", "animal_pose", "worms"],
+)
 def test_missing_data_says_what_is_expected(tmp_path, name):
     with pytest.raises(FileNotFoundError, match="Expected"):
         getattr(datasets, f"read_{name}")(tmp_path)
@@ -86,6 +89,37 @@ def test_pascal_voc(tmp_path):
     assert (len(train), len(val), len(test)) == (2, 2, 2)
     assert test[0].truth.tolist() == [-1, 1, 0] and test[0].source.box == (1, 2, 31, 42)
     assert test[0].source.image.name == "2009_000004.jpg"
+
+
+def test_voc_validates_on_other_photographs_than_it_trains_on(tmp_path):
+    names = [f"2009_00000{k}" for k in range(8)]
+    write_voc(tmp_path, names, flagged=None)
+    shutil.copytree(tmp_path / "annotations/cat", tmp_path / "annotations/dog")
+    lists = {part: np.array([[] for _ in range(19)] + [[""]], dtype=object) for part in ("train", "test")}
+    lists["train"][7], lists["train"][11] = (
+        [f"cat/{name}_2.xml" for name in names],
+        [f"dog/{name}_2.xml" for name in names[::-1]],
+    )
+    np.savez(tmp_path / "voc2011_pairs.npz", **lists)
+    train, val = (
+        {pair.source.image for pair in datasets.read_pascal_voc(tmp_path, split, categories=["cat", "dog"])}
+        for split in SPLITS[:2]
+    )
+    assert (len(train), len(val)) == (6, 2) and not train & val
+
+
+def test_the_splits_of_birds_animals_and_worms(data):
+    species = [sorted(map(int, datasets.read_cub(data, split).objects)) for split in SPLITS]
+    assert species == [list(range(1, 81)), list(range(81, 101)), list(range(101, 201))]
+    animals = [
+        {side.image for members in datasets.read_animal_pose(data, split).objects.values() for _, side in members}
+        for split in SPLITS
+    ]
+    assert len(set.union(*animals)) == sum(map(len, animals)) > 4000
+    train, val, test = (datasets.read_worm_heads(data, split) for split in SPLITS)
+    assert (len(train) + len(val), len(test)) == (76, 40) and (
+        datasets.read_worms(data, "test")[0].truth >= 0
+    ).sum() > 20
 
 
 def test_the_voc_split_runs_no_code(tmp_path):

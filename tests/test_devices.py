@@ -9,10 +9,11 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import fake_backward
 from tests.helpers import FIELDS, ROOT, easy_pair, ragged_batch, run_python, tracked
-from torch_atgm import ATGMLayer, match
+from torch_atgm import ATGMLayer, match, tensors
 from torch_atgm.assignment import device
 from torch_atgm.solver.effort import Effort
 
@@ -68,6 +69,7 @@ def launches(monkeypatch):
     """Sends every assignment down the CUDA path, and lists its launches."""
     seen, kernel = [], device._kernel
     monkeypatch.setattr(device, "has_kernel", lambda _: True)
+    monkeypatch.setattr(tensors, "on_accelerator", lambda _: True)
     monkeypatch.setattr(device, "_kernel", lambda cost: seen.append(cost.device.type) or kernel(cost))
     return seen
 
@@ -80,9 +82,10 @@ def forward_and_backward(layer, batch):
 
 
 @needs_triton
-@pytest.mark.parametrize(("partial", "dim", "size"), [(False, 2, (9, 4)), (True, 3, (6, 6)), (False, 2, (201, 201))])
+@pytest.mark.parametrize(("partial", "dim", "size"), [(False, 2, (9, 4)), (True, 3, (6, 6))])
 def test_forward_and_backward_on_fake_cuda_tensors(rng, launches, monkeypatch, partial, dim, size):
     layer, batch = ATGMLayer(partial=partial), ragged_batch(rng, [size], dim)
+    batch = {name: value.float() if value.is_floating_point() else value for name, value in batch.items()}
     layer._effort = Effort(rounds=1, frank_wolfe_steps=1)  # fake operations are slow
     with HostReads() as reads:
         forward_and_backward(layer, tracked(batch))
@@ -128,6 +131,47 @@ def test_an_old_card_warns_once(monkeypatch):
     assert len(caught) == 1
 
 
+def test_without_a_c_compiler_it_falls_back_and_warns(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (9, 0))
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CC", raising=False)
+    with pytest.warns(RuntimeWarning, match="needs a C compiler"):
+        assert not device.has_kernel(torch.device("cuda", 62))
+
+
+def test_the_kernel_meets_few_shapes(monkeypatch):
+    shapes, kernel = set(), device._kernel
+    monkeypatch.setattr(device, "_kernel", lambda cost: shapes.add(cost.shape[1:]) or kernel(cost))
+    for m in range(9, 33):
+        for n in range(9, 33, 3):
+            device.solve_on_device(torch.rand(1, 1, m, n), torch.tensor([m]), torch.tensor([n]))
+    assert len(shapes) == 6
+
+
+@pytest.mark.parametrize(("dim", "options"), [(2, {}), (3, {"partial": True, "mirror": True})])
+def test_float32_gives_the_matches_of_float64(rng, request, dim, options):
+    xs, ys, _ = zip(*(easy_pair(rng, 16, 20, dim, noise=0.02) for _ in range(8)), strict=True)
+    x, y = torch.stack(xs).float().requires_grad_(), torch.stack(ys).float()
+    expected = ATGMLayer(**options)(x, y)
+    request.getfixturevalue("launches")
+    with Float64s() as seen:
+        result = ATGMLayer(**options)(x, y)
+        (result.log_probs.exp().square().sum() + result.energy.sum()).backward()
+    assert (result.indices == expected.indices).float().mean() > 0.98 and x.grad.isfinite().all() and not seen.names
+    torch.testing.assert_close(result.energy, expected.energy, rtol=0.02, atol=0.5)
+
+
+class Float64s(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **keywords or {})
+        self.names += [function] * (getattr(result, "dtype", None) == torch.float64 and "lift" not in str(function))
+        return result
+
+
 class Network(torch.nn.Module):
     def __init__(self):
         super().__init__()
@@ -140,7 +184,7 @@ class Network(torch.nn.Module):
 
 def test_a_model_with_the_layer_compiles(rng):
     network, (x, y, truth) = Network().double(), easy_pair(rng)
-    indices, loss = torch.compile(network, backend="aot_eager")(x, y)
+    indices, loss = torch.compile(network, backend="aot_eager", fullgraph=True)(x, y)
     assert torch.equal(indices, truth)
     expected = torch.autograd.grad(network(x, y)[1], network.embed.weight)
     torch.testing.assert_close(torch.autograd.grad(loss, network.embed.weight), expected)

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 import torch
 import torchvision
+from PIL import Image
 
 from tests.helpers import ROOT, easy_pair, ragged_batch
 from torch_atgm import ATGMLayer, match
 from torch_atgm.datasets import gaussian_pair, moving_parts_pair
 from torch_atgm.datasets.pair import in_order
+from torch_atgm.geometry.distances import distances
 from torch_atgm.learning import (
     FeatureMetric,
     GeometryEncoder,
@@ -25,6 +27,8 @@ from torch_atgm.learning import (
 )
 from torch_atgm.learning.images import _TAPS
 from torch_atgm.learning.pictures import picture_of
+from torch_atgm.learning.points import normalised
+from torch_atgm.learning.weights import _DEFAULTS
 
 LOSSES = {"cross-entropy": lambda out, *rest: cross_entropy_loss(out.log_probs, *rest), "hamming": hamming_loss}
 WEIGHTS = {"template": lambda kind: TemplateWeights(12, kind), "network": NetworkWeights}
@@ -44,11 +48,12 @@ def test_scores():
 
 @pytest.mark.parametrize("kind", ["edge", "shift"])
 @pytest.mark.parametrize("source", WEIGHTS)
-def test_weights_start_as_the_layers_and_stay_well_formed(rng, kind, source):
+def test_weights_start_from_nearness_and_stay_well_formed(rng, kind, source):
     module, (x, y, _) = WEIGHTS[source](kind), easy_pair(rng, noise=0.02)
-    torch.testing.assert_close(
-        match(x, y, **{f"{kind}_weights": module(x)}).energy, match(x, y).energy, rtol=1e-5, atol=0
-    )
+    points = normalised(x, None)[0]
+    expected = _DEFAULTS[kind](distances(points, points), torch.ones(1, 12).bool())[0]
+    torch.testing.assert_close(module(x), (expected / expected.sum()).float())
+    assert torch.equal(match(x, y, **{f"{kind}_weights": module(x)}).indices, match(x, y).indices)
     batch = ragged_batch(rng)
     weights = disturb(module)(batch["x"], batch["x_mask"])
     torch.testing.assert_close(weights, weights.mT)
@@ -192,7 +197,7 @@ def test_a_frozen_encoder_runs_once_per_image():
 def test_a_saved_model_gives_the_same_result(rng, tmp_path):
     backbone, pair = torch.nn.Conv2d(3, 4, 3), gaussian_pair(rng, 8)
     model = MatchingModel(
-        edge_weights="network", geometry=True, backbone=copy.deepcopy(backbone), layer={"partial": True}
+        edge_weights="network", geometry=True, backbone=copy.deepcopy(backbone), layer={"partial": True}, refinements=1
     )
     save_model(disturb(model).eval(), tmp_path / "model.pt")
     image = rng.integers(255, size=(9, 9, 3), dtype=np.uint8)
@@ -222,3 +227,38 @@ def test_foreign_model_files_are_refused(tmp_path, content, message):
     torch.save(content, tmp_path / "model.pt")
     with pytest.raises(ValueError, match=message):
         load_model(tmp_path / "model.pt")
+
+
+def test_features_learn_by_themselves_where_geometry_is_easy(rng):
+    metric, layer = FeatureMetric(24, width=8), ATGMLayer()
+    optimizer = torch.optim.Adam(metric.parameters(), 0.05)
+    for _ in range(40):
+        x, features = torch.randn(8, 12, 2), torch.randn(2, 8, 12, 24)
+        features[1, ..., :4] = features[0, ..., :4]
+        unary = metric(*features)
+        optimizer.zero_grad()
+        chances = layer(x, x + 0.005 * torch.randn_like(x), unary=unary).log_probs.exp()
+        torch.nn.functional.binary_cross_entropy(chances, torch.eye(12).expand_as(chances)).backward()
+        optimizer.step()
+    assert (unary.argmin(2) == torch.arange(12)).float().mean() > 0.7
+
+
+def test_a_picture_stands_upright_and_is_read_anew_once_rewritten(tmp_path):
+    pixels, exif, path = np.zeros((40, 20, 3), np.uint8), Image.Exif(), tmp_path / "a.png"
+    pixels[:20], exif[0x0112] = 255, 6  # a viewer turns it clockwise, so the white half is on the right
+    Image.fromarray(pixels).save(path, exif=exif)
+    side = in_order(np.array([[30.0, 10]]), image=str(path))
+    first = picture_of(side, 8)
+    assert first.image[..., -1].min() == 255 and first.image[..., 0].max() == 0 and 5 < first.pixels[0, 0] < 6
+    Image.fromarray(pixels[:10] // 2).save(path)
+    assert picture_of(side, 8).image.max() == 127 and picture_of(side, 8).key != first.key
+
+
+def test_published_weights_bring_their_own_statistics_and_old_states_the_usual_ones(monkeypatch):
+    get_model = torchvision.models.get_model
+    monkeypatch.setattr(torchvision.models, "get_model", lambda *_, **__: get_model("mobilenet_v3_small"))
+    monkeypatch.setitem(_TAPS, "vgg16", _TAPS["mobilenet_v3_small"])
+    encoder = ImageEncoder("vgg16", weights="IMAGENET1K_FEATURES")
+    assert encoder.backbone.std.max() == pytest.approx(1 / 255)
+    encoder.load_state_dict({name: value for name, value in encoder.state_dict().items() if ".body." in name})
+    assert encoder.backbone.std.max() == pytest.approx(0.229)

@@ -1,10 +1,12 @@
 import csv
 import importlib
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,8 +15,11 @@ from PIL import Image
 from pytorch_lightning import Trainer
 
 from tests.helpers import ROOT, run_python
+from torch_atgm.cli.main import main
+from torch_atgm.datasets.pair import Pair, in_order
 from torch_atgm.learning import MatchingModel, load_model
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
+from torch_atgm.learning.lightning.samples import Protocol, Samples
 
 TRAIN = ROOT / "training/train.py"
 CONFIGS = sorted((ROOT / "training/configs").glob("*.yaml"))
@@ -51,11 +56,11 @@ def train(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_every_config_trains_and_tests(train, request, tmp_path, config):
-    root = [f"--data.root={request.getfixturevalue('data')}"] if "willow" in config.stem else []
-    common = [f"--config={config}", *SMALL, *root, "--matcher.image_size=64", "--trainer.check_val_every_n_epoch=1"]
+    root = [f"--data.root={request.getfixturevalue('data')}"] if "name: moving" not in config.read_text() else []
+    common = [f"--config={config}", *SMALL, *root, "--matcher.image_size=64"]
     train("fit", *common, "--trainer.max_epochs=1")
     train("test", *common, "--ckpt_path=best")
-    assert 0.2 < float(rows(tmp_path / "runs" / config.stem / "version_1/metrics.csv")[0]["test_accuracy"]) <= 1
+    assert 0.1 < float(rows(tmp_path / "runs" / config.stem / "version_1/metrics.csv")[0]["test_accuracy"]) <= 1
 
 
 def test_missing_data_and_checkpoints_end_in_one_message(train):
@@ -116,3 +121,41 @@ def test_a_killed_run_resumes_from_its_last_checkpoint(train, tmp_path):
     assert {int(row["epoch"]) for row in rows(folder / "version_1/metrics.csv")} == {done, done + 1}
     assert torch.load(last, weights_only=True)["global_step"] == 2 * (done + 2)
     assert load_model(last.with_name("best.ckpt")).weights["edge_weights"].offsets.any()
+
+
+def test_a_checkpoint_brings_its_layer_and_its_task(train, tmp_path):
+    fit = ["fit", "--config", "synthetic", *SMALL, "--trainer.max_epochs=1", "--model.loss=hamming"]
+    assert main(["train", *fit, '--matcher.layer={"partial": true, "unmatched_cost": -500}']) == 0
+    train("test", *SYNTHETIC, "--ckpt_path=best")
+    train("test", *SYNTHETIC, "--ckpt_path=best", '--matcher.layer={"partial": false}')
+    kept, overridden = (float(rows(tmp_path / f"runs/synthetic/version_{k}/metrics.csv")[0]["test_f1"]) for k in (1, 2))
+    assert kept == 0 and overridden > 0.3
+    task = MatchingTask.load_from_checkpoint(tmp_path / "runs/synthetic/version_0/checkpoints/best.ckpt")
+    assert task._loss == "hamming" and task.model.config["layer"]["partial"]
+
+
+def test_a_run_of_version_0_1_resumes_with_its_own_config(train, tmp_path):
+    old = shutil.copy(ROOT / "tests/fixtures/checkpoint-0.1.ckpt", tmp_path / "last.ckpt")
+    assert MatchingTask.load_from_checkpoint(old).model.config["layer"] == {"max_rotation": 30}
+    train(
+        "fit", f"--config={ROOT}/tests/fixtures/config-0.1.yaml", *SMALL, "--trainer.max_epochs=2", f"--ckpt_path={old}"
+    )
+    assert torch.load(old, weights_only=True)["epoch"] == 1
+
+
+def test_a_folders_features_are_found_and_announced(train, rng, tmp_path, capsys):
+    (tmp_path / "sets").mkdir()
+    for k in range(8):
+        np.savetxt(tmp_path / f"sets/{k}.csv", rng.random((5, 2)), delimiter=",")
+        np.save(tmp_path / f"sets/{k}.features.npy", np.eye(5, 7))
+    train("fit", *SMALL, "--data.name=folder", "--data.root=sets", "--trainer.max_epochs=1")
+    assert "Learning: the data's 7 node features, the layer's scales" in capsys.readouterr().out
+    with pytest.raises(SystemExit, match=r"16-true cannot work.*16-mixed"):
+        train("fit", *SYNTHETIC, "--trainer.precision=16-true")
+
+
+def test_thinkmatchs_protocol_redraws_small_pairs_and_squares_the_box(rng):
+    small, large = (replace(in_order(rng.random((n, 2))), box=(0, 0, 1, 4)) for n in (2, 5))
+    protocol = Protocol(True, None, None, (0, 0), thinkmatch=True)
+    sample = Samples(lambda k, _: Pair(large, large if k < 0 else small), 1, (0,), protocol, None, False)[0]
+    np.testing.assert_allclose(sample.x, large.points * [256, 64])

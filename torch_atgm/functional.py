@@ -147,7 +147,8 @@ def _linear_assignment(given: dict[str, Tensor], lap: Backend) -> Tensor:
         return cost.clone()
     x_mask, y_mask = x_mask.view(-1, m), y_mask.view(-1, n)
     real = outer_mask(x_mask, y_mask)
-    values = cost.reshape(real.shape).double().masked_fill(~real, 0)
+    values = cost.reshape(real.shape).masked_fill(~real, 0)
+    values = values.double() if cost.is_cpu or cost.dtype == torch.float64 else values.float()
     rows, columns, counts = real_first(x_mask), real_first(y_mask), (x_mask.sum(1), y_mask.sum(1))
 
     def refuse(faulty: Tensor, message: str) -> None:

@@ -8,14 +8,10 @@ from torch import Tensor, nn
 from torch_atgm.assignment.solve import Backend
 from torch_atgm.eager import run_eagerly
 from torch_atgm.matching import Matching
-from torch_atgm.model.problem import Scales
 from torch_atgm.options import LEARNABLE, Method, Options, check_learnable
-from torch_atgm.pipeline.batching import split_batch, working_dtype
-from torch_atgm.pipeline.fields import BatchFields, in_custom_function
-from torch_atgm.pipeline.inputs import gather_inputs
-from torch_atgm.pipeline.routing import solve_chunk
+from torch_atgm.pipeline.custom_op import has_fixed_form, match_in_graph
+from torch_atgm.pipeline.run import run_match
 from torch_atgm.solver.effort import Effort
-from torch_atgm.tensors import to_host, without_autocast
 
 
 class ATGMLayer(nn.Module):
@@ -29,7 +25,7 @@ class ATGMLayer(nn.Module):
         unmatched_cost: with `partial`, the price in nats of leaving a point out. Higher matches more.
         lap: "auto" for the fastest exact assignment solver on the device, or "scipy".
         outlier_rounds: rounds of outlier removal, for the paper's method.
-        unary_scale: "auto" fits the unary's weight to each pair. A number makes a cost of 1 worth four times so many nats.
+        unary_scale: "auto" fits the unary's weight to each pair. At a number s, a cost of 1 is worth 4 s nats.
         edge_scale, shift_scale, prior_scale: factors on F, G and the prior.
         temperature: divides the costs behind `log_probs`. It and the four scales may be `nn.Parameter`s.
         memory_limit_gb: a pair that would need more working memory is refused, and so is a dense field.
@@ -100,33 +96,12 @@ class ATGMLayer(nn.Module):
         """
         optional = {"unary": unary, "edge_weights": edge_weights, "shift_weights": shift_weights}
         optional |= {"known": known, "x_features": x_features, "y_features": y_features}
-        return run_eagerly(self._match, x, y, x_mask=x_mask, y_mask=y_mask, **optional)
-
-    def _match(self, x: Any, y: Any, **optional: Any) -> Matching:
-        grad, cut_off = torch.is_grad_enabled() and not torch.is_inference_mode_enabled(), in_custom_function()
-        # The solver needs autograd, which cannot record inference tensors; copies made in here are ordinary ones.
-        with torch.inference_mode(False), torch.set_grad_enabled(grad):
-            inputs, options = gather_inputs(x, y, **optional), self._options
-            with without_autocast(inputs.x.device):
-                *scales, temperature = learned = self._learned(inputs.x.device, working_dtype(inputs, options))
-                chunks = split_batch(inputs, options, Scales(*scales), self._effort, isinstance(self.unary_scale, str))
-                parts = [part for chunk in chunks for part in solve_chunk(chunk, options, temperature)]
-            tensors = [value for value in (*vars(inputs).values(), *learned) if isinstance(value, Tensor)]
-            return BatchFields(inputs, parts, tensors, options.memory_limit_gb).matching(cut_off)
-
-    def _learned(self, device: torch.device, dtype: torch.dtype) -> list[Tensor | float]:
-        """The scales and the temperature as they are now. An optimiser's step past zero counts as zero."""
-        values: list[Tensor | float] = []
-        for name in LEARNABLE:
-            value = getattr(self, name)
-            check_learnable(name, value)
-            if isinstance(value, Tensor):
-                value = value.to(dtype).to(device).reshape(()).clamp_min(1e-6 if name == "temperature" else 0)
-            values.append(1.0 if isinstance(value, str) else value)
-        tensors = {name: value for name, value in zip(LEARNABLE, values, strict=True) if isinstance(value, Tensor)}
-        if tensors and not all(finite := to_host(torch.stack(list(tensors.values())).isfinite())):
-            raise ValueError(f"{list(tensors)[finite.index(False)]} is not finite; lower the learning rate")
-        return values
+        learned = [getattr(self, name) for name in LEARNABLE]
+        if torch.compiler.is_compiling() and has_fixed_form(x, y, optional | {"x_mask": x_mask, "y_mask": y_mask}):
+            return match_in_graph(self._options, learned, x, y, x_mask=x_mask, y_mask=y_mask, **optional)
+        return run_eagerly(
+            run_match, self._options, self._effort, learned, x, y, x_mask=x_mask, y_mask=y_mask, **optional
+        )
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options).items())

@@ -31,29 +31,25 @@ class Matching(dict[str, Tensor]):
     def __init__(
         self,
         source: Source | Mapping[str, Any] | Iterable[tuple[str, Any]],
-        reassign: Callable[[Tensor], Tensor] | None = None,
         names: Iterable[str] | None = None,
     ) -> None:
         """Not for users: results come from `ATGMLayer`, `match` and `match_many`."""
         super().__init__()
         if names is None and callable(source):  # as version 0.1 pickled it
             source = {name: source(name) for name in FIELDS if name != "evidence"}
-        if not callable(source):
-            values = dict(source)
-            source, names = values.__getitem__, [name for name in FIELDS if name in values]
-        self._source, self._reassign, self._names = source, reassign, tuple(names or ())
-        self._values: dict[str, Any] = {}
+        self._source = source if callable(source) else None
+        self._values: dict[str, Any] = {} if callable(source) else dict(source)
+        self._names = tuple(name for name in FIELDS if name in self._values) if names is None else tuple(names)
         super().__setitem__("indices", self._read("indices"))
 
     def _read(self, name: str) -> Any:
         if name not in self._values:
-            try:
-                self._values[name] = run_eagerly(self._source, name)
-            except KeyError:
+            if self._source is None:
                 raise AttributeError(
-                    f"this result has no {name}: it was too large to keep, gathered from several devices, or saved by "
-                    "version 0.1; match again to get it"
-                ) from None
+                    f"this result has no {name}: it was too large to keep, made under torch.compile, gathered from "
+                    "several devices, or saved by version 0.1; match again to get it"
+                )
+            self._values[name] = run_eagerly(self._source, name)
         return self._values[name]
 
     @property
@@ -200,7 +196,7 @@ class _Rest:
 def _unflatten(leaves: Iterable[Any], rest: _Rest) -> Matching:
     old = rest.result
     values = dict(zip(old._names, leaves, strict=True))
-    return Matching(lambda name: values[name] if name in values else old._read(name), old._reassign, old._names)
+    return Matching(lambda name: values[name] if name in values else old._read(name), old._names)
 
 
 pytree.register_pytree_node(

@@ -61,3 +61,8 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+def on_accelerator(tensor: Tensor) -> bool:
+    """Where float64 is slow or missing, and parallel work is nearly free."""
+    return not tensor.is_cpu

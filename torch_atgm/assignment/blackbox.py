@@ -34,11 +34,15 @@ class LinearAssignment(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         cost, allowed, indices = ctx.saved_tensors
         gradient = gradient.masked_fill(~allowed, 0)
+        # An overflow must come out again, so that a GradScaler sees it and skips the step.
+        overflow = ~gradient.isfinite().all(2, keepdim=True).all(1, keepdim=True)
+        gradient = gradient.masked_fill(overflow, 0)
         largest = gradient.abs().amax((1, 2), keepdim=True)
         step = _spread(cost, allowed) / torch.where(largest > 0, largest, 1)
         perturbed = ctx.solver(cost + step * gradient)
         n = cost.shape[-1]
-        return (to_matrix(perturbed, n, cost.dtype) - to_matrix(indices, n, cost.dtype)) / step, None, None
+        change = (to_matrix(perturbed, n, cost.dtype) - to_matrix(indices, n, cost.dtype)) / step
+        return change.masked_fill(overflow, torch.nan), None, None
 
 
 def _spread(cost: Tensor, allowed: Tensor) -> Tensor:

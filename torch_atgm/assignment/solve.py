@@ -22,11 +22,11 @@ def solve(cost: Tensor, rows: Tensor, columns: Tensor, backend: Backend, duals: 
     shape = cost.shape[:-1]
     if cost.numel() == 0:
         return torch.full(shape, -1, dtype=torch.long, device=cost.device)
-    cost = cost.detach().double().reshape(len(cost), -1, *cost.shape[-2:])
+    cost = cost.detach().reshape(len(cost), -1, *cost.shape[-2:])
     if backend == "auto" and device.has_kernel(cost.device):
         return device.solve_on_device(cost, rows, columns).view(shape)
 
-    costs = cost.flatten(0, 1).contiguous().cpu().numpy()
+    costs = cost.flatten(0, 1).cpu().double().contiguous().numpy()
     sizes = torch.stack([rows, columns]).cpu().numpy()
     if backend == "scipy":
         indices = _solve_with_scipy(costs, *sizes.repeat(cost.shape[1], axis=1))

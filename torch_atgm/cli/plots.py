@@ -9,16 +9,17 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.image import imread
 from matplotlib.lines import Line2D
 
 from torch_atgm.files.atomic import replacing
+from torch_atgm.files.pictures import as_rgb, open_upright
 from torch_atgm.matching import Matching
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _GREY, _INK, _RED = "#8d949c", "#22262b", "#e01e37"
 _GAP = 1.25
-_MOST_LINES = 150
+# Colour says which is which, so a few lines suffice, and more would hide the shapes. More dots would only overlap.
+_MOST_LINES, _MOST_DOTS, _MOST_RINGS = 12, 12_000, 1500
 
 
 def check_format(path: Path) -> None:
@@ -42,15 +43,19 @@ def _panel(axes: Axes, number: int, points: np.ndarray, image: Path | None) -> n
     """Fit `points`, with their picture, into a unit square."""
     low, high, flip = points.min(0), points.max(0), np.array([1, 1])
     if image is not None:
-        picture = imread(image)
+        picture = np.asarray(as_rgb(open_upright(image)))
         low, high, flip = np.zeros(2) - 0.5, np.array(picture.shape[1::-1]) - 0.5, np.array([1, -1])
         width, height = (high - low) / (high - low).max() / 2
-        axes.imshow(picture, cmap="gray", extent=(number * _GAP - width, number * _GAP + width, -height, height))
+        axes.imshow(picture, extent=(number * _GAP - width, number * _GAP + width, -height, height))
     return np.asarray((points - (low + high) / 2) * flip / ((high - low).max() or 1) + [number * _GAP, 0])
 
 
 def _dots(axes: Axes, points: np.ndarray, **style: Any) -> None:
-    axes.scatter(points[:, 0], points[:, 1], **style)
+    axes.scatter(points[:, 0], points[:, 1], rasterized=len(points) > _MOST_RINGS, **style)
+
+
+def _some(rows: np.ndarray, share: float) -> np.ndarray:
+    return rows if share >= 1 else rows[np.random.default_rng(0).random(len(rows)) < share]
 
 
 def draw_matches(
@@ -70,33 +75,42 @@ def draw_matches(
     left, right = _panel(axes, 0, x, first), _panel(axes, 1, y, second)
     moved, under = np.split(_panel(axes, 2, np.concatenate([moved, y]), second), [len(x)])
 
-    rows = np.flatnonzero(indices >= 0)
-    partners, spare = indices[rows], np.setdiff1d(np.arange(len(y)), indices)
-    colours = colormaps["turbo"](0.05 + 0.8 * (np.arctan2(left[rows, 1], left[rows, 0]) / (2 * np.pi) + 0.5))
+    share, taken = _MOST_DOTS / max(len(x), len(y)), np.zeros(len(y), bool)
+    taken[indices[indices >= 0]] = True
+    rows, alone, spare = (_some(np.flatnonzero(mask), share) for mask in (indices >= 0, indices < 0, ~taken))
+    partners, centred = indices[rows], left[rows] - left[rows].sum(0) / max(1, len(rows))
+    angles = np.arctan2(centred[:, 1], centred[:, 0]) / (2 * np.pi) + 0.5
+    colours = colormaps["turbo"](0.05 + 0.85 * angles)
+    colours[:, 3] = 0.25 + 0.75 * confidence[rows]
     wrong = np.zeros(len(rows), dtype=bool) if truth is None else truth[rows] != partners
-    ink = colours.copy()
-    ink[:, 3] = 0.1 + 0.35 * confidence[rows]
-    lines, shown = np.stack([left[rows], right[partners]], 1), slice(None, None, 1 + len(rows) // _MOST_LINES)
-    axes.add_collection(LineCollection(list(lines[shown]), colors=ink[shown], linewidths=0.9))
-    axes.add_collection(LineCollection(list(lines[wrong]), colors=_RED, linewidths=1.2, linestyles="--"))
-    axes.add_collection(LineCollection(list(np.stack([moved[rows], under[partners]], 1)), colors=_INK, linewidths=0.6))
+    lines, shown = np.stack([left[rows], right[partners]], 1), angles.argsort()[:: -(-len(rows) // _MOST_LINES) or 1]
+    axes.add_collection(LineCollection(list(lines[shown]), colors=colours[shown], alpha=0.4, linewidths=0.7, zorder=1))
+    axes.add_collection(LineCollection(list(lines[wrong][:_MOST_LINES]), colors=_RED, linewidths=1.2, linestyles="--"))
 
-    size = float(np.clip(3500 / max(len(x), len(y)), 3, 42))
+    count = min(_MOST_DOTS, max(len(x), len(y)))
+    size = float(np.clip(3500 / count, 1.5 if count > _MOST_RINGS else 7, 42))
     for points in left[rows], right[partners]:
-        _dots(axes, points, s=size, c=colours, edgecolors="white", linewidths=size / 70, zorder=3)
-    _dots(axes, moved[rows], s=size / 2, c=colours, linewidths=0, zorder=3)
-    _dots(axes, under[partners], s=1.6 * size, facecolors="none", edgecolors=_INK, linewidths=0.5, zorder=2)
-    for points in left[indices < 0], right[spare], under[spare]:
-        _dots(axes, points, s=size / 2, c=_GREY, marker="x", linewidths=1, zorder=2)
+        _dots(axes, points, s=size, c=colours, edgecolors="white", linewidths=size / 70 * (size > 7), zorder=3)
+    _dots(axes, moved[rows], s=max(1.5, size / 2), c=colours, linewidths=0, zorder=3)
+    if count <= _MOST_RINGS:
+        axes.add_collection(
+            LineCollection(list(np.stack([moved[rows], under[partners]], 1)), colors=_INK, linewidths=0.4)
+        )
+        _dots(axes, under[partners], s=1.6 * size, facecolors="none", edgecolors=_INK, linewidths=0.4, zorder=2)
+    for points in left[alone], right[spare], under[spare]:
+        _dots(axes, points, s=size / 2, c=_GREY, marker="x", linewidths=min(1, size / 7), zorder=2)
 
     top = max(axes.dataLim.y1, 0.15) + 0.06
-    for number, title in enumerate([*names, f"carried across: {len(rows)} of {len(x)} matched"]):
+    for number, title in enumerate([*names, f"carried across: {taken.sum():,} of {len(x):,} matched"]):
         axes.text(number * _GAP, top, title, ha="center", fontsize=13, color=_INK, parse_math=False)
     legend = {
-        "match (fainter is less sure)": Line2D([], [], color="#3b82c4", marker="o"),
+        "partners share a colour (fainter is less sure)": Line2D([], [], color="#3b82c4", marker="o"),
         "no partner": Line2D([], [], color=_GREY, marker="x", linestyle=""),
-        "its partner, under the carried point": Line2D([], [], color=_INK, marker="o", fillstyle="none", linestyle=""),
     }
+    if count <= _MOST_RINGS:
+        legend["its partner, under the carried point"] = Line2D(
+            [], [], color=_INK, marker="o", fillstyle="none", linestyle=""
+        )
     if wrong.any():
         legend["wrong"] = Line2D([], [], color=_RED, linestyle="--")
     axes.legend(legend.values(), legend.keys(), loc="lower center", ncols=len(legend), frameon=False, fontsize=10)

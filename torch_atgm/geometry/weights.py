@@ -22,12 +22,12 @@ def on_edges(weights: Tensor, mask: Tensor) -> Tensor:
 
 
 def default_edge_weights(lengths: Tensor, mask: Tensor) -> Tensor:
-    """S of the default method: 1 / (length + 0.1)."""
+    """Where learned S starts: 1 / (length + 0.1)."""
     return (lengths + _SOFTENING).masked_fill_(non_edges(mask), torch.inf).reciprocal_()
 
 
 def default_shift_weights(lengths: Tensor, mask: Tensor) -> Tensor:
-    """S-bar of the default method: 1 / (length + 0.1)^4, which is dense yet local and needs no triangulation."""
+    """Where learned S-bar starts: 1 / (length + 0.1)^4, which is dense yet local and needs no triangulation."""
     return default_edge_weights(lengths, mask).square().square_()
 
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_atgm.assignment.assigner import Assigner
+from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
 from torch_atgm.eager import run_eagerly
 from torch_atgm.matching import Matching
@@ -39,8 +41,21 @@ def cross_entropy_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None =
     return (loss * real).sum() / real.sum().clamp_min(1)
 
 
+def _reassigned(log_probs: Tensor, handicap: Tensor) -> Tensor:
+    """The likeliest assignment, in which a point may also keep to its chance of no partner."""
+    shape, allowed = log_probs.shape, log_probs.reshape(-1, *log_probs.shape[-2:]) > IMPOSSIBLE
+    alone = (1 - log_probs.exp().sum(-1, keepdim=True)).detach()
+    cost = handicap - log_probs + torch.where(alone > 10 * _LEAST_CHANCE, alone, 0).log().clamp_min(2 * IMPOSSIBLE)
+    rows, columns = (torch.full((len(allowed),), size, device=cost.device) for size in shape[-2:])
+    assigner = Assigner(rows, columns, "auto", ~allowed)
+    matrix: Tensor = LinearAssignment.apply(
+        cost.reshape(allowed.shape), allowed, lambda c: assigner.partial(c[:, None])[:, 0]
+    )
+    return matrix.view(shape)
+
+
 def hamming_loss(matching: Matching, truth: Tensor, x_mask: Tensor | None = None, *, margin: float = 1.0) -> Tensor:
-    """The wrong entries of the 0/1 assignment, after `margin` is added to the local cost of every true match.
+    """The wrong entries of the 0/1 assignment, after `margin` is taken from the log-probability of every true match.
 
     The handicap keeps the gradient alive until the true match wins by that many nats. At 0 this is the plain
     Hamming distance of ``matching.assignment``.
@@ -48,9 +63,7 @@ def hamming_loss(matching: Matching, truth: Tensor, x_mask: Tensor | None = None
     assignment = matching.assignment
     truth, real = _real_rows(assignment, truth, x_mask)
     target = to_matrix(truth, assignment.shape[-1], assignment.dtype)
-    if margin:
-        if matching._reassign is None:
-            raise ValueError("a margin needs a result straight from ATGMLayer or match; otherwise pass margin=0")
-        assignment = run_eagerly(matching._reassign, margin * target)
+    if margin and assignment.numel():
+        assignment = run_eagerly(_reassigned, matching.log_probs, margin * target)
     wrong = assignment * (1 - target) + target * (1 - assignment)
     return (wrong.sum(-1) * real).sum() / real.sum().clamp_min(1)

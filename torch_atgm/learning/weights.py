@@ -1,4 +1,4 @@
-"""Learned weights for F and G. Untrained, each gives the layer's own."""
+"""Learned weights for F and G. Untrained, each weighs an edge by nearness."""
 
 from typing import Literal
 

@@ -36,10 +36,14 @@ class Candidates(NamedTuple):
         return type(self)(*(part[:, :count] for part in self))
 
     def joined(self, *others: "Candidates") -> Self:
-        return type(self)(*(torch.cat(parts, 1) for parts in zip(self, *others, strict=True)))
+        return self if not others else type(self)(*(torch.cat(parts, 1) for parts in zip(self, *others, strict=True)))
 
     def best(self, count: int) -> Self:
-        """The `count` lowest, in order. Of those with the same inliers' partners, all but the first count as unscored."""
+        """The `count` lowest, in order. A repeat of a better one's inliers and their partners counts as unscored."""
+        if self.energy.shape[1] == 1:
+            return self
+        if count == 1:
+            return self.take(self.energy.argmin(1, keepdim=True))
         energies, order = self.energy.sort(dim=1, stable=True)
         # A sum that differs between different matches, and that whole numbers keep exact.
         rows = torch.arange(1, self.indices.shape[2] + 1, device=order.device)

@@ -56,9 +56,11 @@ class UnaryConstants(NamedTuple):
     least_slope: float = 0.125
     # How many standard errors of a lead are put down to chance. More ignores weak features; fewer believes noise.
     accident: float = 1.5
-    # The slopes that geometry may vouch for, and the one at which features are tried before it does.
+    # The slopes that geometry may vouch for; features are tried at the last before it does.
     slopes: tuple[float, ...] = (1.0, 2.5, 5.0)
-    trusted_slope: float = 5.0
+    # Geometry can overrule a slope that the costs show by themselves by so many nats, unless it is this high.
+    conviction: float = 4.0
+    certain_slope: float = 16.0
     # The factor on their evidence, and the nats that it must exceed. Trusting more believes noise more often.
     trust: float = 0.7
     scepticism: float = 2.0

@@ -11,7 +11,6 @@ from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import POSTERIOR
 from torch_atgm.model.energy import Energy, log_density
 from torch_atgm.model.unary import FittedUnary
-from torch_atgm.model.warp import Warp
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
 SINKHORN_ITERATIONS = 12
@@ -110,9 +109,10 @@ def _log_falling(total: Tensor, taken: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def evidence(energy: Energy, answer: Candidates, warp: Warp) -> Tensor:
+def evidence(energy: Energy, answer: Candidates) -> Tensor:
     """(B,): the log-odds of this one match against unrelated sets, less the log of how many like it there are."""
-    problem, count, n = energy.problem, warp.count, energy.columns
+    problem, warp, n = energy.problem, energy.fit(answer), energy.columns
+    count = warp.count
 
     choices = _log_falling(energy.rows, count) - (count + 1).lgamma() + (energy.most + 1).log() + _log_falling(n, count)
     chance = log_density(problem.y, problem.assigner.columns, discount=0.8)

@@ -21,6 +21,7 @@ _RIVALS = 12
 _MASK_GAP = 1e3
 # By chance, a row's lead deviates by this share of its mean.
 _LEAD_DEVIATION = 0.8
+_MOST_SLOPE = 1024.0
 # A cost of so many nats is a mask, and all beyond the second are alike. No match gains more than the first either,
 # which keeps sums exact in float32.
 MASK_NATS, MOST_NATS = 100.0, 1e6
@@ -97,13 +98,26 @@ class FittedUnary:
         lead = _total(self._gaps[..., :2]) / _total(self._rivals[..., :1]).clamp_min(1)
         # Where no point's best costs differ, whatever stands above them is a mask.
         self._flat = lead <= 0
+        # Costs that take two values for each point are a hint or a mask, and no measurement.
+        steps = (gaps > 0).sum(2, keepdim=True)
+        self._two_valued = (steps.amax(1, keepdim=True) == 1) & (_total(steps) < _total(real[..., 1:]))
         step = barred.detach().masked_fill(barred <= 0, torch.inf).amin((1, 2), keepdim=True)
         self._lead = torch.where(self._flat, (step / _MASK_GAP / 10).nan_to_num(posinf=1), lead)
 
     @cached_property
     def slope(self) -> Tensor:
         slope = _tail_slope(self._gaps, self._rivals, self._counts) * self._lead.detach()
-        return (slope.clamp(UNARY.least_slope, 1024).log2() * 2).round().div(2).exp2()
+        slope = (slope.clamp(UNARY.least_slope, _MOST_SLOPE).log2() * 2).round().div(2).exp2()
+        return slope.masked_fill(self._two_valued, _MOST_SLOPE)
+
+    @property
+    def trusting(self) -> Tensor:
+        return self.slope.clamp_min(UNARY.slopes[-1])
+
+    @property
+    def doubting(self) -> Tensor:
+        """The least slope, unless the costs are beyond doubt."""
+        return self.slope.masked_fill(self.slope < UNARY.certain_slope, UNARY.least_slope)
 
     @cached_property
     def _leads(self) -> Tensor:
@@ -142,15 +156,15 @@ class FittedUnary:
         Features of few dimensions lead no more than chance does, so they cannot vouch for themselves. But the match
         that noise prefers fits no warp, and geometry's match owes nothing to noise.
         """
-        slopes = torch.maximum(self.slope, self.slope.new_tensor([0, *UNARY.slopes])[:, None])[..., None]
+        slopes = torch.maximum(self.slope, self.slope.new_tensor([0, *UNARY.slopes])[:, None])
+        slopes = torch.cat([slopes, self.doubting], 1)[..., None]
         allowed = self._allowed[:, None]
         soft = log_sinkhorn(-slopes * self._leads[:, None], allowed, "wide" if shape == "partial" else shape, 4)
         sizes = self._allowed.any(2).sum(1), self._allowed.any(1).sum(1)
         soft = soft.clamp_min(-10) + torch.maximum(*sizes).to(soft.dtype).log()[:, None, None, None]
         gains = take_matched(soft[:, :, None], indices[:, None].expand(-1, slopes.shape[1], -1, -1)).sum(3)
-        merit = (UNARY.trust * gains - geometry[:, None]).amax(2) - UNARY.scepticism * (slopes > self.slope[:, None])[
-            ..., 0, 0
-        ]
+        raised, lowered = ((sign * (slopes[..., 0, 0] - self.slope[:, 0])) > 0 for sign in (1, -1))
+        merit = (UNARY.trust * gains - geometry[:, None]).amax(2) - UNARY.scepticism * raised - UNARY.conviction * lowered
         return slopes.take_along_dim(merit.argmax(1)[:, None, None, None], 1)[:, 0]
 
 

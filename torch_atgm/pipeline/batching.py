@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_atgm import tensors
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
 from torch_atgm.geometry.frames import Frame, canonical_order, normalise
@@ -94,7 +95,7 @@ def _sparse_bytes(m: int, n: int, dim: int) -> int:
 
 def working_dtype(inputs: Inputs, options: Options) -> torch.dtype:
     """The CPU's compiled loops and the paper's method take float64. Elsewhere it is slow or missing."""
-    exact = inputs.x.is_cpu or (options.method == "paper" and inputs.x.device.type != "mps")
+    exact = not tensors.on_accelerator(inputs.x) or (options.method == "paper" and inputs.x.device.type != "mps")
     return torch.float64 if exact else inputs.result_dtype
 
 

@@ -11,7 +11,7 @@ from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
 from torch_atgm.matching import FIELDS, MATRICES, Matching, TooLargeError
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.outputs import Outputs
-from torch_atgm.tensors import take_block, without_autocast
+from torch_atgm.tensors import without_autocast
 from torch_atgm.transform import PairMap, Transform
 
 # Bytes per entry of a dense field, with what it takes to compute it.
@@ -50,7 +50,7 @@ class BatchFields:
             return self.field(name)
 
         names = [name for name in FIELDS if name not in MATRICES or self._gigabytes(name) <= self._limit_gb]
-        return Matching(guarded if cut_off else self.field, self.reassigned, names)
+        return Matching(guarded if cut_off else self.field, names)
 
     def field(self, name: str) -> Any:
         m, n = self._m, self._n
@@ -67,14 +67,6 @@ class BatchFields:
         }
         shape = (m, n) if name in MATRICES else {"confidence": (m,), "transformed": (m, self._dim)}.get(name, ())
         return self._assemble(name, *layouts.get(name, (lambda part: getattr(part, name)(), shape, 0)))
-
-    def reassigned(self, handicap: Tensor) -> Tensor:
-        handicap = handicap if self._batched else handicap[None]
-
-        def solve(part: Outputs) -> Tensor:
-            return part.reassigned(take_block(handicap[part.chunk.pairs], part.chunk.rows, part.chunk.columns))
-
-        return self._assemble("assignment", solve, (self._m, self._n), 0)
 
     @contextmanager
     def _as_when_called(self) -> Iterator[None]:

@@ -5,7 +5,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import MODEL, PRIOR
@@ -58,14 +57,6 @@ class Outputs:
             return self._matrix()
         soft = self.log_probs.exp()
         return self._matrix() + (soft - soft.detach())
-
-    def reassigned(self, handicap: Tensor) -> Tensor:
-        """The assignment on minus `log_probs` plus `handicap`."""
-        problem, cost = self.problem.densified(), handicap - self.log_probs
-        if problem.shape == "partial":
-            cost = cost + (1 - self.log_probs.exp().sum(2, keepdim=True)).clamp_min(1e-6).log()
-        matrix: Tensor = LinearAssignment.apply(cost, problem.allowed, lambda c: problem.assign(c[:, None])[:, 0])
-        return matrix
 
     def transformed(self) -> Tensor:
         frame = self.chunk.y_frame
@@ -136,7 +127,7 @@ class DenseOutputs(Outputs):
         return torch.where(answer.inliers.any(2), warped, energy.node_energy(answer.indices))[:, 0]
 
     def evidence(self) -> Tensor:
-        return evidence(self._energy, self._answer, self._warp)
+        return evidence(self._energy, self._answer)
 
     def placed(self) -> Tensor:
         return self._warp.place(self._warp.smoothed)[:, 0]

@@ -35,6 +35,10 @@ class Effort:
         """The effort for one pair."""
         turns = 1 if max_rotation <= _WIDE_TURN else 2 if dim <= 2 else 4
         effort = replace(self, poses=self.poses * max(turns, 1 + partial))
+        if turns > 1:  # a good match may then have a rival as good, far away
+            effort = replace(effort, first_poses=effort.poses)
+        if LARGE_ENTRIES < m * n <= 4 * LARGE_ENTRIES:
+            return replace(effort, poses=effort.poses // 2, survivors=3, rounds=min(2, self.rounds))
         if m * n > 4 * LARGE_ENTRIES:
             return replace(effort, poses=turns**2, first_poses=1, survivors=1, seeds=min(2, self.seeds), rounds=0)
         return effort

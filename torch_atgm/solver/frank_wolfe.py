@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.tensors import take_matched, take_rows, times, true_positions
@@ -90,7 +91,8 @@ def _recordable(data: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _differentiate(objective: Objective, z: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    with torch.inference_mode(False), torch.enable_grad():
+    # Hooks of its own keep this graph from a surrounding checkpoint, which would rerun its function to unpack it.
+    with torch.inference_mode(False), torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda kept: kept):
         z = z.clone().requires_grad_()
         value = objective(z, *data)
         (gradient,) = torch.autograd.grad(value.sum(), z)

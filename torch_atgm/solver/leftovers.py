@@ -50,6 +50,7 @@ def find_strays(pair: LargePair, partner: Integers) -> Strays:
     nats, best = unary.lowest(rows, columns, _RIVALS)
     posterior, share, gain = _posterior(nats, len(columns))
     costs = nats + math.log(len(columns) * (1 - share) / share) - pair.price
+    costs[pair.unary.at(rows.repeat(best.shape[1]), best.ravel()).reshape(best.shape) >= MASK_NATS] = 0
     chosen = cheapest_edges(rows.repeat(best.shape[1]), best.ravel(), costs.ravel())
     return Strays(rows[chosen // best.shape[1]], best.ravel()[chosen], posterior.ravel()[chosen], max(0.0, gain))
 

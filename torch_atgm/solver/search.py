@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_atgm import tensors
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import UNARY
@@ -88,13 +90,20 @@ class _Search:
         return list(to_host(self._active))
 
     def answer(self) -> Tensor:
-        energy, effort = self.energy, self.effort
-        poses = self._poses()
-        self.pool = self._from_poses(poses[:, :, : effort.first_poses], 1).joined(*self._from_hints()).best(_POOL)
-        if any(self._in_doubt()) and poses.shape[2] > effort.first_poses:
-            self._keep(self._from_poses(poses[:, :, effort.first_poses :], effort.survivors))
+        energy, effort, poses = self.energy, self.effort, self._poses()
+        # With a mirror, a good match may have a rival as good, so no pair stops at the first poses.
+        first = poses.shape[2] if tensors.on_accelerator(poses) or self.problem.mirror else effort.first_poses
+        if energy.fitted is not None:  # features lead their own starts; those from poses are geometry's alone
+            energy.reweigh(energy.fitted.trusting)
+        hinted = self._from_hints()
+        if energy.fitted is not None:
+            hinted = [self._at_slope(energy.fitted.doubting, hinted[0].joined(*hinted[1:]))]
+        found = self._from_poses(poses[:, :, :first], 1 if first < poses.shape[2] else effort.survivors)
+        self.pool = found.joined(*hinted).best(_POOL)
+        if first < poses.shape[2] and any(self._in_doubt()):
+            self._keep(self._from_poses(poses[:, :, first:], effort.survivors))
+        self._choose_slope(hinted)
         if any(doubtful := self._in_doubt()):
-            self._reweigh()
             self._from_seeds(doubtful)
             self._shake()
         if energy.edges is not None and effort.frank_wolfe_steps and any(doubtful):
@@ -103,7 +112,7 @@ class _Search:
             self._keep(self._descend(Candidates.of(indices, self.pool.signs[:, :1], 1.0), []))
         if self.problem.unary is not None:
             self._keep(energy.unary_alone(self._signs[:1]))
-        return vote(energy, self.pool)
+        return self.pool.indices[:, 0] if self.pool.energy.shape[1] == 1 else vote(energy, self.pool)
 
     def _poses(self) -> Tensor:
         """(B, flips, poses, m, d)."""
@@ -142,26 +151,20 @@ class _Search:
         energy.reweigh(slope)
         return found._replace(energy=(geometry + energy.node_energy(found.indices)).masked_fill(~scored, torch.inf))
 
-    def _reweigh(self) -> None:
-        """Try the unary on trust. Where geometry then vouches for it, raise its slope and settle again."""
-        energy, doubtful = self.energy, self._active
+    def _choose_slope(self, hinted: list[Candidates]) -> None:
+        """Give a fitted unary the weight that it and geometry together speak for, and settle the best at that."""
+        energy, everyone = self.energy, torch.ones_like(self._active)
         if energy.fitted is None:
             return
-        own = energy.fitted.slope
-        self._active = doubtful & (own < UNARY.trusted_slope)[:, 0, 0]
-        if any(to_host(self._active)):
-            pool = self._at_slope(own.clamp_min(UNARY.trusted_slope), self.pool)
-            alone = energy.unary_alone(self._signs[:1])
-            pool = pool.joined(*self._from_hints())
-            geometry = (pool.energy - energy.node_energy(pool.indices)).masked_fill(pool.energy.isinf(), torch.inf)
-            geometry = torch.nn.functional.pad(geometry, (0, 1), value=UNARY.no_geometry)
-            slope = energy.fitted.best_slope(torch.cat([pool.indices, alone.indices], 1), geometry, self.problem.shape)
-            self.pool = self._at_slope(torch.where(self._active[:, None, None], slope, own), pool).best(_POOL)
-            self._active = self._active & (slope > own)[:, 0, 0]
-            start = self.pool.first(_SHAKEN)
-            found = self._descend(start, _SETTLE)
-            self._keep(found._replace(energy=found.energy.masked_fill(start.energy.isinf(), torch.inf)))
-        self._active = doubtful
+        pool = self.pool.joined(*hinted)
+        geometry = (pool.energy - energy.node_energy(pool.indices)).masked_fill(pool.energy.isinf(), torch.inf)
+        indices = torch.cat([pool.indices, energy.unary_alone(self._signs[:1]).indices], 1)
+        slope = energy.fitted.best_slope(indices, pad(geometry, (0, 1), value=UNARY.no_geometry), self.problem.shape)
+        self.pool = self._at_slope(slope, pool).best(_POOL)
+        self._active, start = (slope != energy.fitted.doubting)[:, 0, 0], self.pool.first(_SHAKEN)
+        found = self._descend(start, _SETTLE)
+        self._keep(found._replace(energy=found.energy.masked_fill(start.energy.isinf(), torch.inf)))
+        self._active = everyone
 
     def _from_seeds(self, doubtful: list[bool]) -> None:
         """Grow from patches that recur in both sets, which finds parts, small overlaps and any turn."""

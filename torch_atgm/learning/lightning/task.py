@@ -89,7 +89,8 @@ class MatchingTask(LightningModule):
         self._rates = {"network": learning_rate, "scale": scale_learning_rate, "backbone": backbone_learning_rate}
         self._settings = {
             "loss": loss,
-            "margin": margin, "layer_every": layer_every,
+            "margin": margin,
+            "layer_every": layer_every,
             "unary_loss_weight": unary_loss_weight,
             "weight_decay": weight_decay,
         }

@@ -1,0 +1,111 @@
+"""Small batches as one operator with fixed shapes, which ``torch.compile(fullgraph=True)`` accepts.
+
+The operator returns every field at once. Its backward pass matches again, since an operator keeps only tensors.
+"""
+
+import ast
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_atgm.matching import FIELDS, MATRICES, Matching
+from torch_atgm.options import LEARNABLE, Options
+from torch_atgm.pipeline.run import run_match
+from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
+
+_AUTOGRAD_KEYS = ("AutogradFunctionality", "AutogradOther", "AutogradNestedTensor", "ADInplaceOrView")
+
+
+def has_fixed_form(x: Any, y: Any, optional: dict[str, Any]) -> bool:
+    tensors = all(value is None or isinstance(value, Tensor) for value in (x, y, *optional.values()))
+    if not tensors or x is None or y is None or x.ndim not in (2, 3) or y.ndim != x.ndim:
+        return False
+    return bool(x.is_floating_point() and y.is_floating_point() and x.shape[-2] * y.shape[-2] <= LARGE_ENTRIES)
+
+
+def match_in_graph(options: Options, learned: Sequence[Any], x: Tensor, y: Tensor, **optional: Any) -> Matching:
+    given = {"x": x, "y": y, **optional, **dict(zip(LEARNABLE, learned, strict=True))}
+    tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
+    plain = [None if isinstance(value, Tensor) else value for value in learned]
+    fields = _match(list(tensors.values()), _describe(options, tuple(tensors), tuple(plain)))
+    return Matching(dict(zip(FIELDS, fields, strict=True)), FIELDS)
+
+
+@torch.compiler.assume_constant_result
+def _describe(options: Options, names: tuple[str, ...], plain: tuple[Any, ...]) -> str:
+    numbers = [value if isinstance(value, str | None) else float(value) for value in plain]
+    settings = {name: value.item() if hasattr(value, "item") else value for name, value in vars(options).items()}
+    return repr((settings, names, numbers))
+
+
+@contextlib.contextmanager
+def _with_autograd() -> Iterator[None]:
+    """An operator runs below autograd, which the solver and the backward pass need."""
+    with contextlib.ExitStack() as stack:
+        for name in _AUTOGRAD_KEYS:
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+
+
+def _run(tensors: Sequence[Tensor], description: str) -> Matching:
+    settings, names, plain = ast.literal_eval(description)
+    given = dict(zip(names, tensors, strict=True))
+    learned = [given.pop(name, value) for name, value in zip(LEARNABLE, plain, strict=True)]
+    return run_match(Options(**settings), Effort(), learned, **given)
+
+
+@torch.library.custom_op("torch_atgm::match", mutates_args=())
+def _match(tensors: list[Tensor], description: str) -> list[Tensor]:
+    with _with_autograd():
+        result = _run([tensor.detach() for tensor in tensors], description)
+        return [result[name].clone(memory_format=torch.contiguous_format) for name in FIELDS]
+
+
+@_match.register_fake
+def _match_shapes(tensors: list[Tensor], description: str) -> list[Tensor]:
+    x, y = tensors[:2]
+    dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
+    shapes = {"indices": x.shape[:-1], "confidence": x.shape[:-1], "transformed": x.shape}
+    shapes |= dict.fromkeys(MATRICES, torch.Size((*x.shape[:-1], y.shape[-2])))
+    return [
+        x.new_empty(shapes.get(name, x.shape[:-2]), dtype=torch.long if name == "indices" else dtype) for name in FIELDS
+    ]
+
+
+@torch.library.custom_op("torch_atgm::match_backward", mutates_args=())
+def _gradients(
+    tensors: list[Tensor], upstream: list[Tensor | None], wanted: list[bool], description: str
+) -> list[Tensor]:
+    with _with_autograd():
+        leaves = [tensor.detach().requires_grad_(want) for tensor, want in zip(tensors, wanted, strict=True)]
+        result, leaves = _run(leaves, description), [leaf for leaf in leaves if leaf.requires_grad]
+        used = [(result[name], given) for name, given in zip(FIELDS, upstream, strict=True) if given is not None]
+        total = sum((field * given).sum() for field, given in used if field.requires_grad)
+        if not isinstance(total, Tensor):
+            return [torch.zeros_like(leaf, memory_format=torch.contiguous_format) for leaf in leaves]
+        found = torch.autograd.grad(total, leaves, allow_unused=True, materialize_grads=True)
+        return [gradient.clone(memory_format=torch.contiguous_format) for gradient in found]
+
+
+@_gradients.register_fake
+def _gradient_shapes(
+    tensors: list[Tensor], upstream: list[Tensor | None], wanted: list[bool], description: str
+) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor, want in zip(tensors, wanted, strict=True) if want]
+
+
+def _remember(ctx: Any, inputs: tuple[list[Tensor], str], output: list[Tensor]) -> None:
+    ctx.save_for_backward(*inputs[0])
+    ctx.wanted, ctx.description = [tensor.requires_grad for tensor in inputs[0]], inputs[1]
+
+
+def _backward(ctx: Any, upstream: list[Tensor | None]) -> tuple[list[Tensor | None], None]:
+    found = iter(_gradients(list(ctx.saved_tensors), upstream, ctx.wanted, ctx.description))
+    return [next(found) if want else None for want in ctx.wanted], None
+
+
+_match.register_autograd(_backward, setup_context=_remember)

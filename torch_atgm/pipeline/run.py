@@ -1,0 +1,45 @@
+"""One call of the layer, from its arguments to its result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_atgm.matching import Matching
+from torch_atgm.model.problem import Scales
+from torch_atgm.options import LEARNABLE, Options, check_learnable
+from torch_atgm.pipeline.batching import split_batch, working_dtype
+from torch_atgm.pipeline.fields import BatchFields, in_custom_function
+from torch_atgm.pipeline.inputs import gather_inputs
+from torch_atgm.pipeline.routing import solve_chunk
+from torch_atgm.solver.effort import Effort
+from torch_atgm.tensors import to_host, without_autocast
+
+
+def run_match(options: Options, effort: Effort, learned: Sequence[Any], x: Any, y: Any, **optional: Any) -> Matching:
+    """`learned` are the values of the `LEARNABLE` settings."""
+    grad, cut_off = torch.is_grad_enabled() and not torch.is_inference_mode_enabled(), in_custom_function()
+    # The solver needs autograd, which cannot record inference tensors; copies made in here are ordinary ones.
+    with torch.inference_mode(False), torch.set_grad_enabled(grad):
+        inputs = gather_inputs(x, y, **optional)
+        with without_autocast(inputs.x.device):
+            *scales, temperature = values = _checked(learned, inputs.x.device, working_dtype(inputs, options))
+            chunks = split_batch(inputs, options, Scales(*scales), effort, isinstance(learned[0], str))
+            parts = [part for chunk in chunks for part in solve_chunk(chunk, options, temperature)]
+        tensors = [value for value in (*vars(inputs).values(), *values) if isinstance(value, Tensor)]
+        return BatchFields(inputs, parts, tensors, options.memory_limit_gb).matching(cut_off)
+
+
+def _checked(learned: Sequence[Any], device: torch.device, dtype: torch.dtype) -> list[Tensor | float]:
+    """The scales and the temperature as they are now. An optimiser's step past zero counts as zero."""
+    values: list[Tensor | float] = []
+    for name, value in zip(LEARNABLE, learned, strict=True):
+        check_learnable(name, value)
+        if isinstance(value, Tensor):
+            value = value.to(dtype).to(device).reshape(()).clamp_min(1e-6 if name == "temperature" else 0)
+        values.append(1.0 if isinstance(value, str) else value)
+    tensors = {name: value for name, value in zip(LEARNABLE, values, strict=True) if isinstance(value, Tensor)}
+    if tensors and not all(finite := to_host(torch.stack(list(tensors.values())).isfinite())):
+        raise ValueError(f"{list(tensors)[finite.index(False)]} is not finite; lower the learning rate")
+    return values
