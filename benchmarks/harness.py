@@ -36,8 +36,13 @@ class Run:
     def pairs(self, suite: Suite) -> list[Pair]:
         return suite.pairs(self.seed)[: 1 if self.quick else None]
 
+    def tensor(self, points: np.ndarray) -> torch.Tensor:
+        return (
+            torch.from_numpy(points) if self.device.type == "cpu" else torch.from_numpy(points).float().to(self.device)
+        )
+
     def match(self, pairs: Sequence[Pair], **options: Any) -> list[Matching]:
-        xs, ys = ([torch.from_numpy(getattr(pair, side)).to(self.device) for pair in pairs] for side in "xy")
+        xs, ys = ([self.tensor(getattr(pair, side)) for pair in pairs] for side in "xy")
         return match_many(xs, ys, **options)
 
     def indices(self, pairs: Sequence[Pair], **options: Any) -> list[np.ndarray]:

@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pygmtools
 import torch
 from tqdm import tqdm
 
+from benchmarks.hard_cases import cosine_cost, described
 from benchmarks.harness import Run, ceiling, percent, race, timed
 from benchmarks.peers import PEERS, Matcher
 from benchmarks.suites import Suite, generated, house
@@ -25,32 +27,45 @@ def _row(work: str, ours: float, peers: dict[str, float], right: str = "") -> li
     return [work, f"{ours * 1e3:.0f} ms" if ours < 1 else f"{ours:.1f} s", against, right]
 
 
-def _small_rows(run: Run) -> list[list[object]]:
+def house_pairs(run: Run) -> list[Pair]:
     pairs = Suite("", partial(house, data=run.data, m=20, per_gap=8)).pairs(run.seed)
-    pairs = [pairs[k] for k in np.random.default_rng(run.seed).permutation(len(pairs))[: 2 if run.quick else 64]]
+    return [pairs[k] for k in np.random.default_rng(run.seed).permutation(len(pairs))[: 2 if run.quick else 64]]
+
+
+def training_batch(run: Run) -> list[torch.Tensor]:
+    """x, y and a unary that wants its gradient, for 32 smoothly warped pairs of 20 points."""
+    pairs = list(generated(described, 2 if run.quick else 32, "smooth")(np.random.default_rng(run.seed)))
+    arrays = [pair.x for pair in pairs], [pair.y for pair in pairs], list(map(cosine_cost, pairs))
+    x, y, unary = (torch.tensor(np.stack(part)).float().to(run.device) for part in arrays)
+    return [x, y, unary.requires_grad_()]
+
+
+def _small_rows(run: Run) -> list[list[object]]:
+    pairs = house_pairs(run)
     peers = {name: PEERS[name] for name in ("CPD", "IPFP", "RRWM")}
     times = race(run, {name: partial(matcher, pairs) for name, matcher in {"": run.indices, **peers}.items()})
     rows = [
         _row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, f"{percent(pairs, run.indices(pairs)):.1f}")
     ]
 
-    x, y = (torch.tensor(np.stack([getattr(pair, side) for pair in pairs]), device=run.device) for side in "xy")
+    x, y = ([run.tensor(getattr(pair, side)) for pair in pairs] for side in "xy")
     works: dict[str, Callable[[], Any]] = {name: partial(_singly, peer, pairs) for name, peer in peers.items()}
     times = race(run, {"": lambda: [match(*pair).indices for pair in zip(x, y, strict=True)], **works})
     times = {name: seconds / len(pairs) for name, seconds in times.items()}
     rows.append(_row("One such pair, `match`, mean of the 64", times.pop(""), times))
 
-    def forward() -> torch.Tensor:
-        shapes = {"unary": (20, 30), "edge_weights": (20, 20), "shift_weights": (20, 20)}
-        learned = {
-            name: torch.ones(len(x), *shape, device=run.device, requires_grad=True) for name, shape in shapes.items()
-        }
-        result = ATGMLayer()(x, y, **learned)
-        loss: torch.Tensor = (result.log_probs * result.assignment).sum()
-        return loss
+    x, y, unary = training_batch(run)
 
-    times = race(run, {"": lambda: forward().backward(), "the forward alone": forward})
-    return [*rows, _row("Forward and backward, 64 pairs with a unary and weights", times.pop(""), times)]
+    def ours() -> None:
+        ATGMLayer()(x, y, unary=unary).log_probs.diagonal(0, 1, 2).mean().backward()
+
+    def sinkhorn() -> None:
+        soft = pygmtools.sinkhorn(-unary, max_iter=20, tau=0.05, batched_operation=True, backend="pytorch")
+        pygmtools.hungarian(soft.detach(), backend="pytorch")
+        soft.diagonal(0, 1, 2).log().mean().backward()
+
+    times = race(run, {"": ours, "Sinkhorn and Hungarian": sinkhorn})
+    return [*rows, _row("Forward and backward with a unary, 32 pairs of 20 points", times.pop(""), times)]
 
 
 def _large_rows(run: Run) -> list[list[object]]:
@@ -67,7 +82,7 @@ def _large_rows(run: Run) -> list[list[object]]:
         ),
     ]
     reference = run.pairs(gaussian)
-    cpd = timed(partial(PEERS["CPD"], reference), run.device) / len(reference)
+    cpd = timed(partial(PEERS["CPD"], reference[:1]), run.device)
     rows = []
     for suite, method in tqdm(works, "speed"):
         pairs = run.pairs(suite)

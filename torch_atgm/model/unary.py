@@ -164,7 +164,9 @@ class FittedUnary:
         soft = soft.clamp_min(-10) + torch.maximum(*sizes).to(soft.dtype).log()[:, None, None, None]
         gains = take_matched(soft[:, :, None], indices[:, None].expand(-1, slopes.shape[1], -1, -1)).sum(3)
         raised, lowered = ((sign * (slopes[..., 0, 0] - self.slope[:, 0])) > 0 for sign in (1, -1))
-        merit = (UNARY.trust * gains - geometry[:, None]).amax(2) - UNARY.scepticism * raised - UNARY.conviction * lowered
+        merit = (
+            (UNARY.trust * gains - geometry[:, None]).amax(2) - UNARY.scepticism * raised - UNARY.conviction * lowered
+        )
         return slopes.take_along_dim(merit.argmax(1)[:, None, None, None], 1)[:, 0]
 
 

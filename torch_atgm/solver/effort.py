@@ -28,7 +28,7 @@ class Effort:
     # many partners, and more suits strong bends.
     reach: float = 3.5
     # A pair is settled once it has no strays, and this share of its points have no rival nearby.
-    settled: float = 0.9
+    settled: float = 0.75
     frank_wolfe_steps: int = 6
 
     def fitted(self, m: int, n: int, dim: int, max_rotation: float, partial: bool) -> Self:
