@@ -83,7 +83,7 @@ def run_devices(run: Run) -> None:
         for side in "xy"
     )
     batch = training_batch(run)
-    works = {
+    works: dict[str, Callable[[], Any]] = {
         "64 House pairs, `indices`": partial(ATGMLayer(), x, y),
         "A training step, 32 pairs of 20 points": lambda: (
             ATGMLayer()(*batch[:2], unary=batch[2]).log_probs.diagonal(0, 1, 2).mean().backward()

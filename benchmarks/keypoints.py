@@ -68,7 +68,7 @@ def _parts_table(run: Run) -> None:
 
 @torch.no_grad()
 def _worms(run: Run, aligned: bool, count: int | None) -> list[object]:
-    training = [head for split in ("train", "val") for head in read_worm_heads(run.data, split, aligned=aligned)]  # type: ignore[arg-type]
+    training = [head for split in ("train", "val") for head in read_worm_heads(run.data, split, aligned=aligned)]
     training = [training[k] for k in np.random.default_rng(run.seed).permutation(len(training))[:count]]
     atlas = Atlas.fit([head.points for head in training], [head.names for head in training])
     scores, confidence, right = [], [], []
@@ -80,7 +80,7 @@ def _worms(run: Run, aligned: bool, count: int | None) -> list[object]:
             for indices in found
         ]
         scores.append([100 * hit.sum() / named for hit in hits])
-        confidence += out.confidence[found[0] >= 0].tolist()
+        confidence += out.confidence.numpy()[found[0] >= 0].tolist()
         right += hits[0][found[0] >= 0].tolist()
     gap = np.abs(
         np.bincount((10 * np.array(confidence)).astype(int).clip(0, 9), np.subtract(confidence, right))

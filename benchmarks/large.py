@@ -103,7 +103,7 @@ def _photograph_rows(run: Run, pairs: Iterable[Photographs], total: bool) -> lis
     names, figures = [], []
     for pair in pairs:
         times = race(run, {name: partial(matcher, pair) for name, matcher in _MATCHERS.items()}, 3)
-        figures.append([(*pair.count(matcher(pair)), times[name]) for name, matcher in _MATCHERS.items()])
+        figures.append([(*pair.tally(matcher(pair)), times[name]) for name, matcher in _MATCHERS.items()])
         names.append(pair.name)
         if run.quick:
             break

@@ -27,7 +27,7 @@ class Photographs(NamedTuple):
     def points(self) -> tuple[np.ndarray, ...]:
         return tuple(np.array([keypoint.pt for keypoint in side]) for side in self.keypoints)
 
-    def count(self, indices: np.ndarray) -> tuple[int, int]:
+    def tally(self, indices: np.ndarray) -> tuple[int, int]:
         """How many matches lie within 3 pixels of the truth, and how many there are where the truth is known."""
         (x, y), rows = self.points, np.flatnonzero(indices >= 0)
         gaps = np.linalg.norm(self.carry(x[rows]) - y[indices[rows]], axis=1)
@@ -76,7 +76,7 @@ def everyday(kind: str) -> Iterator[Photographs]:
 
     flat = _grey(pictures.astronaut())
     grid = np.stack(np.meshgrid(*map(np.arange, flat.shape[::-1])), -1)
-    yield detect("Bent", cv2.remap(flat, bent(grid).astype(np.float32), None, cv2.INTER_LINEAR), flat, bent, kind)  # type: ignore[call-overload]
+    yield detect("Bent", cv2.remap(flat, bent(grid).astype(np.float32), None, cv2.INTER_LINEAR), flat, bent, kind)
 
     whole = _grey(pictures.coffee())
     yield detect("Half-overlapping crops", whole[:, :400], whole[:, 200:], lambda p: p - np.array([200, 0]), kind)

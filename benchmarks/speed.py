@@ -48,9 +48,9 @@ def _small_rows(run: Run) -> list[list[object]]:
         _row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, f"{percent(pairs, run.indices(pairs)):.1f}")
     ]
 
-    x, y = ([run.tensor(getattr(pair, side)) for pair in pairs] for side in "xy")
+    xs, ys = ([run.tensor(getattr(pair, side)) for pair in pairs] for side in "xy")
     works: dict[str, Callable[[], Any]] = {name: partial(_singly, peer, pairs) for name, peer in peers.items()}
-    times = race(run, {"": lambda: [match(*pair).indices for pair in zip(x, y, strict=True)], **works})
+    times = race(run, {"": lambda: [match(*pair).indices for pair in zip(xs, ys, strict=True)], **works})
     times = {name: seconds / len(pairs) for name, seconds in times.items()}
     rows.append(_row("One such pair, `match`, mean of the 64", times.pop(""), times))
 

@@ -68,7 +68,7 @@ class Encoder(nn.Module):
 
 
 def sinkhorn(scores: Tensor, x_mask: Tensor, y_mask: Tensor, dustbin: Tensor | None = None) -> Tensor:
-    """20 iterations in log space. With a `dustbin` score, a further row and column take the points without a partner."""
+    """20 iterations in log space. With a `dustbin` score, a further row and column take the unmatched points."""
     rows, columns = (torch.zeros_like(mask, dtype=scores.dtype).masked_fill(~mask, _FAR) for mask in (x_mask, y_mask))
     if dustbin is not None:
         scores = nn.functional.pad(scores - dustbin, (0, 1, 0, 1))

@@ -47,7 +47,8 @@ def ply(form, count=3):
 
 
 def pcd(form, count=3):
-    header = f"VERSION .7\nFIELDS n x y z\nSIZE 2 4 4 8\nTYPE U F F F\nCOUNT 2 1 1 1\nWIDTH {count}\nHEIGHT 1\nPOINTS {count}\nDATA {form}\n"
+    header = "VERSION .7\nFIELDS n x y z\nSIZE 2 4 4 8\nTYPE U F F F\nCOUNT 2 1 1 1\n"
+    header += f"WIDTH {count}\nHEIGHT 1\nPOINTS {count}\nDATA {form}\n"
     if form == "ascii":
         return (header + lines("7 7 {0} {1} {2}", SOLID)).encode()
     if form == "binary":

@@ -109,7 +109,7 @@ def test_gradients_reach_the_points_and_descriptors_of_a_grown_match(rng):
 @pytest.mark.parametrize(("kind", "least"), [("SIFT", (650, 600, 140)), ("ORB", (700, 1300, 330))])
 def test_opencvs_output_works_as_it_comes(kind, least):
     for pair, floor in zip(everyday(kind), least, strict=True):
-        right, made = pair.count(_ours(pair))
+        right, made = pair.tally(_ours(pair))
         assert right >= floor and right >= 0.84 * made, pair.name
     assert match((), pair.keypoints[1], x_features=None, y_features=pair.descriptors[1]).indices.shape == (0,)
 

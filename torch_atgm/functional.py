@@ -52,7 +52,7 @@ def match_many(
 ) -> list[Matching]:
     """Match pairs of any sizes, in batches of like size, and return the results in order.
 
-    `options` are those of `match`; masks, costs, weights, known pairs and features are sequences with one entry for each pair.
+    `options` are those of `match`; masks, costs, weights, known pairs and features have one entry for each pair.
     """
     layer, arguments = _split_options(options | {"progress": progress})
     if not isinstance(batch_size, int) or batch_size < 1:

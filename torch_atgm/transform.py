@@ -185,7 +185,8 @@ class Transform:
             raise ValueError(f"{path} is not a saved transform; write one with Transform.save or --save-transform")
         if content[_KEY] != _FORMAT_VERSION:
             raise ValueError(
-                f"{path} has format version {content[_KEY]}, and this release reads {_FORMAT_VERSION}; upgrade torch-atgm"
+                f"{path} has format version {content[_KEY]}, and this release reads {_FORMAT_VERSION}; "
+                "upgrade torch-atgm"
             )
         return cls._from_content(content)
 

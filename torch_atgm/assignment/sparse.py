@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 
-Integers = NDArray[np.int64]
+Integers = NDArray[np.signedinteger]
 
 # SciPy's time grows faster than the rows, so unconnected parts are solved about this many edges at a time.
 _EDGES_PER_CALL = 4000

@@ -127,9 +127,8 @@ class _Run:
     def record(self, job: _Job, matches: int, evidence: float) -> None:
         self.summary[job.line] |= {"output": job.output.name, "matches": matches, "evidence": round(evidence, 1)}
         if evidence <= 0:
-            say(
-                f"warning: {self.arguments.pairs}, line {job.line}: {self.matcher.doubt(evidence).partition(', or --auto')[0]}"
-            )
+            doubt = self.matcher.doubt(evidence).partition(", or --auto")[0]
+            say(f"warning: {self.arguments.pairs}, line {job.line}: {doubt}")
 
     def solve(self, jobs: list[_Job]) -> None:
         try:

@@ -39,7 +39,8 @@ def run_match(arguments: Namespace) -> int:
     else:
         note(
             arguments,
-            f"{int((result.indices >= 0).sum())} matches; the evidence that the sets are related is {evidence:.0f} nats",
+            f"{int((result.indices >= 0).sum())} matches; "
+            f"the evidence that the sets are related is {evidence:.0f} nats",
         )
 
     text = result_csv(pair, result.indices.tolist(), result.confidence.tolist())

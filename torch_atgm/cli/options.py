@@ -99,7 +99,8 @@ def _check_match(match: argparse.ArgumentParser, arguments: argparse.Namespace) 
     )
     if arguments.pairs and (any(single) or not arguments.output):
         match.error(
-            "--pairs needs -o FOLDER, and goes without A, B, --plot, --images, --moved, --save-transform, --descriptors and --auto"
+            "--pairs needs -o FOLDER, and goes without A, B, --plot, --images, --moved, "
+            "--save-transform, --descriptors and --auto"
         )
     for flag in ("columns", "set"):
         if len(getattr(arguments, flag) or ()) > 2:

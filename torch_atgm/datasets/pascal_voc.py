@@ -56,7 +56,8 @@ def read_pascal_voc(root: Root, split: Split = "all", *, categories: Iterable[st
                 box,
             ))
             for path, (points, box) in zip(paths, annotations, strict=True)
-            if split in ("all", "test" if path.name in tested else "val" if _photograph(path) in validating else "train")
+            if split in ("all", "test" if path.name in tested else
+                         "val" if _photograph(path) in validating else "train")
             and points and _is_usable(folder, path, category)
         ]  # fmt: skip
     return CategoryPairs(objects)

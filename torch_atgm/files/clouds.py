@@ -64,7 +64,8 @@ def _points(values: NDArray[np.floating], origin: str, request: Request, frame: 
         found = without_empty(PointFile(values.astype(np.float64), origin=origin))
     if found.skipped and not request.skip_empty:
         raise ValueError(
-            f"has {found.skipped} points with a coordinate that is not a finite number; pass --skip-empty to leave them out"
+            f"has {found.skipped} points with a coordinate that is not a finite number; "
+            "pass --skip-empty to leave them out"
         )
     return [found.declared(frame)]
 
@@ -73,7 +74,7 @@ def _short(claimed: int, held: int) -> ValueError:
     return ValueError(f"declares {claimed} points but holds {held}; it is cut off, or its header is wrong")
 
 
-def _text_rows(lines: Sequence[str], count: int, axes: list[int], width: int | None) -> NDArray[np.float64]:
+def _text_rows(lines: Sequence[str], count: int, axes: list[int], width: int | None) -> NDArray[np.floating]:
     """The `axes` of the first `count` of the `lines`, each of which has `width` numbers if that is known."""
     if len(lines) < count:
         raise _short(count, len(lines))
@@ -134,7 +135,8 @@ def parse_ply(data: bytes, request: Request) -> list[PointFile]:
         lines = _lines(str(body, "latin1"))
         if vertex.size <= len(lines) != (promised := sum(element.size for element in elements)):
             raise ValueError(
-                f"declares {promised} rows of {listed(e.name for e in elements)} but holds {len(lines)}; it is cut off, or its header is wrong"
+                f"declares {promised} rows of {listed(e.name for e in elements)} but holds {len(lines)}; "
+                "it is cut off, or its header is wrong"
             )
         lines = lines[sum(element.size for element in earlier) :]
         values = _text_rows(lines, vertex.size, axes, None if None in vertex.types else len(vertex.types))
@@ -188,13 +190,12 @@ def parse_pcd(data: bytes, request: Request) -> list[PointFile]:
         values = _binary_rows(body, layout, count, axes)
     elif form == "binary_compressed":
         fields = memoryview(_decompressed(body, count * layout.itemsize))
+        offsets = np.cumsum([0, *(layout[k].itemsize for k in range(len(kinds)))])
         # One field after another, and not one point after another.
         columns = [
-            _binary_rows(
-                fields[count * layout.fields[f"f{k}"][1] :], np.dtype([("f0", kinds[k], (repeats[k],))]), count, [0]
-            )
+            _binary_rows(fields[count * offsets[k] :], np.dtype([("f0", kinds[k], (repeats[k],))]), count, [0])
             for k in axes
-        ]  # type: ignore[index]
+        ]
         values = np.concatenate(columns, 1)
     else:
         raise ValueError(f"declares DATA {shortened(form)}, which is not one of PCD's")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+Integers = NDArray[np.signedinteger]
 
 # Neighbours per call into the tree or torch. It bounds the memory, and the wait for a Ctrl-C.
 _BLOCK_ENTRIES = 1 << 19

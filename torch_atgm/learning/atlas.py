@@ -87,7 +87,7 @@ class Atlas(nn.Module):
                 raise ValueError(f"set {k} has {len(points)} points and {len(labels)} labels")
             points = normalise(points[None], torch.ones(1, len(points), dtype=torch.bool)).points[0]
             named = [place for place, label in enumerate(labels) if label is not None]
-            chosen = [rows[labels[place]] for place in named]  # type: ignore[index]
+            chosen = [rows[labels[place]] for place in named]
             sets[k, chosen], seen[k, chosen] = points[named].numpy(), True
         (mean, modes, noise), turning, mirrored = fit_shape(sets, seen)
 
@@ -132,7 +132,8 @@ class Atlas(nn.Module):
         given, shape = _points("y", y, self.dim), self._shape()
         if not self.dim < len(given) <= _MOST_ENTRIES // len(self.names):
             raise ValueError(
-                f"y must have {self.dim + 1} to {_MOST_ENTRIES // len(self.names)} points for this atlas; got {len(given)}"
+                f"y must have {self.dim + 1} to {_MOST_ENTRIES // len(self.names)} points for this atlas; "
+                f"got {len(given)}"
             )
         frame = normalise(given.cpu().double()[None], torch.ones(1, len(given), dtype=torch.bool))
         points, mirror = frame.points[0], bool(self.mirrored > 0) if mirror is None else mirror
@@ -148,7 +149,7 @@ class Atlas(nn.Module):
         soft, totals = marginals(log_ratios(shape, estimate, points))
         probabilities = ((odds / _TEMPERATURE).softmax(0)[:, None, None] * soft).sum(0)
         cost = (math.exp(-unmatched_cost) - probabilities).clamp_max(0) if partial else -probabilities
-        indices = solve(cost[None], *(torch.tensor([size]) for size in cost.shape), "auto")[0]
+        indices = solve(cost[None], torch.tensor(cost.shape[:1]), torch.tensor(cost.shape[1:]), "auto")[0]
         indices = indices.masked_fill((take_matched(cost, indices) == 0) & partial, -1)
         matrix, best = to_matrix(indices, len(points), torch.float64), estimate.take(torch.tensor([0]))
         moved = (best.fitted[0] - best.offset[0]) @ torch.linalg.inv(best.linear[0])

@@ -32,7 +32,7 @@ class ShapeModel(NamedTuple):
 
 
 def posed(points: Floats, target: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
-    """The scale, turn or reflection, and offset that carry `points` to `target`, as ``scale * points @ rotation + offset``."""
+    """What carries `points` to `target`, by a turn or reflection, as ``scale * points @ rotation + offset``."""
     share = weights / weights.sum()
     a, b = points - share @ points, target - share @ target
     left, values, right = np.linalg.svd(a.T @ (share[:, None] * b))
@@ -146,8 +146,8 @@ def _held_out_surprise(model: ShapeModel, points: Floats, seen: NDArray[np.bool_
 
 
 def fit_shape(sets: Floats, seen: NDArray[np.bool_]) -> tuple[ShapeModel, float, float]:
-    """The model of (s, k, d) `sets`, in their mean orientation, the RMS angle in radians that they turn from it, and the
-    share of them that are mirror images."""
+    """The model of (s, k, d) `sets`, in their mean orientation, the RMS angle in radians that they turn from it,
+    and the share of them that are mirror images."""
     mean, aligned = align_sets(sets, seen)
     turns = np.stack(
         [posed(points, mean, weights.astype(np.float64))[1] for points, weights in zip(sets, seen, strict=True)]

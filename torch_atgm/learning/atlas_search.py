@@ -96,7 +96,7 @@ def marginals(logs: Tensor, rounds: int = _MESSAGES) -> tuple[Tensor, Tensor]:
 
 
 def reposed(shape: Shape, estimate: Estimate, y: Tensor, soft: Tensor, signs: Tensor, limit: Tensor) -> Estimate:
-    """With the similarity that best carries the soft partners onto the fitted landmarks, as the mean would have them."""
+    """With the similarity that carries the soft partners onto the fitted landmarks, as the mean would have them."""
     mass = soft.sum(2)
     partners = soft @ y / mass[..., None].clamp_min(1e-12)
     pose = fit_similarity(partners * signs[:, None], shape.mean.expand_as(partners), mass + 1e-9, limit)

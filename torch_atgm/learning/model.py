@@ -146,7 +146,8 @@ class MatchingModel(nn.Module):
     ) -> Matching:
         """Match a batch, given as two lists of `Keypoints` or of (n, d) points. The result is padded.
 
-        Plain points take their row as their label. `known` has each pair's known partners, and `options` override the layer's.
+        Plain points take their row as their label. `known` has each pair's known partners;
+        `options` override the layer's.
         """
         source, target = (
             collate_side([_keypoints(name, side) for side in sides], self.image_size).to(self.log_scales.device)

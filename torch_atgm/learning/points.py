@@ -7,7 +7,7 @@ from torch_atgm.pipeline.inputs import as_mask
 
 
 def normalised(points: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """(n, d) or (B, n, d) `points` as a batch, in float64 where the device has it, in the layer's own frame, and the batch's mask."""
+    """(n, d) or (B, n, d) `points` as a batch in the layer's own frame and precision, and the batch's mask."""
     mask = as_mask("mask", mask, tuple(points.shape[:-1]), points.device)
     points, mask = (points, mask) if points.ndim == 3 else (points[None], mask[None])
     return normalise(points.float() if points.device.type == "mps" else points.double(), mask).points, mask

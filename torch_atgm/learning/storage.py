@@ -69,7 +69,8 @@ def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) 
             )
         config["backbone"] = backbone
     with torch.random.fork_rng(devices=[]):
-        model = Atlas(**config) if is_atlas else MatchingModel(**config | {"backbone_weights": None})
+        unloaded: dict[str, Any] = {"backbone_weights": None}
+        model = Atlas(**config) if is_atlas else MatchingModel(**config | unloaded)
     try:
         model.load_state_dict({name.removeprefix(_PREFIX): value for name, value in content["state_dict"].items()})
     except RuntimeError as error:

@@ -43,7 +43,7 @@ class EdgeTerm:
         self.problem, self.weights, self.lengths = problem, weights, distances(problem.x, problem.x)
 
     def fit(self, indices: Tensor) -> tuple[Tensor, Tensor, Tensor, Fitted]:
-        """For (B, S, m) `indices`: the partners, which points have one, the (B, S, 1, 1) scale from x to them, and F."""
+        """For (B, S, m) `indices`: the partners, who has one, the (B, S, 1, 1) scale from x to them, and F."""
         problem = self.problem
         z, matched = take_rows(problem.y, indices), (indices >= 0).to(problem.y.dtype)
         share = (matched / matched.sum(-1, keepdim=True).clamp_min(1))[:, :, None]

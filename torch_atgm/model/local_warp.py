@@ -72,7 +72,8 @@ class LocalWarp:
         self.pair, self.anchors, self.count = pair, anchors, count
         self._targets = pair.y.points[anchors.columns]
         arrays = pair.x.points[anchors.rows], self._targets, anchors.weights, anchors.groups
-        self._map = MovingMap(*map(torch.from_numpy, arrays), count)  # type: ignore[call-arg]
+        sources, targets, weights, groups = map(torch.from_numpy, arrays)
+        self._map = MovingMap(sources, targets, weights, groups, count)
         self._own = np.full(len(pair.x), -1)
         self._own[anchors.rows] = np.arange(len(anchors.rows))
 

@@ -56,7 +56,7 @@ class Warp:
 
     @cached_property
     def _amplitude(self) -> Tensor:
-        """The Cholesky factor of the shifts' amplitude by direction. A change of viewpoint moves points along one axis."""
+        """The Cholesky factor of the shifts' amplitude by direction. A change of viewpoint moves points one way."""
         model, identity = self.model, torch.eye(self.dim, dtype=self.count.dtype, device=self.count.device)
         scatter = self.shifts.mT @ (self.shifts - self.smoothed) / self._ridge
         belief = 2 * model.belief * model.amplitude * identity

@@ -163,7 +163,7 @@ def _point_sets(x: Tensor, y: Tensor, has_unary: bool) -> tuple[Tensor, Tensor]:
 
 
 def check_values(inputs: Inputs) -> list[tuple[int, int, bool]]:
-    """Refuse unusable values outside the padding. Returns each pair's two sizes, and whether `unary` forbids any entry."""
+    """Refuse unusable values outside the padding. Returns each pair's sizes, and whether `unary` forbids any entry."""
     faults = {}
     for side, points, features, mask in (
         ("x", inputs.x, inputs.x_features, inputs.x_mask),

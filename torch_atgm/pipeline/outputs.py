@@ -1,5 +1,6 @@
 """The differentiable outputs of one solved dense chunk, each computed on first use."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import torch
@@ -20,7 +21,7 @@ from torch_atgm.transform import PairMap
 _MAP_RANK = 160
 
 
-class Outputs:
+class Outputs(ABC):
     """What every solved chunk gives, in its own order of points. The solver left no graph; this builds one."""
 
     def __init__(self, chunk: Chunk, indices: Tensor, temperature: Tensor | float) -> None:
@@ -28,21 +29,21 @@ class Outputs:
 
     log_probs: Tensor
 
-    def confidence(self) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def confidence(self) -> Tensor: ...
 
-    def energy(self) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def energy(self) -> Tensor: ...
 
-    def evidence(self) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def evidence(self) -> Tensor: ...
 
+    @abstractmethod
     def placed(self) -> Tensor:
         """x, carried into y's normalised frame."""
-        raise NotImplementedError
 
-    def map_parts(self, pair: int) -> dict[str, Tensor]:
-        raise NotImplementedError
+    @abstractmethod
+    def map_parts(self, pair: int) -> dict[str, Tensor]: ...
 
     def relaxed(self) -> Tensor:
         return self._matrix()

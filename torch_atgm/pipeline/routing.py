@@ -107,4 +107,4 @@ def _progress(chunk: Chunk, shown: bool) -> Iterator[Report]:
         return
     total = min(chunk.rows.shape[1], chunk.columns.shape[1])
     with tqdm(total=total, desc="matched", unit=" points", unit_scale=True, delay=1, leave=False, miniters=0) as bar:
-        yield lambda count: bar.update(count) and None  # type: ignore[arg-type, return-value]
+        yield bar.update

@@ -39,7 +39,7 @@ class SparseOutputs(Outputs):
         if (refined := self._answer.refined) is None:
             return None
         (x, y), (rows, columns, groups, weights) = self._points, map(torch.from_numpy, refined.anchors)
-        return MovingMap(x[rows], y[columns], weights, groups, refined.count)
+        return MovingMap(x[rows], y[columns], weights, groups, refined.neighbours)
 
     def _aligned(self) -> Tensor:
         assert self._answer.alignment is not None
@@ -96,9 +96,8 @@ class SparseOutputs(Outputs):
         """Against no match, for `rows` and `columns` that are so far apart and have this `unary`."""
         pair, (_, variance, odds), freedom = self._answer.pair, self._held_out, LOCAL.tail_freedom
         variance, dim = variance[rows], pair.x.dim  # type: ignore[index]
-        level = (
-            student_level(dim) - dim / 2 * variance.log() + odds[rows] - torch.from_numpy(pair.y.density).log()[columns]
-        )  # type: ignore[index]
+        density = torch.from_numpy(pair.y.density)[columns]  # type: ignore[index]
+        level = student_level(dim) - dim / 2 * variance.log() + odds[rows] - density.log()  # type: ignore[index]
         near = level - (freedom + dim) / 2 * (squared.clamp_min(0) / (freedom * variance)).log1p()
         # A stray may be any point of y.
         costs = -torch.logaddexp(near, near.new_tensor(-math.log(len(pair.y)) - 3))

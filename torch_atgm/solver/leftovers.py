@@ -56,7 +56,7 @@ def find_strays(pair: LargePair, partner: Integers) -> Strays:
 
 
 def _posterior(nats: Floats, choices: int) -> tuple[Floats, float, float]:
-    """For rows' best `nats` among so many `choices`: their probabilities, the share with a partner, and the evidence."""
+    """For rows' best `nats` among `choices`: their probabilities, the share with a partner, and the evidence."""
     ratios, share = np.exp(np.minimum(-nats, 50)) / choices, 0.5
     for _ in range(20):
         posterior = share * ratios / (1 - share + share * ratios.sum(1, keepdims=True))

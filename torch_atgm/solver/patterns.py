@@ -96,9 +96,8 @@ def find_patches(x: Floats, y: Floats, scan: Scan, limit: float, mirror: bool, t
         moved = ((source[probe] - source[probe, 0]) @ maps[probe])[:, : small.dim]
         mine, theirs = _landings(moved, large.points[hoods[probe]] - large.points[hoods[probe, 0]])
         ends = small_rows[patches[probe % len(patches), mine]], large_rows[hoods[probe, theirs]]
-        seeds.append(
-            Seed(math.log(scores[probe]) - searched, *ends[:: -1 if swap else 1], signs[probe // len(patches)])
-        )
+        rows, columns = ends[:: -1 if swap else 1]
+        seeds.append(Seed(math.log(scores[probe]) - searched, rows, columns, signs[probe // len(patches)]))
     return seeds
 
 
@@ -231,7 +230,7 @@ def _scan(
                         )
                         for j in range(size):
                             gap = minimum(gap, (hood[0, j] - u) ** 2 + (hood[1, j] - v) ** 2 + (hood[2, j] - w) ** 2)
-                        chance = crowd * (gap if flat else gap * math.sqrt(gap))
+                        chance = float(crowd * (gap if flat else gap * math.sqrt(gap)))
                         if rough:
                             ratio *= _ROUGH_MISS + _ROUGH_HIT * math.exp(-chance / _ROUGH)
                         else:

@@ -24,11 +24,11 @@ _MOST_NEIGHBOURS = 1 << 25
 
 
 class Refined(NamedTuple):
-    """`anchors` whose `count` nearest place each point as in `placement`, and the `confidence` in each."""
+    """`anchors` whose `neighbours` nearest place each point as in `placement`, and the `confidence` in each."""
 
     pair: LargePair
     anchors: Anchors
-    count: int
+    neighbours: int
     placement: Placement
     confidence: Floats
     evidence: float

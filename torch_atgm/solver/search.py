@@ -82,7 +82,7 @@ class _Search:
         return descend(self.energy, start, steps, self._active, **options)  # type: ignore[arg-type]
 
     def _keep(self, *found: Candidates) -> None:
-        self.pool = self.pool.joined(*found).best(_POOL)
+        self.pool: Candidates = self.pool.joined(*found).best(_POOL)
 
     def _in_doubt(self) -> list[bool]:
         strays = self.pool.inliers[:, 0].sum(1) < self.energy.most[:, 0]
@@ -189,7 +189,7 @@ class _Search:
                     for scan in scans(m, n, energy.dim)
                     for s in find_patches(x, y, scan, limit, problem.mirror, 0, _PLACES)
                 ]
-                self._seeds[pair] = seeds = sorted(seeds, key=lambda seed: -seed.score)
+                self._seeds[int(pair)] = seeds = sorted(seeds, key=lambda seed: -seed.score)
                 for place, seed in enumerate(seeds[:count]):
                     indices[pair, place, seed.rows], signs[pair, place] = seed.columns, seed.signs
         start = Candidates.of(torch.from_numpy(indices).to(host.device), self._tensor(signs), 0.03)

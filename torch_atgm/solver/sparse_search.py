@@ -14,7 +14,7 @@ from torch_atgm.solver.refinement import Refined, refine
 from torch_atgm.solver.seeds import descriptor_anchors, grow_patterns
 from torch_atgm.solver.surfaces import Alignment
 
-Report = Callable[[int], None]
+Report = Callable[[int], object]
 
 
 class SparseAnswer(NamedTuple):

@@ -122,7 +122,8 @@ class KeypointData(LightningDataModule):
         if len(set(widths.values())) > 1:
             odd, usual = min(widths, key=widths.__getitem__), max(widths, key=widths.__getitem__)
             raise ValueError(
-                f"{usual} has {widths[usual]} node features and {odd} has {widths[odd]}; give every file the same, or set matcher.feature_dim=0"
+                f"{usual} has {widths[usual]} node features and {odd} has {widths[odd]}; "
+                "give every file the same, or set matcher.feature_dim=0"
             )
         return max(widths.values(), default=0)
 
