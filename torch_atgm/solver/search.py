@@ -70,6 +70,8 @@ class _Search:
         )
         self._active = torch.ones_like(energy.most[:, 0], dtype=torch.bool)
         self._seeds: dict[int, list[Seed]] = {}
+        share = 1 - effort.few_unclear / self.energy.most[:, 0].clamp_min(1)
+        self._settled = share.clamp(effort.least_settled, effort.settled) - 1e-6
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.problem.x.dtype).to(self.problem.x.device)
@@ -86,7 +88,7 @@ class _Search:
 
     def _in_doubt(self) -> list[bool]:
         strays = self.pool.inliers[:, 0].sum(1) < self.energy.most[:, 0]
-        self._active = self._active & (strays | (self.pool.clear[:, 0] < self.effort.settled))
+        self._active = self._active & (strays | (self.pool.clear[:, 0] < self._settled))
         return list(to_host(self._active))
 
     def answer(self) -> Tensor:
