@@ -40,6 +40,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results"))
     parser.add_argument("--device", default="cpu", help="for torch-atgm; the peers stay on the CPU")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--repeats", type=int, default=3, help="seeds of each config, for learning")
     parser.add_argument("--resume", action="store_true", help="keep the accuracy figures already in --output")
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--quick", action="store_true", help="one small pair a row, only to see that it runs")
@@ -57,6 +58,7 @@ def main() -> None:
             arguments.quick,
             arguments.resume,
             arguments.update_docs,
+            arguments.repeats,
         )
         for name in arguments.names:
             _BENCHMARKS[name](run)

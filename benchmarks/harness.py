@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean, median, stdev
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class Run:
     quick: bool
     resume: bool
     update_docs: bool
+    repeats: int = 3
 
     def pairs(self, suite: Suite) -> list[Pair]:
         return suite.pairs(self.seed)[: 1 if self.quick else None]
@@ -83,6 +84,10 @@ def replace_table(page: Path, name: str, table: str) -> None:
 
 def _cell(value: object) -> str:
     return "" if value is None else f"{value:.1f}" if isinstance(value, float) else str(value)
+
+
+def spread(values: Sequence[float]) -> str:
+    return f"{fmean(values):.1f}" + (f" ± {stdev(values):.1f}" if len(values) > 1 else "")
 
 
 def percent(pairs: Sequence[Pair], found: Sequence[Any], f1: bool = False) -> float:

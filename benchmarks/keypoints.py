@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from functools import partial
-from statistics import fmean, stdev
+from statistics import fmean
 
 import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
-from benchmarks.harness import Run
+from benchmarks.harness import Run, spread
 from benchmarks.peers import cheapest, unit
 from benchmarks.user_network import Head, Setting, shifting_parts, train_and_test
 from torch_atgm.datasets import read_worm_heads
@@ -23,10 +23,6 @@ _CASES = {
     "200 birds": (Setting("layer", birds=200), _SEEDS[:1]),
     "All birds, unfiltered, F1": (Setting("layer", filtered=False), _SEEDS[:1]),
 }
-
-
-def spread(values: Sequence[float]) -> str:
-    return f"{fmean(values):.1f}" + (f" ± {stdev(values):.1f}" if len(values) > 1 else "")
 
 
 def _network_table(run: Run) -> None:

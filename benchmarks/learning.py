@@ -1,4 +1,4 @@
-"""Trains every published config with three seeds, and tests the best checkpoints."""
+"""Trains every published config with several seeds, and tests the best checkpoints."""
 
 import csv
 import os
@@ -9,19 +9,17 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from statistics import fmean, stdev
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from benchmarks.harness import ROOT, Run
+from benchmarks.harness import ROOT, Run, spread
 from torch_atgm.cli.plots import save
 from torch_atgm.datasets import moving_parts_pair
 from torch_atgm.learning import load_model
 
-_SEEDS = (0, 1, 2)
 _CONFIGS = {
     "parts_scales": "Moving parts: term scales only",
     "parts_edge": "Moving parts: S",
@@ -78,30 +76,30 @@ def _draw_weights(run: Run) -> None:
 
 
 def run_learning(run: Run) -> None:
+    seeds = range(run.repeats)
     baselines = {"willow5": "willow5_geometry", "willow": "willow_images"}
     untrained = {config: baselines.get(config.partition("_")[0], "synthetic") for config in _CONFIGS}
     jobs: list[tuple[str, int | None]] = [
-        (config, seed) for config in (*_CONFIGS, *_UNARY_ONLY.values()) for seed in _SEEDS
+        (config, seed) for config in (*_CONFIGS, *_UNARY_ONLY.values()) for seed in seeds
     ]
     jobs += [(config, None) for config in dict.fromkeys(untrained.values())]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         measured = pool.map(lambda job: run.figure(f"learning {job}", partial(_measure, run, *job)), jobs)
         results = dict(zip(jobs, tqdm(measured, "learning", len(jobs)), strict=True))
 
-    def spread(config: str, name: str = "test_accuracy") -> str:
-        values = [results[config, seed][name] for seed in _SEEDS]
-        return f"{fmean(values):.1f} ± {stdev(values):.1f}"
+    def score(config: str, name: str = "test_accuracy") -> str:
+        return spread([results[config, seed][name] for seed in seeds])
 
     def plain(config: str) -> float:
         return float(results[untrained[config], None]["test_accuracy"])
 
     rows = [
-        [title, f"`{config}`", plain(config), spread(config), max(results[config, seed]["minutes"] for seed in _SEEDS)]
+        [title, f"`{config}`", plain(config), score(config), max(results[config, seed]["minutes"] for seed in seeds)]
         for config, title in _CONFIGS.items()
     ]
     run.publish("learning", ["Task", "Config", "Untrained", "Trained", "Minutes"], rows)
     rows = [
-        [_CONFIGS[config], f"`{alone}`", spread(alone, "test_unary_accuracy"), spread(alone), spread(config)]
+        [_CONFIGS[config], f"`{alone}`", score(alone, "test_unary_accuracy"), score(alone), score(config)]
         for config, alone in _UNARY_ONLY.items()
     ]
     header = ["Task", "Config of the unary", "Unary, plain LAP", "Unary, untrained layer", "Trained through the layer"]

@@ -226,3 +226,9 @@ def test_real_files(data):
     assert {name: read_points(folder / name).points.shape for name in shapes} == shapes
     counts = {"fish.tps": 101, "wings.csv": 127, "trackmate.csv": 180, "bigwarp3d.csv": 2, "labelme.json": 3}
     assert {name: len(read_point_sets(folder / name)) for name in counts} == counts
+
+
+def test_a_spreadsheet_error_behind_an_empty_column_is_no_comment(tmp_path):
+    content = workbook(data=[["Title"], [None, "x", "y"], [None, "#DIV/0!", 1], *([None, *point] for point in FLAT)])
+    with pytest.raises(ValueError, match="line 3: column 'x' holds '#DIV/0!'"):
+        read_points(written(tmp_path, "book.xlsx", content))

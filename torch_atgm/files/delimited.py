@@ -42,7 +42,8 @@ def _split(lines: Sequence[str], delimiter: str) -> list[_Row]:
             text = re.sub(r"\s+", " ", text).strip()
         cells = [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
         if any(cells):
-            rows.append(_Row(first, cells, bool(_COMMENT.match(text)) and not _SPREADSHEET_ERROR.match(cells[0])))
+            damaged = _SPREADSHEET_ERROR.match(next(filter(None, cells), ""))
+            rows.append(_Row(first, cells, bool(_COMMENT.match(text)) and not damaged))
     return rows
 
 
