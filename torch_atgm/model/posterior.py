@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import POSTERIOR
+from torch_atgm.model.constants import MODEL, POSTERIOR
 from torch_atgm.model.energy import Energy, log_density
 from torch_atgm.model.unary import FittedUnary
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
@@ -51,6 +51,8 @@ class Posterior:
         self._energy, problem, pool = energy, energy.problem, pool.first(POSTERIOR.rivals)
         warp, counts = energy.fit(pool), pool.energy.isfinite() & pool.inliers.any(2)
         near, far = energy.point_costs(warp)
+        if energy.partial and problem.unary is None:  # with nothing to speak for it, a stray is as rare as a priori
+            far = far + math.log(MODEL.prior_inliers / MODEL.prior_strays)
         # The floor under geometry bounds its say, and so its gradient.
         geometric = -energy.geometry * torch.logaddexp(-near, -far)
         if energy.edges is not None:

@@ -34,11 +34,14 @@ def match_in_graph(options: Options, learned: Sequence[Any], x: Tensor, y: Tenso
     return Matching(dict(zip(FIELDS, fields, strict=True)), FIELDS)
 
 
-@torch.compiler.assume_constant_result
 def _describe(options: Options, names: tuple[str, ...], plain: tuple[Any, ...]) -> str:
     numbers = [value if isinstance(value, str | None) else float(value) for value in plain]
     settings = {name: value.item() if hasattr(value, "item") else value for name, value in vars(options).items()}
     return repr((settings, names, numbers))
+
+
+# The mark of `torch.compiler.assume_constant_result`, which would load the compiler, for seconds, in every import.
+_describe._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 @contextlib.contextmanager

@@ -21,7 +21,7 @@ from torch_atgm.pipeline.sparse_outputs import SparseOutputs
 from torch_atgm.solver.effort import LARGE_ENTRIES
 from torch_atgm.solver.search import search
 from torch_atgm.solver.sparse_search import Report, finish, from_alignment, grow, weighed
-from torch_atgm.solver.surfaces import align, is_surface
+from torch_atgm.solver.surfaces import align, is_surface, shares_points
 from torch_atgm.tensors import to_host
 
 # Up to so many entries the dense search is tried where no seed grows, and up to the second also where one grew over
@@ -64,6 +64,10 @@ def _solve_large(chunk: Chunk, options: Options, temperature: Tensor | float, re
     affordable = dense_bytes(m, n, dim, options, chunk.effort) <= options.memory_limit_gb * 2**30
     refined, alignment = grow(pair, report), None
     if refined is not None:
+        matched = refined.anchors.rows, refined.anchors.columns, refined.placement.placed
+        resampled = dim == 3 and not shares_points(pair, *matched) and is_surface(pair)
+        if resampled and pair.unary is None and (alignment := align(pair)).evidence > 0:
+            return SparseOutputs(chunk, finish(pair, None, alignment), temperature)
         if affordable and m * n <= _SECOND_OPINION_ENTRIES and len(refined.anchors.rows) < _COVERED * min(m, n):
             dense = _solve_dense(chunk.densified(), temperature)[0]
             if to_host(dense.evidence()[0]) > refined.evidence:

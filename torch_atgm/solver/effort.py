@@ -28,10 +28,10 @@ class Effort:
     # many partners, and more suits strong bends.
     reach: float = 3.5
     # A pair is settled once it has no strays, and this share of its points have no rival nearby.
-    # A few unclear points may lower that share as far as the last figure; a longer run could have slid along a contour.
     settled: float = 0.9
-    few_unclear: float = 5.0
-    least_settled: float = 0.75
+    # Once more points than these pin the warp, a few may be unclear. A longer run could have slid along a contour.
+    pinning_points: int = 10
+    few_unclear: int = 5
     frank_wolfe_steps: int = 6
 
     def fitted(self, m: int, n: int, dim: int, max_rotation: float, partial: bool) -> Self:

@@ -17,7 +17,7 @@ _CANDIDATES = 3
 class Growth:
     """The objects grown so far in one pair. Each point carries the local map and the noise on to its neighbours."""
 
-    def __init__(self, pair: LargePair, report: Callable[[int], None]) -> None:
+    def __init__(self, pair: LargePair, report: Callable[[int], object]) -> None:
         (m, dim), self._pair, self._report = pair.x.points.shape, pair, report
         self.partner, self.taken = np.full(m, -1), np.zeros(len(pair.y), bool)
         self._group, self._groups = np.full(m, -1), 0

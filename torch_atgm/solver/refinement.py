@@ -34,7 +34,7 @@ class Refined(NamedTuple):
     evidence: float
 
 
-def refine(pair: LargePair, anchors: Anchors, report: Callable[[int], None]) -> Refined | None:
+def refine(pair: LargePair, anchors: Anchors, report: Callable[[int], object]) -> Refined | None:
     """None if too few anchors survive to place the others."""
     dim = pair.x.dim
     count, before = 8 * dim, np.full(len(pair.x), -1)

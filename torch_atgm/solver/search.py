@@ -70,8 +70,9 @@ class _Search:
         )
         self._active = torch.ones_like(energy.most[:, 0], dtype=torch.bool)
         self._seeds: dict[int, list[Seed]] = {}
-        share = 1 - effort.few_unclear / self.energy.most[:, 0].clamp_min(1)
-        self._settled = share.clamp(effort.least_settled, effort.settled) - 1e-6
+        count = energy.most[:, 0].clamp_min(1)
+        unclear = ((count - effort.pinning_points) / 2).clamp(0, effort.few_unclear)
+        self._settled = (1 - unclear / count).clamp_max(effort.settled) - 1e-6
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.problem.x.dtype).to(self.problem.x.device)
@@ -105,11 +106,12 @@ class _Search:
         if first < poses.shape[2] and any(self._in_doubt()):
             self._keep(self._from_poses(poses[:, :, first:], effort.survivors))
         self._choose_slope(hinted)
-        if any(doubtful := self._in_doubt()):
+        doubtful, unsettled = self._in_doubt(), self._active
+        if any(doubtful):
             self._from_seeds(doubtful)
             self._shake()
         if energy.edges is not None and effort.frank_wolfe_steps and any(doubtful):
-            self._active = torch.tensor(doubtful, device=self._active.device)
+            self._active = unsettled
             indices = graduate(energy, energy.edges, self.pool.first(1), effort.frank_wolfe_steps)
             self._keep(self._descend(Candidates.of(indices, self.pool.signs[:, :1], 1.0), []))
         if self.problem.unary is not None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_atgm.geometry.cloud import Floats, Integers
-from torch_atgm.model.local_warp import Anchors, LargePair
+from torch_atgm.model.local_warp import Anchors, LargePair, LocalWarp
 from torch_atgm.solver.growth import Growth
 from torch_atgm.solver.leftovers import complete, find_strays, nearest_samples
 from torch_atgm.solver.refinement import Refined, refine
@@ -76,6 +76,8 @@ def finish(pair: LargePair, refined: Refined | None, alignment: Alignment | None
     if refined is None and alignment is not None and alignment.evidence > 0:
         hinted = nearest_samples(pair, hinted, placed)
     if not pair.partial:
+        if refined is not None and (hinted >= 0).sum() < min(m, len(pair.y)):  # the last round may have dropped anchors
+            placed = LocalWarp(pair, refined.anchors, refined.neighbours).place().placed[:m]
         indices = complete(pair, indices if pair.unary is not None and m * len(pair.y) < 1 << 22 else hinted, placed)
         confidence *= (indices == hinted) & (indices >= 0)
     else:

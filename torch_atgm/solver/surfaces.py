@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from torch_atgm.geometry.cloud import Cloud, Floats, blocks
+from torch_atgm.geometry.cloud import Cloud, Floats, Integers, blocks
 from torch_atgm.geometry.poses import mirror_signs
 from torch_atgm.model.local_warp import LargePair
 from torch_atgm.model.sparse_unary import spread_over
@@ -22,6 +22,7 @@ _STEPS, _FINALISTS = 12, 3
 _OVERLAP = 0.5
 # y is a surface if its neighbourhoods' least variance is typically below this share of the next.
 _FLAT = 0.1
+_SHARED = 0.35
 
 
 class Alignment(NamedTuple):
@@ -91,6 +92,13 @@ def _descend(target: _Target, x: Floats, linear: Floats, offset: Floats, scales:
 
 def is_surface(pair: LargePair) -> bool:
     return _Target(pair.y).is_surface
+
+
+def shares_points(pair: LargePair, rows: Integers, columns: Integers, placed: Floats) -> bool:
+    """Whether matches lie clearly nearer than y's own neighbours do. On a surface, any two samplings lie that near."""
+    partners = pair.y.points[columns]
+    misses = np.linalg.norm(placed[rows] - partners, axis=1)
+    return bool(np.median(misses) < _SHARED * np.median(pair.y.nearest(partners, 2)[0][:, 1]))
 
 
 def align(pair: LargePair) -> Alignment:
