@@ -8,6 +8,10 @@ from hypothesis import settings
 
 from tests.helpers import ROOT
 
+# The tests run side by side, so each keeps to one core, and so do the programs that it starts.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 
