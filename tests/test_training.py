@@ -143,6 +143,12 @@ def test_a_run_of_version_0_1_resumes_with_its_own_config(train, tmp_path):
     assert torch.load(old, weights_only=True)["epoch"] == 1
 
 
+def test_the_backbone_keeps_its_name_of_version_0_1(train, capsys):
+    with pytest.raises(SystemExit) as stop:
+        train("fit", *SYNTHETIC, '--matcher.backbone={"class_path": "backbones.EfficientNetLite0"}', "--print_config")
+    assert stop.value.code == 0 and "EfficientNetLite0" in capsys.readouterr().out
+
+
 def test_a_folders_features_are_found_and_announced(train, rng, tmp_path, capsys):
     (tmp_path / "sets").mkdir()
     for k in range(8):
