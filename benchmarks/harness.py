@@ -95,6 +95,11 @@ def percent(pairs: Sequence[Pair], found: Sequence[Any], f1: bool = False) -> fl
     return 100 * fmean(float(score.f1 if f1 else score.accuracy) for score in scores)
 
 
+def calibration_gap(confidence: np.ndarray, right: np.ndarray) -> float:
+    """The weighted mean distance between confidence and accuracy, over ten bins."""
+    return float(np.abs(np.bincount((10 * confidence).astype(int).clip(0, 9), confidence - right)).sum() / len(right))
+
+
 def ceiling(suite: Suite, run: Run) -> float:
     """One assignment on squared distance in the true pose."""
     pairs = list(suite.draw(np.random.default_rng(run.seed)))[: 1 if run.quick else None]

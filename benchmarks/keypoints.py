@@ -9,7 +9,7 @@ import torch
 from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
-from benchmarks.harness import Run, spread
+from benchmarks.harness import Run, calibration_gap, spread
 from benchmarks.peers import cheapest, unit
 from benchmarks.user_network import Head, Setting, shifting_parts, train_and_test
 from torch_atgm.datasets import read_worm_heads
@@ -78,9 +78,7 @@ def _worms(run: Run, aligned: bool, count: int | None) -> list[object]:
         scores.append([100 * hit.sum() / named for hit in hits])
         confidence += out.confidence.numpy()[found[0] >= 0].tolist()
         right += hits[0][found[0] >= 0].tolist()
-    gap = np.abs(
-        np.bincount((10 * np.array(confidence)).astype(int).clip(0, 9), np.subtract(confidence, right))
-    ).sum() / len(right)
+    gap = calibration_gap(np.array(confidence), np.array(right))
     return ["Aligned" if aligned else "As imaged", len(training), *np.mean(scores, 0).tolist(), f"{gap:.3f}"]
 
 

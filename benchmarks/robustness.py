@@ -8,7 +8,7 @@ from scipy.stats import mannwhitneyu
 from tqdm import tqdm
 
 from benchmarks import hard_cases as hard
-from benchmarks.harness import Run, percent
+from benchmarks.harness import Run, calibration_gap, percent
 from benchmarks.peers import PEERS, cheapest, one_assignment
 from benchmarks.suites import Suite, accuracy_suites, generated, hard_suites
 from torch_atgm.datasets import Pair
@@ -38,12 +38,10 @@ def judge_confidence(run: Run, pairs: Sequence[Pair]) -> tuple[float, float | No
         (indices == np.concatenate([pair.truth for pair in pairs]))[indices >= 0],
         confidence[indices >= 0],
     )
-    gap = np.abs(np.bincount((10 * confidence).astype(int).clip(0, 9), confidence - right)).sum() / len(right)
+    gap = calibration_gap(confidence, right)
     if right.all() or not right.any():
-        return float(gap), None
-    return float(gap), float(
-        mannwhitneyu(confidence[right], confidence[~right]).statistic / (right.sum() * (~right).sum())
-    )
+        return gap, None
+    return gap, float(mannwhitneyu(confidence[right], confidence[~right]).statistic / (right.sum() * (~right).sum()))
 
 
 def related_percent(run: Run, suite: Suite) -> float:
