@@ -65,8 +65,8 @@ def _solve_large(chunk: Chunk, options: Options, temperature: Tensor | float, re
     refined, alignment = grow(pair, report), None
     if refined is not None:
         matched = refined.anchors.rows, refined.anchors.columns, refined.placement.placed
-        resampled = dim == 3 and not shares_points(pair, *matched) and is_surface(pair)
-        if resampled and pair.unary is None and (alignment := align(pair)).evidence > 0:
+        resampled = dim == 3 and pair.unary is None and not shares_points(pair, *matched) and is_surface(pair)
+        if resampled and (alignment := align(pair)).evidence > 0:
             return SparseOutputs(chunk, finish(pair, None, alignment), temperature)
         if affordable and m * n <= _SECOND_OPINION_ENTRIES and len(refined.anchors.rows) < _COVERED * min(m, n):
             dense = _solve_dense(chunk.densified(), temperature)[0]
