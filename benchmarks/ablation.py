@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -30,7 +31,8 @@ Variant = Callable[[], AbstractContextManager[Any]]
 
 
 def _effort(**changes: Any) -> Variant:
-    return partial(patch, "torch_atgm.layer.Effort", partial(Effort, **changes))
+    fitted = Effort.fitted
+    return partial(patch.object, Effort, "fitted", lambda effort, *pair: fitted(replace(effort, **changes), *pair))
 
 
 def _model(**changes: float) -> Variant:

@@ -1,20 +1,14 @@
-"""The path that a GPU takes: whether it agrees with the CPU, and how much it launches and waits.
+"""The path that a GPU takes: whether it agrees with the CPU, and how much it launches and waits."""
 
-With ``--device cpu`` that path is played on the CPU, with SciPy in the kernel's place.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 from tqdm import tqdm
 
+from benchmarks.device_path import counted, device_path
 from benchmarks.harness import Run, percent
 from benchmarks.speed import house_pairs, training_batch
 from benchmarks.suites import accuracy_suites, hard_suites
@@ -25,41 +19,10 @@ _SUITES_3D = ("15 of 60, 3D, local, `max_rotation=180`",)
 _PAIRS = 300
 
 
-@contextmanager
-def _device_path(run: Run) -> Iterator[None]:
-    with ExitStack() as stack:
-        if run.device.type == "cpu":
-            for name in ("tensors.on_accelerator", "assignment.device.has_kernel"):
-                stack.enter_context(patch(f"torch_atgm.{name}", lambda _: True))
-        yield
-
-
-class _Launches(TorchDispatchMode):
-    """Counts the operations that compute, as against those that only view or allocate."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        result = function(*arguments, **keywords or {})
-        given = {value.untyped_storage().data_ptr() for value in arguments if isinstance(value, torch.Tensor)}
-        first = result[0] if isinstance(result, tuple | list) and result else result
-        viewed = isinstance(first, torch.Tensor) and first.untyped_storage().data_ptr() in given
-        self.count += "empty" not in str(function) and (function._schema.is_mutable or not viewed)
-        return result
-
-
-class _Waits(TorchFunctionMode):
-    count = 0
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        self.count += getattr(function, "__name__", "") in ("tolist", "item", "cpu", "__bool__", "__float__", "__int__")
-        return function(*arguments, **keywords or {})
-
-
 def _counts(run: Run, work: Callable[[], Any]) -> list[int]:
-    with _device_path(run), _Launches() as launches, _Waits() as waits:
+    with counted(run.device) as tally:
         work()
-    return [launches.count, waits.count]
+    return [tally.operations, tally.waits, tally.handed_over]
 
 
 def run_devices(run: Run) -> None:
@@ -72,7 +35,7 @@ def run_devices(run: Run) -> None:
         xs, ys = ([torch.tensor(getattr(pair, side)).float().to(run.device) for pair in pairs] for side in "xy")
         if "unary" in arguments:
             arguments["unary"] = [torch.tensor(unary).float().to(run.device) for unary in arguments["unary"]]
-        with _device_path(run):
+        with device_path(run.device):
             found = [out.indices.cpu() for out in match_many(xs, ys, **arguments)]
         same = 100 * float((torch.cat(found) == torch.cat(expected)).double().mean())
         rows.append([name, len(pairs), percent(pairs, expected), percent(pairs, found), same])

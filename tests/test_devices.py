@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import shutil
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from benchmarks.device_path import counted, device_path
 from tests import fake_backward
 from tests.helpers import FIELDS, ROOT, easy_pair, ragged_batch, run_python, tracked
 from torch_atgm import ATGMLayer, match, tensors
@@ -66,10 +68,12 @@ class HostReads(TorchFunctionMode):
 
 @pytest.fixture
 def launches(monkeypatch):
-    """Sends every assignment down the CUDA path, and lists its launches."""
+    """Sends every assignment down the CUDA path, with no pair handed to the host, and lists its launches."""
     seen, kernel = [], device._kernel
     monkeypatch.setattr(device, "has_kernel", lambda _: True)
     monkeypatch.setattr(tensors, "on_accelerator", lambda _: True)
+    fitted = Effort.fitted
+    monkeypatch.setattr(Effort, "fitted", lambda effort, *pair: fitted(replace(effort, host_entries=0), *pair))
     monkeypatch.setattr(device, "_kernel", lambda cost: seen.append(cost.device.type) or kernel(cost))
     return seen
 
@@ -121,6 +125,34 @@ def test_the_cuda_path_gives_the_same_matches(rng, request):
     expected = ATGMLayer()(**batch).indices
     launches = request.getfixturevalue("launches")
     assert torch.equal(ATGMLayer()(**batch).indices, expected) and launches
+
+
+@pytest.mark.parametrize("extras", [(), ("unary",), ("unary", "edge_weights", "shift_weights")], ids=str)
+@pytest.mark.parametrize("partial", [False, True])
+def test_pairs_in_doubt_get_the_cpus_answers(rng, extras, partial):
+    x, y = (torch.stack(side).float() for side in zip(*(easy_pair(rng, 14, 16)[:2] for _ in range(6)), strict=True))
+    y[1::2] = torch.randn(3, 16, 2)
+    given = {"unary": torch.rand(6, 14, 16).index_fill(2, torch.tensor(3), torch.inf)}
+    given |= {"edge_weights": torch.rand(6, 14, 14), "shift_weights": torch.rand(14, 14)}
+    layer = ATGMLayer(partial=partial, prior_scale=torch.nn.Parameter(torch.tensor(1.2)))
+    expected = layer(x, y, **{name: given[name] for name in extras})
+    with device_path(x.device) as tally:
+        found = layer(x, y, **{name: given[name] for name in extras})
+        found.log_probs.exp().square().sum().backward()
+    assert tally.handed_over >= 3 and torch.equal(found.indices, expected.indices)
+    torch.testing.assert_close(found.confidence, expected.confidence, rtol=0, atol=0.03)
+    assert layer.prior_scale.grad.isfinite()
+
+
+def test_easy_batches_launch_and_wait_little(rng):
+    xs, ys, truths = (torch.stack(part) for part in zip(*(easy_pair(rng, 20, 24) for _ in range(16)), strict=True))
+    unary = (torch.rand(16, 20, 24) - torch.nn.functional.one_hot(truths, 24)).requires_grad_()
+    with counted(xs.device) as matching:
+        ATGMLayer()(xs.float(), ys.float())
+    with counted(xs.device) as training:
+        ATGMLayer()(xs.float(), ys.float(), unary=unary).log_probs.exp().square().sum().backward()
+    assert 500 < matching.operations <= 1500 and training.operations <= 3000
+    assert 0 < matching.waits <= 4 and training.waits <= 4
 
 
 def test_an_old_card_warns_once(monkeypatch):

@@ -36,7 +36,8 @@ def test_it_is_a_pytree_that_moves_detaches_and_indexes(result):
 
 
 def test_reading_only_indices_computes_nothing_else(rng, monkeypatch):
-    monkeypatch.setattr(outputs, "Energy", None)
+    monkeypatch.setattr(outputs, "Posterior", None)
+    monkeypatch.setattr(outputs, "explain", None)
     result = ATGMLayer()(**ragged_batch(rng))
     assert result.detach().cpu()[0].indices.max() >= 0
     with pytest.raises(TypeError):

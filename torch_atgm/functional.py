@@ -1,6 +1,7 @@
 """Matching without building a layer."""
 
 import difflib
+import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -26,6 +27,8 @@ from torch_atgm.tensors import outer_mask, take_block, to_host
 
 _PER_PAIR = ("x_mask", "y_mask", "unary", "edge_weights", "shift_weights", "known", "x_features", "y_features")
 _OPTIONS = tuple(inspect.signature(ATGMLayer).parameters)
+# Building a module costs a twentieth of a small match.
+_shared_layer = functools.lru_cache(maxsize=16, typed=True)(ATGMLayer)
 
 
 def _split_options(options: dict[str, Any]) -> tuple[ATGMLayer, dict[str, Any]]:
@@ -33,7 +36,9 @@ def _split_options(options: dict[str, Any]) -> tuple[ATGMLayer, dict[str, Any]]:
         if name not in (known := (*_OPTIONS, *_PER_PAIR)):
             close = difflib.get_close_matches(name, known, 1)
             raise TypeError(f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {known}"))
-    layer = ATGMLayer(**{name: value for name, value in options.items() if name in _OPTIONS})
+    settings = {name: value for name, value in options.items() if name in _OPTIONS}
+    plain = all(isinstance(value, str | int | float) for value in settings.values())
+    layer = _shared_layer(**settings) if plain and not torch.compiler.is_compiling() else ATGMLayer(**settings)
     return layer, {name: value for name, value in options.items() if name in _PER_PAIR and value is not None}
 
 

@@ -1,8 +1,10 @@
 """Indexing and masking of padded batches."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,8 +42,24 @@ def outer_mask(rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def to_host(values: Tensor) -> Any:
-    """`values` as Python lists. Every read that makes the host wait for the device goes through here."""
+    """`values` as Python lists. It makes the host wait for the device."""
     return values.tolist()
+
+
+def copied_to_host(values: Sequence[Tensor]) -> list[Tensor]:
+    """Copies on the CPU, for one wait. Floats become float64; the first is one, and whole numbers must fit its type."""
+    flat = torch.cat([value.flatten() for value in values]).cpu()
+    return [
+        part.view(value.shape).to(torch.float64 if value.is_floating_point() else value.dtype)
+        for part, value in zip(flat.split([value.numel() for value in values]), values, strict=True)
+    ]
+
+
+def to_device(values: Tensor | np.ndarray, like: Tensor) -> Tensor:
+    """The host's `values` beside `like`, and floats in its precision. CUDA stages them, so the host need not wait."""
+    values = torch.from_numpy(values) if isinstance(values, np.ndarray) else values
+    values = values.to(like.dtype) if values.is_floating_point() else values
+    return values.to(like.device, non_blocking=like.is_cuda)
 
 
 def true_positions(flags: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class PairMap:
 
     def __init__(self, **parts: Tensor) -> None:
         self.parts = {
-            name: part.detach().to("cpu").to(torch.float64 if part.is_floating_point() else torch.long)
+            name: part.detach().to("cpu", copy=True).to(torch.float64 if part.is_floating_point() else torch.long)
             for name, part in parts.items()
         }
 

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_atgm.assignment import device
 from torch_atgm.assignment.solve import Backend, solve
 from torch_atgm.tensors import take_matched
 
@@ -39,6 +40,8 @@ class Assigner:
         gain = cost.detach().clamp_max(0)
         if self.forbidden is not None:
             gain = gain.masked_fill(self.forbidden[:, None], 0)
+        if self.backend == "auto" and gain.numel() and device.has_kernel(gain.device):
+            return device.best_gains(gain, self.rows, self.columns)
         indices = solve(gain, self.rows, self.columns, self.backend)
         return indices.masked_fill(take_matched(gain, indices) == 0, -1)
 

@@ -55,6 +55,18 @@ def _bucket(size: int) -> int:
     return -(-size // step) * step
 
 
+def best_gains(gain: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """For (B, S, m, n) costs of at most 0, where 0 is as good as no partner.
+
+    Padding is then just more zeros, which takes a third of `solve_on_device`'s operations.
+    """
+    m, n = gain.shape[-2:]
+    real = outer_mask(prefix_mask(rows, m), prefix_mask(columns, n))[:, None]
+    gain = pad(torch.where(real, gain, 0), (0, _bucket(max(m, n)) - n, 0, _bucket(m) - m))
+    found = _kernel((gain - gain.amin(3, keepdim=True)).flatten(0, 1)).unflatten(0, gain.shape[:2])
+    return found.masked_fill(gain.gather(3, found[..., None])[..., 0] == 0, -1)[..., :m]
+
+
 def solve_on_device(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Solve (B, S, m, n) costs with a kernel that knows no masks, and assigns every row of a wide matrix.
 

@@ -34,8 +34,12 @@ def log_sinkhorn(logits: Tensor, allowed: Tensor, shape: Shape, iterations: int)
     kernel = logits.clamp_min(floor).exp() * allowed
     slack = (-top).clamp_min(floor).exp() if shape == "partial" else torch.full_like(top, tiny)
 
-    row = (kernel.sum(-1, keepdim=True) + slack).reciprocal()
+    # Flat batches of row vectors leave autograd the fewest nodes.
+    kernel, slack = kernel[None].flatten(0, -3), slack.mT[None].flatten(0, -3)
+    transposed = kernel.mT
+    row = (transposed.sum(1, keepdim=True) + slack).reciprocal()
     for _ in range(iterations):
-        column = (row.mT @ kernel).clamp_min(tiny if shape == "square" else 1).reciprocal()
-        row = ((column @ kernel.mT).mT + slack).reciprocal()
-    return (logits + column.log() + row.log()).masked_fill(barred, IMPOSSIBLE).clamp_max(0)
+        column = torch.bmm(row, kernel).clamp_min(tiny if shape == "square" else 1).reciprocal()
+        row = torch.baddbmm(slack, column, transposed).reciprocal()
+    scalings = (column.log() + row.log().mT).view(logits.shape)
+    return (logits + scalings).masked_fill(barred, IMPOSSIBLE).clamp_max(0)

@@ -9,32 +9,13 @@ from torch_atgm.tensors import take_rows
 _COINCIDENT = 1e-13
 
 
-def lifted(points: Tensor) -> Tensor:
-    """(..., n, d) -> (..., d + 2, n): the coordinates, the squared norm and 1.
-
-    Coordinates come first because torch is several times slower along an axis of two or three.
-    """
-    rows = points.mT.contiguous()
-    norms = (rows * rows).sum(-2, keepdim=True)
-    return torch.cat([rows, norms, torch.ones_like(norms)], -2)
-
-
-class SquaredDistancesTo:
-    """From any (..., m, d) points to these (..., n, d), by one matrix product. Rounding may dip just below 0."""
-
-    def __init__(self, points: Tensor) -> None:
-        dim, rows = points.shape[-1], lifted(points)
-        self._rows = torch.cat([-2 * rows[..., :dim, :], rows[..., dim:, :].flip(-2)], -2)
-
-    def __call__(self, a: Tensor) -> Tensor:
-        if a.ndim == 4 and self._rows.ndim == 3:  # starts share the points; folding them in avoids tiny products
-            return self(a.movedim(3, 1).flatten(2).mT).unflatten(1, a.shape[1:3])
-        return lifted(a).mT @ self._rows
-
-
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    """(..., m, d) and (..., n, d) -> (..., m, n)."""
-    return SquaredDistancesTo(b)(a)
+    """(..., m, d) and (..., n, d) -> (..., m, n), by one matrix product. Rounding may dip just below 0."""
+    if a.ndim == 4 and b.ndim == 3:  # starts share the points; folding them in avoids tiny products
+        return squared_distances(a.flatten(1, 2), b).unflatten(1, a.shape[1:3])
+    # Coordinates come first because torch is several times slower along an axis of two or three.
+    a, b = a.mT, b.mT
+    return torch.cat([a * a, a, torch.ones_like(a)], -2).mT @ torch.cat([torch.ones_like(b), -2 * b, b * b], -2)
 
 
 def distances(a: Tensor, b: Tensor) -> Tensor:

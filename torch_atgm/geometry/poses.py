@@ -4,11 +4,11 @@ import functools
 import math
 
 import numpy as np
-import torch
 from scipy.linalg import expm
 from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import Shape
+from torch_atgm.tensors import to_device
 
 _SMALLEST_SCALE = 0.5
 _STRETCH = 0.3
@@ -60,12 +60,11 @@ def _poses(count: int, dim: int, shape: Shape, max_rotation: float) -> tuple[np.
 
 def spread_poses(x: Tensor, count: int, shape: Shape, max_rotation: float) -> Tensor:
     """(..., m, d) -> (..., count, m, d): x scaled, stretched, turned and moved. The first pose leaves it as it is."""
-    linear, offset = (
-        torch.from_numpy(part).to(x.dtype).to(x.device) for part in _poses(count, x.shape[-1], shape, max_rotation)
-    )
+    linear, offset = (to_device(part, x) for part in _poses(count, x.shape[-1], shape, max_rotation))
     return x[..., None, :, :] @ linear + offset
 
 
+@functools.lru_cache(maxsize=64)
 def mirror_signs(dim: int, mirror: bool, limit: float) -> np.ndarray:
     """(k, dim) factors on the axes: ones and, with `mirror`, each flip that no allowed turn makes of another."""
     flips = 0 if not mirror else 1 if limit >= math.pi or dim > 3 else dim

@@ -8,8 +8,9 @@ ratio. `share` is the cost of calling so many points strays. F counts where the 
 """
 
 import math
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,40 +20,22 @@ from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.similarity import Similarity, fit_similarity
 from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import EDGE_SHARE, MODEL, NEUTRAL_PRICE, PRIOR, SHIFT_SHARE, UNARY_NATS
+from torch_atgm.model.density import DENSITY_POINTS, log_density
 from torch_atgm.model.edges import EdgeTerm
-from torch_atgm.model.prior import prior_features
+from torch_atgm.model.prior import JITTERS, prior_features
 from torch_atgm.model.problem import Problem, Scales
 from torch_atgm.model.unary import MOST_NATS, FittedUnary
 from torch_atgm.model.warp import Warp
-from torch_atgm.tensors import prefix_mask, take_matched, take_rows, to_matrix
+from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
 # A partner is clear if it is this many times nearer to its point's held-out place than any other.
 CLEAR_MARGIN = 2.5
-_DENSITY_POINTS = 256
 
 
 def geometry_factor(scales: Scales, has_edges: bool) -> Tensor | float:
     """The caller's scales as one factor. G is the prior; without weights of its own, so is F."""
     edge = 0 if has_edges else EDGE_SHARE
     return (scales.prior + SHIFT_SHARE * scales.shift + edge * scales.edge) / (1 + SHIFT_SHARE + edge)
-
-
-def log_density(y: Tensor, counts: Tensor, discount: float = 0.0) -> Tensor:
-    """(B, n): a smooth estimate of y's density at its own points, from at most `_DENSITY_POINTS` of them.
-
-    `discount` is how much of each point's own part in that is left out.
-    """
-    size, dim = min(y.shape[1], _DENSITY_POINTS), y.shape[2]
-    used = counts.clamp_max(size)
-    sample = y
-    if size < y.shape[1]:
-        rows = torch.arange(size, device=y.device) * counts[:, None] // used[:, None]
-        sample = take_rows(y, rows.clamp_max(y.shape[1] - 1))
-    count = used.to(y.dtype)[:, None, None]
-    variance = 2 * count ** (-2 / dim)
-    kernel = (squared_distances(y, sample) / (-2 * variance)).exp() * prefix_mask(used, size)[:, None]
-    total = kernel.sum(2, keepdim=True).clamp_min(1) - discount
-    return (total / (count * (2 * math.pi * variance) ** (dim / 2))).log()[..., 0]
 
 
 class PointCosts(NamedTuple):
@@ -63,13 +46,11 @@ class PointCosts(NamedTuple):
 
 
 class Energy:
-    """Scores the candidates of one dense problem. A fitted unary is taken at this `slope`, if one is given."""
+    """Scores the candidates of one dense problem. A fitted unary is taken at its own slope, until `reweigh`."""
 
-    def __init__(self, problem: Problem, slope: Tensor | None = None) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem, self.dim, self.partial = problem, problem.x.shape[-1], problem.shape == "partial"
         self.model = MODEL if problem.shift_weights is None else MODEL._replace(belief=PRIOR.given_belief)
-        self.features = prior_features(problem.x, problem.x_mask, problem.shift_weights)
-        self.chance = log_density(problem.y, problem.assigner.columns)
         self.geometry = geometry_factor(problem.scales, problem.edge_weights is not None)
         self.edges = None if problem.edge_weights is None else EdgeTerm(problem, problem.edge_weights)
         self.price = problem.unmatched_cost - NEUTRAL_PRICE
@@ -83,13 +64,30 @@ class Energy:
         self.fitted = (
             FittedUnary(problem.unary, problem.allowed) if problem.fit_unary and problem.unary is not None else None
         )
-        self.reweigh(slope)
+        self.slope = None if self.fitted is None else self.fitted.slope
 
-    def reweigh(self, slope: Tensor | None) -> None:
-        """Sets the `slope` of a fitted unary, by default its own, and with it `unary`."""
-        self.slope = None if self.fitted is None else self.fitted.slope if slope is None else slope
-        self.unary = self.unary_at(self.slope)
-        vars(self).pop("arrays", None)
+    def twin(self) -> Self:
+        """The same energy with caches of its own, so that what it computes without a graph stays with it."""
+        twin = copy(self)
+        twin.problem, twin.fitted = copy(self.problem), copy(self.fitted)
+        return twin
+
+    def reweigh(self, slope: Tensor) -> None:
+        """Sets the `slope` of a fitted unary."""
+        self.slope = slope
+        vars(self).pop("unary", None)
+
+    @cached_property
+    def features(self) -> Tensor:
+        return prior_features(self.problem.x, self.problem.x_mask, self.problem.shift_weights)
+
+    @cached_property
+    def chance(self) -> Tensor:
+        return log_density(self.problem.y, self.problem.assigner.columns)
+
+    @cached_property
+    def unary(self) -> Tensor | None:
+        return self.unary_at(self.slope)
 
     def unary_at(self, slope: Tensor | None) -> Tensor | None:
         """(B, m, n) nats, and +inf where a match is forbidden."""
@@ -108,15 +106,20 @@ class Energy:
 
     @cached_property
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """What the compiled descent reads."""
+        """What the compiled descent reads, but for the unary."""
+        from torch_atgm.model.compiled_prior import log_densities, smooth_features  # Numba is slow to import
+
         problem = self.problem
-        unary = torch.empty(0, 0, 0, dtype=torch.float64) if self.unary is None else self.unary
-        known = torch.empty(0, 0, dtype=torch.long) if problem.known is None else problem.known
-        tensors = problem.x.mT, problem.y.mT, self.features.mT, unary, self.chance, known
-        return tuple(
-            t.contiguous().numpy()
-            for t in (*tensors, problem.assigner.rows, problem.assigner.columns, self.limit[:, 0])
-        )
+        x, y = (np.ascontiguousarray(side.detach().numpy().transpose(0, 2, 1)) for side in (problem.x, problem.y))
+        rows, columns = problem.assigner.rows.numpy(), problem.assigner.columns.numpy()
+        if problem.shift_weights is None:
+            kernel = np.array(PRIOR.bends), PRIOR.affine, PRIOR.common
+            features = smooth_features(x, rows, *kernel, PRIOR.rank, JITTERS[torch.float64])
+        else:
+            features = self.features.detach().mT.contiguous().numpy()
+        known = np.empty((0, 0), np.int64) if problem.known is None else problem.known.contiguous().numpy()
+        chance = log_densities(y, columns, DENSITY_POINTS)
+        return x, y, features, chance, known, rows, columns, self.limit.numpy().ravel()
 
     def fit(self, candidates: Candidates, kicks: Tensor | None = None) -> Warp:
         z, inliers = take_rows(self.problem.y, candidates.indices), candidates.inliers.to(self.most.dtype)
@@ -210,9 +213,18 @@ class Energy:
         others = squared.masked_fill((candidates.inliers | ~problem.x_mask[:, None])[..., None], torch.inf).amin(2)
         return (alone & (others.gather(2, partners) > near) & candidates.inliers).sum(2) / self.most
 
+    @cached_property
+    def preferred(self) -> Tensor:
+        """(B, 1, m): the unary's own match, of as many points as can be. No slope changes it."""
+        problem, unary = self.problem, self.unary
+        assert unary is not None
+        if self.partial:
+            return problem.assigner.partial((unary - unary.amin(2, keepdim=True).nan_to_num(posinf=0))[:, None] - 50)
+        return problem.assign(unary[:, None])
+
     def unary_alone(self, signs: Tensor) -> Candidates:
         """The one candidate in which geometry says nothing."""
         zero = self.most.new_zeros(len(self.most), 1, *self.problem.allowed.shape[1:])
-        indices = self.problem.assign(self.with_unary(zero, -1))
+        indices = self.problem.assign(self.with_unary(zero, -1)) if self.partial else self.preferred
         blank = Candidates.of(indices, signs, self.model.usual_stiffness)
         return blank._replace(inliers=torch.zeros_like(blank.inliers), energy=self.node_energy(indices))

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import MODEL, POSTERIOR
-from torch_atgm.model.energy import Energy, log_density
+from torch_atgm.model.density import log_density
+from torch_atgm.model.energy import Energy
 from torch_atgm.model.unary import FittedUnary
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
@@ -35,6 +36,7 @@ def vote(energy: Energy, pool: Candidates) -> Tensor:
 @torch.no_grad()
 def explain(energy: Energy, indices: Tensor, like: Candidates) -> Candidates:
     """(B, m) `indices` as one candidate, with its inliers and stiffness fitted from those of `like`."""
+    energy = energy.twin()
     answer = like._replace(indices=indices[:, None], inliers=like.inliers & (like.indices == indices[:, None]))
     for _ in range(2):
         warp = energy.fit(answer)
@@ -61,9 +63,8 @@ class Posterior:
         costs = energy.with_unary(pad(geometric, (0, 0, 0, 0, 0, 1)), CERTAIN)
 
         # A candidate that does not count may touch a forbidden entry.
-        indices = torch.cat(
-            [pool.indices.masked_fill(~counts[..., None], -1), problem.assign(costs[:, -1:].detach())], 1
-        )
+        alone = problem.assign(costs[:, -1:].detach()) if energy.partial or energy.unary is None else energy.preferred
+        indices = torch.cat([pool.indices.masked_fill(~counts[..., None], -1), alone], 1)
         merit = (pad(warped, (0, 1)) + energy.node_energy(indices)) / (-POSTERIOR.temperature * temperature)
         self._weights = merit.masked_fill(~pad(counts, (0, 1), value=True), -torch.inf).softmax(1)
         if energy.fitted is not None:
@@ -113,6 +114,7 @@ def _log_falling(total: Tensor, taken: Tensor) -> Tensor:
 @torch.no_grad()
 def evidence(energy: Energy, answer: Candidates) -> Tensor:
     """(B,): the log-odds of this one match against unrelated sets, less the log of how many like it there are."""
+    energy = energy.twin()
     problem, warp, n = energy.problem, energy.fit(answer), energy.columns
     count = warp.count
 

@@ -11,6 +11,9 @@ from torch_atgm.geometry.distances import farthest_points, squared_distances
 from torch_atgm.model.constants import PRIOR
 from torch_atgm.tensors import outer_mask, prefix_mask, take_rows
 
+# Enough for repeated points, at each precision.
+JITTERS = {torch.float64: 1e-7, torch.float32: 2e-4}
+
 
 def smooth_kernel(a: Tensor, b: Tensor) -> Tensor:
     """(..., m, d) and (..., n, d) -> (..., m, n): a local bend, a broad bend, an affine map and a common shift."""
@@ -47,6 +50,5 @@ def prior_features(x: Tensor, mask: Tensor, shift_weights: Tensor | None) -> Ten
         columns = _laplacian_columns(x, mask, shift_weights, chosen)
     columns = columns * outer_mask(mask, real)
     block = take_rows(columns, chosen) * real[..., None]
-    # Enough for repeated points, at the precision in use.
-    jitter = (1e-7 if x.dtype == torch.float64 else 2e-4) * torch.eye(block.shape[1], dtype=x.dtype, device=x.device)
+    jitter = JITTERS[x.dtype] * torch.eye(block.shape[1], dtype=x.dtype, device=x.device)
     return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(block + jitter).L, columns.mT, upper=False).mT

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
 from torch_atgm.model.unary import descriptor_costs
-from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_matrix
+from torch_atgm.tensors import copied_to_host, outer_mask, prefix_mask, take_block, take_rows, to_matrix
 
 
 class Scales(NamedTuple):
@@ -81,6 +81,24 @@ class Problem:
         if unary is self.unary and forbidden is self.assigner.forbidden:
             return self
         return replace(self, unary=unary, features=None, assigner=replace(self.assigner, forbidden=forbidden))
+
+    def on_host(self, pairs: Tensor) -> Self:
+        """Some `pairs` of a dense problem, on the CPU in float64."""
+        given = {
+            name: value[pairs]
+            for name, value in (vars(self) | vars(self.assigner)).items()
+            if isinstance(value, Tensor) and name in (*self.__dataclass_fields__, *Assigner.__dataclass_fields__)
+        }
+        scales = {name: value for name, value in self.scales._asdict().items() if isinstance(value, Tensor)}
+        copies = iter(copied_to_host([*given.values(), *scales.values()]))
+        parts: dict[str, Any] = {name: next(copies) for name in given}
+        assigner = {name: parts.pop(name) for name in given if name in Assigner.__dataclass_fields__}
+        return replace(
+            self,
+            assigner=replace(self.assigner, **assigner),
+            scales=self.scales._replace(**dict(zip(scales, copies, strict=True))),
+            **parts,
+        )
 
     def subset(self, rows: Tensor, row_counts: Tensor, columns: Tensor, column_counts: Tensor) -> Self:
         """Only the first `row_counts` of (B, k) `rows` of x, and likewise of y. The frames stay as they are."""

@@ -34,7 +34,8 @@ def _total(values: Tensor) -> Tensor:
 def _lower_quartile(gaps: Tensor) -> Tensor:
     """Of the positive (B, k) `gaps`; 1 where there is none."""
     positive = gaps > 0
-    ordered = pad(gaps.masked_fill(~positive, torch.inf), (0, 1), value=torch.inf).sort().values
+    ordered = pad(gaps.masked_fill(~positive, torch.inf), (0, 1), value=torch.inf)
+    ordered = ordered.topk(gaps.shape[1] // 4 + 1, largest=False).values
     return ordered.gather(1, positive.sum(1, keepdim=True) // 4)[:, 0].nan_to_num(posinf=1)
 
 

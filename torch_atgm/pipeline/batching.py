@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_atgm import tensors
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
-from torch_atgm.geometry.frames import Frame, canonical_order, normalise
+from torch_atgm.geometry.frames import Frame, canonical_order, normalise_about
 from torch_atgm.geometry.weights import on_edges
 from torch_atgm.model.energy import geometry_factor
 from torch_atgm.model.problem import Problem, Scales
 from torch_atgm.options import Options
 from torch_atgm.pipeline.inputs import Inputs, PairError, check_values
 from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
-from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_host
+from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_device, to_host
 
 # Bytes of working memory per chunk. A CPU gains nothing from more; a GPU wants few, full launches.
 _CPU_BUDGET, _GPU_BUDGET = 512 << 20, 2 << 30
@@ -154,9 +155,10 @@ def _runs(
 
 
 def _side(points: Tensor, mask: Tensor, size: int, dtype: torch.dtype) -> tuple[Frame, Tensor, Tensor, Tensor]:
+    points = points.to(dtype)
     order, count = canonical_order(points, mask)[:, :size], mask.sum(1)
-    real = prefix_mask(count, size)
-    return normalise(take_rows(points.to(dtype), order), real), order, count, real
+    real, points = prefix_mask(count, size), points.take_along_dim(order[..., None], 1)
+    return normalise_about(points[:, :1].detach(), points, real[..., None], count.view(-1, 1, 1)), order, count, real
 
 
 def _chunk(
@@ -170,9 +172,12 @@ def _chunk(
     scales: Scales,
     fit_unary: bool,
 ) -> Chunk:
-    dtype, pairs = working_dtype(inputs, options), torch.tensor(members, device=inputs.x.device)
-    x, rows, row_counts, x_real = _side(inputs.x[pairs], inputs.x_mask[pairs], size[0], dtype)
-    y, columns, column_counts, y_real = _side(inputs.y[pairs], inputs.y_mask[pairs], size[1], dtype)
+    dtype, pairs = working_dtype(inputs, options), to_device(np.array(members), inputs.x)
+    sides = [inputs.x, inputs.x_mask, inputs.y, inputs.y_mask]
+    if members != list(range(len(inputs.x))):
+        sides = [side[pairs] for side in sides]
+    x, rows, row_counts, x_real = _side(sides[0], sides[1], size[0], dtype)
+    y, columns, column_counts, y_real = _side(sides[2], sides[3], size[1], dtype)
 
     unary = forbidden = known = features = None
     if inputs.unary is not None:

@@ -78,23 +78,23 @@ class Outputs(ABC):
 
 
 class DenseOutputs(Outputs):
-    """`pool` holds the search's best candidates, and `relaxed` the paper's P."""
+    """`energy` is the search's, `pool` holds its best candidates, and `relaxed` the paper's P."""
 
     def __init__(
         self,
         chunk: Chunk,
         indices: Tensor,
         temperature: Tensor | float,
+        energy: Energy | None = None,
         pool: Candidates | None = None,
-        slope: Tensor | None = None,
         relaxed: Tensor | None = None,
     ) -> None:
         super().__init__(chunk, indices, temperature)
-        self._pool, self._slope, self._relaxed = pool, slope, relaxed
+        self._searched, self._pool, self._relaxed = energy, pool, relaxed
 
     @cached_property
     def _energy(self) -> Energy:
-        return Energy(self.problem, self._slope)
+        return self._searched or Energy(self.problem)
 
     @cached_property
     def _answer(self) -> Candidates:

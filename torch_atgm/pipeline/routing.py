@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from torch_atgm.geometry.cloud import Cloud
 from torch_atgm.model.constants import NEUTRAL_PRICE, UNARY_NATS
+from torch_atgm.model.energy import Energy
 from torch_atgm.model.local_warp import LargePair
 from torch_atgm.model.sparse_unary import SparseUnary
 from torch_atgm.options import Options
@@ -54,8 +55,11 @@ def solve_chunk(chunk: Chunk, options: Options, temperature: Tensor | float) -> 
 
 
 def _solve_dense(chunk: Chunk, temperature: Tensor | float) -> tuple[DenseOutputs, dict[int, int]]:
-    indices, pool, slope, unexplained = search(chunk.problem, chunk.effort)
-    return DenseOutputs(chunk, indices, temperature, pool, slope), unexplained
+    energy = Energy(chunk.problem)
+    indices, pool, slope, unexplained = search(energy, chunk.effort)
+    if slope is not None:
+        energy.reweigh(slope)
+    return DenseOutputs(chunk, indices, temperature, energy, pool), unexplained
 
 
 def _solve_large(chunk: Chunk, options: Options, temperature: Tensor | float, report: Report) -> Outputs:

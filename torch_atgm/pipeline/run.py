@@ -1,10 +1,12 @@
 """One call of the layer, from its arguments to its result."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torch_atgm.matching import Matching
 from torch_atgm.model.problem import Scales
@@ -23,11 +25,14 @@ def run_match(options: Options, effort: Effort, learned: Sequence[Any], x: Any, 
     # The solver needs autograd, which cannot record inference tensors; copies made in here are ordinary ones.
     with torch.inference_mode(False), torch.set_grad_enabled(grad):
         inputs = gather_inputs(x, y, **optional)
-        with without_autocast(inputs.x.device):
-            *scales, temperature = values = _checked(learned, inputs.x.device, working_dtype(inputs, options))
+        tensors = [value for value in (*vars(inputs).values(), *learned) if isinstance(value, Tensor)]
+        tracked = any((grad and value.requires_grad) or unpack_dual(value).tangent is not None for value in tensors)
+        # Without a graph to build, inference mode is a quarter faster.
+        mode = nullcontext() if tracked or options.method == "paper" else torch.inference_mode()
+        with mode, without_autocast(inputs.x.device):
+            *scales, temperature = _checked(learned, inputs.x.device, working_dtype(inputs, options))
             chunks = split_batch(inputs, options, Scales(*scales), effort, isinstance(learned[0], str))
             parts = [part for chunk in chunks for part in solve_chunk(chunk, options, temperature)]
-        tensors = [value for value in (*vars(inputs).values(), *values) if isinstance(value, Tensor)]
         return BatchFields(inputs, parts, tensors, options.memory_limit_gb).matching(cut_off)
 
 

@@ -36,12 +36,13 @@ def descend_compiled(
     active: Tensor,
 ) -> Candidates:
     problem, (batch, count, m) = energy.problem, start.indices.shape
-    indices, inliers, stiffness = (np.array(part.numpy(), order="C") for part in start[:3])
+    indices, inliers, stiffness, signs = (part.numpy().copy() for part in start[:4])
     energies, clear, pairs = np.full((batch, count), np.inf), np.zeros((batch, count)), np.flatnonzero(active.numpy())
     share_out(
         _descend_every,
         pairs,
         *energy.arrays,
+        np.empty((0, 0, 0)) if energy.unary is None else energy.unary.detach().contiguous().numpy(),
         energy.model,
         float(energy.geometry),
         problem.shape == "partial",
@@ -49,7 +50,7 @@ def descend_compiled(
         np.array(steps, np.float64).reshape(-1, 3),
         refits,
         *(np.empty((0, 0, 0, 0)) if part is None else part.contiguous().numpy() for part in (placed, kicks)),
-        start.signs.contiguous().numpy(),
+        signs,
         indices,
         inliers,
         stiffness,
@@ -58,8 +59,7 @@ def descend_compiled(
         work=10 * (len(steps) + 1) * len(pairs) * count * m * (m + 100) * (problem.y.shape[1] + 30) // 4,
         threads=min(torch.get_num_threads(), len(pairs) * count),
     )
-    state = (torch.from_numpy(part) for part in (indices, inliers, stiffness, energies, clear))
-    return start._replace(**dict(zip(("indices", "inliers", "stiffness", "energy", "clear"), state, strict=True)))
+    return Candidates(*map(torch.from_numpy, (indices, inliers, stiffness, signs, energies, clear)))
 
 
 @vectorised
@@ -181,12 +181,12 @@ def _descend_every(
     xs: Floats,
     ys: Floats,
     features: Floats,
-    unary: Floats,
     chance: Floats,
     known: Integers,
     rows: Integers,
     columns: Integers,
     limits: Floats,
+    unary: Floats,
     model: Constants,
     geometry: float,
     partial: bool,

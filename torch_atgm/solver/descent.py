@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_atgm import tensors
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.energy import Energy
@@ -24,7 +23,7 @@ class Step(NamedTuple):
 
 def runs_compiled(energy: Energy) -> bool:
     x = energy.problem.x
-    return not tensors.on_accelerator(x) and x.dtype == torch.float64 and energy.problem.assigner.backend == "auto"
+    return x.is_cpu and x.dtype == torch.float64 and energy.problem.assigner.backend == "auto"
 
 
 def descend(

@@ -5,7 +5,6 @@ Every stage runs on the whole batch and counts only for the pairs still in doubt
 
 import functools
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from torch.nn.functional import pad
 from torch_atgm import tensors
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import UNARY
+from torch_atgm.model.constants import POSTERIOR, UNARY
 from torch_atgm.model.energy import Energy
 from torch_atgm.model.posterior import vote
 from torch_atgm.model.problem import Problem
@@ -25,7 +24,7 @@ from torch_atgm.solver.effort import Effort
 from torch_atgm.solver.patterns import Seed, find_patches
 from torch_atgm.solver.relaxation import graduate
 from torch_atgm.solver.seeds import scans
-from torch_atgm.tensors import to_host
+from torch_atgm.tensors import to_device, to_host
 
 _POOL, _SHAKEN = 12, 3
 _SETTLE = [Step()] * 3
@@ -46,14 +45,37 @@ class DenseAnswer(NamedTuple):
     unexplained: dict[int, int]
 
 
-def search(problem: Problem, effort: Effort) -> DenseAnswer:
+def search(energy: Energy, effort: Effort) -> DenseAnswer:
     # Inference mode makes small operations a quarter faster. Its tensors must not reach the caller's graph, so the
-    # problem, which caches masks, and the results are copied.
+    # energy, which caches what it computes, and the results are copied.
     with torch.inference_mode():
-        run = _Search(Energy(replace(problem)), effort)
-        indices = run.answer()
-    slope = None if run.energy.slope is None else run.energy.slope.clone()
-    return DenseAnswer(indices.clone(), Candidates(*(part.clone() for part in run.pool)), slope, run.unexplained())
+        run = _Search(energy.twin(), effort)
+        found = DenseAnswer(run.answer(), run.pool.first(POSTERIOR.rivals), run.energy.slope, run.unexplained())
+        if run.handed_over:
+            found = _finished_on_host(found, run.handed_over, energy.problem, effort)
+    if torch.is_inference_mode_enabled():
+        return found
+    pool, slope = Candidates(*(part.clone() for part in found.pool)), found.slope
+    return DenseAnswer(found.indices.clone(), pool, None if slope is None else slope.clone(), found.unexplained)
+
+
+def _search_on_host(problem: Problem, effort: Effort) -> DenseAnswer:
+    return search(Energy(problem), effort)
+
+
+def _finished_on_host(found: DenseAnswer, pairs: list[int], problem: Problem, effort: Effort) -> DenseAnswer:
+    """With the CPU's answers for some `pairs`."""
+    rows = to_device(np.array(pairs), problem.x)
+    host = _search_on_host(problem.on_host(rows), effort)
+
+    def merged(ours: Tensor, theirs: Tensor) -> Tensor:
+        return ours.index_put((rows,), to_device(theirs, problem.x))
+
+    pool = Candidates(*map(merged, found.pool.widened(POSTERIOR.rivals), host.pool.widened(POSTERIOR.rivals)))
+    slope = None if found.slope is None or host.slope is None else merged(found.slope, host.slope)
+    unexplained = {pair: count for pair, count in found.unexplained.items() if pair not in pairs}
+    unexplained |= {pairs[place]: count for place, count in host.unexplained.items()}
+    return DenseAnswer(merged(found.indices, host.indices), pool, slope, unexplained)
 
 
 @functools.lru_cache(maxsize=64)
@@ -68,14 +90,15 @@ class _Search:
         self._signs = self._tensor(
             mirror_signs(energy.dim, self.problem.mirror, math.radians(self.problem.max_rotation))
         )
-        self._active = torch.ones_like(energy.most[:, 0], dtype=torch.bool)
+        self._most = energy.most[:, 0]
+        self._active = torch.ones_like(self._most, dtype=torch.bool)
+        self.handed_over: list[int] = []
         self._seeds: dict[int, list[Seed]] = {}
-        count = energy.most[:, 0].clamp_min(1)
-        unclear = ((count - effort.pinning_points) / 2).clamp(0, effort.few_unclear)
-        self._settled = (1 - unclear / count).clamp_max(effort.settled) - 1e-6
+        unclear = ((self._most - effort.pinning_points) / 2).clamp(0, effort.few_unclear)
+        self._settled = (1 - 1e-6 - unclear / self._most).clamp_max(effort.settled - 1e-6)
 
     def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.problem.x.dtype).to(self.problem.x.device)
+        return to_device(values, self.problem.x)
 
     def _annealing(self, first: float, last: float, count: int, reach: float = 1.0) -> list[Step]:
         stiffnesses = (first * (last / first) ** (step / (count - 1)) for step in range(count))
@@ -87,62 +110,85 @@ class _Search:
     def _keep(self, *found: Candidates) -> None:
         self.pool: Candidates = self.pool.joined(*found).best(_POOL)
 
-    def _in_doubt(self) -> list[bool]:
-        strays = self.pool.inliers[:, 0].sum(1) < self.energy.most[:, 0]
-        self._active = self._active & (strays | (self.pool.clear[:, 0] < self._settled))
-        return list(to_host(self._active))
+    def _in_doubt(self, suspect: Tensor | bool = False) -> list[bool]:
+        """Retires the pairs that are settled and not `suspect`, and says which are left to search here."""
+        strays = self.pool.inliers[:, 0].sum(1) < self._most
+        self._active = self._active & (strays | (self.pool.clear[:, 0] < self._settled) | suspect)
+        doubtful, x, y = list(to_host(self._active)), self.problem.x, self.problem.y
+        if tensors.on_accelerator(x) and 0 < sum(doubtful) * x.shape[1] * y.shape[1] <= self.effort.host_entries:
+            self.handed_over = sorted({*self.handed_over, *np.flatnonzero(doubtful).tolist()})
+            return [False] * len(doubtful)
+        return doubtful
 
     def answer(self) -> Tensor:
-        energy, effort, poses = self.energy, self.effort, self._poses()
-        # With a mirror, a good match may have a rival as good, so no pair stops at the first poses.
-        first = poses.shape[2] if tensors.on_accelerator(poses) or self.problem.mirror else effort.first_poses
+        energy = self.energy
         if energy.fitted is not None:  # features lead their own starts; those from poses are geometry's alone
             energy.reweigh(energy.fitted.trusting)
+        if self.problem.unary is None:
+            self._explore()
+        elif any(self._from_unary()):
+            unconfirmed = self._active
+            self._explore()
+            alone = energy.unary_alone(self._signs[:1])
+            self._keep(alone._replace(energy=alone.energy.masked_fill(~unconfirmed[:, None], torch.inf)))
+        return self.pool.indices[:, 0] if self.pool.energy.shape[1] == 1 else vote(energy, self.pool)
+
+    def _from_unary(self) -> list[bool]:
+        """The warp behind the unary's own match. A pair ends here if that is settled, and keeps most of the match."""
+        start = self._unary_start()
+        self.pool = self._descend(start, [Step(), *_SETTLE]).best(_POOL)
+        kept = ((self.pool.indices[:, 0] == start.indices[:, 0]) & self.pool.inliers[:, 0]).sum(1)
+        return self._in_doubt(kept <= (self._most / 2).clamp_min(self.effort.few_unclear))
+
+    def _unary_start(self) -> Candidates:
+        return Candidates.of(self.energy.preferred.expand(-1, len(self._signs), -1), self._signs, 1.0)
+
+    def _explore(self) -> None:
+        energy, effort, poses, unconfirmed = self.energy, self.effort, self._poses(), self._active
         hinted = self._from_hints()
         if energy.fitted is not None:
             hinted = [self._at_slope(energy.fitted.doubting, hinted[0].joined(*hinted[1:]))]
-        found = self._from_poses(poses[:, :, :first], 1 if first < poses.shape[2] else effort.survivors)
-        self.pool = found.joined(*hinted).best(_POOL)
-        if first < poses.shape[2] and any(self._in_doubt()):
-            self._keep(self._from_poses(poses[:, :, first:], effort.survivors))
-        self._choose_slope(hinted)
+        # With a mirror, a good match may have a rival as good, so no pair stops at the first poses.
+        if effort.first_poses < poses.shape[2] and not self.problem.mirror:
+            glance = self._from_poses(poses[:, :, : effort.first_poses], 1, _SETTLE[:2], refits=1)
+            self.pool = glance.joined(*hinted).best(_POOL)
+            if any(self._in_doubt()):
+                self._keep(self._from_poses(poses, effort.survivors, _SETTLE))
+            elif energy.fitted is None:
+                return
+        else:
+            self.pool = self._from_poses(poses, effort.survivors, _SETTLE).joined(*hinted).best(_POOL)
+        if energy.fitted is not None:
+            self._active = unconfirmed
+            self._choose_slope(hinted)
         doubtful, unsettled = self._in_doubt(), self._active
-        if any(doubtful):
-            self._from_seeds(doubtful)
-            self._shake()
-        if energy.edges is not None and effort.frank_wolfe_steps and any(doubtful):
+        if not any(doubtful):
+            return
+        self._from_seeds(doubtful)
+        self._shake()
+        if energy.edges is not None and effort.frank_wolfe_steps:
             self._active = unsettled
             indices = graduate(energy, energy.edges, self.pool.first(1), effort.frank_wolfe_steps)
             self._keep(self._descend(Candidates.of(indices, self.pool.signs[:, :1], 1.0), []))
-        if self.problem.unary is not None:
-            self._keep(energy.unary_alone(self._signs[:1]))
-        return self.pool.indices[:, 0] if self.pool.energy.shape[1] == 1 else vote(energy, self.pool)
 
     def _poses(self) -> Tensor:
         """(B, flips, poses, m, d)."""
         problem, count = self.problem, max(1, self.effort.poses)
         return spread_poses(problem.x[:, None] * self._signs[:, None], count, problem.shape, problem.max_rotation)
 
-    def _from_poses(self, poses: Tensor, survivors: int) -> Candidates:
+    def _from_poses(self, poses: Tensor, survivors: int, settle: list[Step], refits: int = 2) -> Candidates:
         """Anneal every start a little, and the best of them fully."""
         placed, steps = poses.flatten(1, 2), self._annealing(15, 0.2, 6)
         none = torch.full(placed.shape[:3], -1, device=placed.device)
         start = Candidates.of(none, self._signs.repeat_interleave(poses.shape[2], 0), 1.0)
         early = self._descend(start, steps[:3], placed=placed, refits=0).best(survivors)
-        return self._descend(early, steps[3:] + _SETTLE)
+        return self._descend(early, steps[3:] + settle, refits=refits)
 
     def _from_hints(self) -> list[Candidates]:
-        """The warps behind the match that the unary prefers, and behind the known pairs."""
+        """The warps behind the match that the unary prefers, with and without its misfits, and behind known pairs."""
         problem, found, flips = self.problem, [], len(self._signs)
-        if problem.unary is not None and self.energy.unary is not None:
-            best = self.energy.unary - self.energy.unary.amin(2, keepdim=True).nan_to_num(posinf=0)
-            indices = (
-                problem.assigner.partial(best[:, None] - 50)
-                if self.energy.partial
-                else problem.assign(self.energy.unary[:, None])
-            )
-            start = Candidates.of(indices.expand(-1, flips, -1), self._signs, 1.0)
-            found += [self._descend(start, [Step(), *_SETTLE]), self._descend(start, [_TRIM[0], *_TRIM, *_SETTLE])]
+        if problem.unary is not None:
+            found += [self.pool, self._descend(self._unary_start(), [_TRIM[0], *_TRIM, *_SETTLE])]
         if problem.known is not None:
             start = Candidates.of(problem.known[:, None].expand(-1, flips, -1), self._signs, 0.03)
             found += [self._descend(start, steps + _SETTLE) for steps in (_GROW, self._annealing(2, 0.1, 4))]
@@ -157,18 +203,18 @@ class _Search:
 
     def _choose_slope(self, hinted: list[Candidates]) -> None:
         """Give a fitted unary the weight that it and geometry together speak for, and settle the best at that."""
-        energy, everyone = self.energy, torch.ones_like(self._active)
-        if energy.fitted is None:
-            return
+        energy, fitted, active = self.energy, self.energy.fitted, self._active
+        assert fitted is not None
         pool = self.pool.joined(*hinted)
         geometry = (pool.energy - energy.node_energy(pool.indices)).masked_fill(pool.energy.isinf(), torch.inf)
         indices = torch.cat([pool.indices, energy.unary_alone(self._signs[:1]).indices], 1)
-        slope = energy.fitted.best_slope(indices, pad(geometry, (0, 1), value=UNARY.no_geometry), self.problem.shape)
+        slope = fitted.best_slope(indices, pad(geometry, (0, 1), value=UNARY.no_geometry), self.problem.shape)
+        slope = torch.where(active[:, None, None], slope, fitted.trusting)
         self.pool = self._at_slope(slope, pool).best(_POOL)
-        self._active, start = (slope != energy.fitted.doubting)[:, 0, 0], self.pool.first(_SHAKEN)
+        self._active, start = active & (slope != fitted.doubting)[:, 0, 0], self.pool.first(_SHAKEN)
         found = self._descend(start, _SETTLE)
         self._keep(found._replace(energy=found.energy.masked_fill(start.energy.isinf(), torch.inf)))
-        self._active = everyone
+        self._active = active
 
     def _from_seeds(self, doubtful: list[bool]) -> None:
         """Grow from patches that recur in both sets, which finds parts, small overlaps and any turn."""
@@ -196,7 +242,7 @@ class _Search:
                 self._seeds[int(pair)] = seeds = sorted(seeds, key=lambda seed: -seed.score)
                 for place, seed in enumerate(seeds[:count]):
                     indices[pair, place, seed.rows], signs[pair, place] = seed.columns, seed.signs
-        start = Candidates.of(torch.from_numpy(indices).to(host.device), self._tensor(signs), 0.03)
+        start = Candidates.of(self._tensor(indices), self._tensor(signs), 0.03)
         found = self._descend(start, _GROW + _SETTLE)
         self._keep(found._replace(energy=found.energy.masked_fill(~start.inliers.any(2), torch.inf)))
 
@@ -209,7 +255,7 @@ class _Search:
         order = (torch.arange(effort.shakes, device=force.device) % min(_SHAKEN, self.pool.energy.shape[1])).expand(
             batch, -1
         )
-        patience = (self.energy.most[:, 0] / 25).round()
+        patience = (self._most / 25).round()
         for turn in range(effort.rounds if effort.shakes else 0):
             if not any(self._in_doubt()):
                 return
