@@ -16,8 +16,12 @@ def shuffled(pair: Pair, rng: Generator) -> Pair:
 
 def intersected(pair: Pair) -> Pair:
     """Without the landmarks that only one side has. Outliers, which are no landmarks, stay."""
-    shared = [-1, *np.intersect1d(pair.source.labels, pair.target.labels)]
-    source, target = (side.take(np.isin(side.labels, shared)) for side in (pair.source, pair.target))
+    labels = pair.source.labels.tolist(), pair.target.labels.tolist()
+    shared = {-1} | set(labels[0]) & set(labels[1])
+    source, target = (
+        side.take(np.array([label in shared for label in own], bool))
+        for side, own in zip((pair.source, pair.target), labels, strict=True)
+    )
     return replace(pair, source=source, target=target)
 
 

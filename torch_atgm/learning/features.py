@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torch_atgm.learning.points import normalised
+from torch_atgm.learning.points import normalised, with_box
 
 
 class FeatureMetric(nn.Module):
@@ -63,10 +63,7 @@ class GeometryEncoder(nn.Module):
         like = next(self.parameters())
         if mask.numel() == 0:
             return like.new_zeros(*points.shape[:-1], self.out_channels)
-        # The padding sits at the centre, so it does not stretch the bounding box.
-        low, high = centred.amin(1, keepdim=True), centred.amax(1, keepdim=True)
-        in_box = (2 * centred - low - high) / (high - low).clamp_min(1e-3)
-        features: Tensor = self.embed(torch.cat([centred, 2 * in_box], -1).to(like))
+        features: Tensor = self.embed(with_box(centred).to(like))
         ignored = ~mask & mask.any(1, keepdim=True)  # attention over nothing would be NaN
         for block in self.blocks:
             features = block(features, src_key_padding_mask=ignored)

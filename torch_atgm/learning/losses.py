@@ -30,6 +30,15 @@ def cross_entropy_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None =
     Beyond 3 nats it grows only logarithmically. Where the solver found a wrong match altogether, the true partners
     cost hundreds, and those few pairs would otherwise make up the whole gradient.
     """
+    return _mean_surprise(log_probs, truth, x_mask, _KNEE)
+
+
+def plain_cross_entropy(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None = None) -> Tensor:
+    """Without the knee, for Sinkhorn alone. There it would let a network give up on all its mirrored pairs."""
+    return _mean_surprise(log_probs, truth, x_mask, -IMPOSSIBLE)
+
+
+def _mean_surprise(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None, knee: float) -> Tensor:
     truth, real = _real_rows(log_probs, truth, x_mask)
     if log_probs.numel() == 0:
         return log_probs.sum()
@@ -37,7 +46,7 @@ def cross_entropy_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None =
     log_probs = log_probs.masked_fill(log_probs.isneginf() | ~real[..., None], IMPOSSIBLE)
     alone = (1 - log_probs.exp().sum(-1)).clamp_min(_LEAST_CHANCE).log()
     loss = -torch.where(truth >= 0, take_matched(log_probs, truth), alone)
-    loss = loss.clamp_max(_KNEE) + (loss - _KNEE).clamp_min(0).log1p()
+    loss = loss.clamp_max(knee) + (loss - knee).clamp_min(0).log1p()
     return (loss * real).sum() / real.sum().clamp_min(1)
 
 

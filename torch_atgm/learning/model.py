@@ -12,8 +12,10 @@ from torch_atgm.learning.batches import Side, collate_side, padded
 from torch_atgm.learning.features import FeatureMetric, GeometryEncoder
 from torch_atgm.learning.images import ImageEncoder
 from torch_atgm.learning.refiner import MatchRefiner
+from torch_atgm.learning.relative_encoder import RelativeEncoder
 from torch_atgm.learning.weights import Kind, NetworkWeights, TemplateWeights
 from torch_atgm.matching import Matching, unpadded
+from torch_atgm.model.constants import UNARY_NATS
 from torch_atgm.options import LEARNABLE, check_choice
 from torch_atgm.pipeline.inputs import as_tensor
 
@@ -29,7 +31,7 @@ class MatchingModel(nn.Module):
         landmarks: the number of labels, for a template.
         dim: coordinates per point.
         feature_dim: channels of the data's own node features; 0 ignores them. `atgm train` takes it from the data.
-        geometry: whether a `GeometryEncoder` adds node features.
+        geometry: whether a `GeometryEncoder` adds node features; "relative" takes a larger one that also sees edges.
         backbone: a name or a module for an `ImageEncoder` that adds node features.
         backbone_weights: the encoder's `weights`.
         fine_tune: whether the backbone learns.
@@ -38,6 +40,7 @@ class MatchingModel(nn.Module):
         learn_scales: whether the layer's four scales and its temperature learn.
         layer: options of the layer, such as `partial`. The unary's scale is learned, unless this sets it to "auto".
         refinements: rounds of `MatchRefiner` on the unary. Network weights then see the soft match too.
+        dustbin: with `partial`, whether each point learns how readily it goes without a partner.
     """
 
     def __init__(
@@ -48,7 +51,7 @@ class MatchingModel(nn.Module):
         landmarks: int = 0,
         dim: int = 2,
         feature_dim: int = 0,
-        geometry: bool = False,
+        geometry: bool | Literal["relative"] = False,
         backbone: str | nn.Module | None = None,
         backbone_weights: str | None = "DEFAULT",
         fine_tune: bool = False,
@@ -57,6 +60,7 @@ class MatchingModel(nn.Module):
         learn_scales: bool = True,
         layer: dict[str, Any] | None = None,
         refinements: int = 0,
+        dustbin: bool = False,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -67,14 +71,22 @@ class MatchingModel(nn.Module):
         }
         ATGMLayer(**self.config["layer"])  # refuses bad options now, not at the first batch
         self.log_scales = nn.Parameter(torch.zeros(len(LEARNABLE)), requires_grad=learn_scales)
-        self.geometry = GeometryEncoder(dim=dim) if geometry else None
+        if geometry not in (True, False, "relative"):
+            raise ValueError(f"geometry must be True, False or 'relative'; got {geometry!r}")
+        encoder = RelativeEncoder if geometry == "relative" else GeometryEncoder
+        self.geometry = encoder(dim=dim) if geometry else None
         self.image = None if backbone is None else ImageEncoder(backbone, weights=backbone_weights, fine_tune=fine_tune)
         self.image_size = None if backbone is None else image_size
         channels = feature_dim + sum(part.out_channels for part in (self.geometry, self.image) if part is not None)
         self.metric = FeatureMetric(channels, dropout=dropout) if channels else None
 
-        if refinements and not channels:
-            raise ValueError("refinements need node features: set feature_dim, geometry or backbone")
+        if (refinements or dustbin) and not channels:
+            raise ValueError("refinements and dustbin need node features: set feature_dim, geometry or backbone")
+        if dustbin and not self.config["layer"].get("partial"):
+            raise ValueError(
+                "dustbin needs partial=True in `layer`, since otherwise the smaller set is matched in full"
+            )
+        self.dustbin = nn.Linear(channels, 1) if dustbin else None
         refiners = [MatchRefiner(channels, dim=dim) for _ in range(refinements)]
         self.refiners, channels = nn.ModuleList(refiners), refiners[-1].out_channels if refiners else channels
 
@@ -96,6 +108,7 @@ class MatchingModel(nn.Module):
             "features from the coordinates": self.geometry,
             "image features" + " and their backbone" * self.config["fine_tune"]: self.image,
             "corrections to the soft match": self.refiners,
+            "which points lack a partner": self.dustbin,
             "S": "edge_weights" in self.weights,
             "S-bar": "shift_weights" in self.weights,
             "the layer's scales": self.log_scales.requires_grad,
@@ -121,6 +134,10 @@ class MatchingModel(nn.Module):
         if self.metric is not None:
             sides = features, self._features(target)
             inputs["unary"] = self.metric(*sides, source.mask, target.mask)
+            if self.dustbin is not None:
+                x_price, y_price = (self.dustbin(side) / UNARY_NATS for side in sides)
+                # Centred, so that an untrained match is about as likely as none.
+                inputs["unary"] = inputs["unary"] - self.metric.log_scale.exp() / 2 + x_price + y_price.mT
             for refiner in self.refiners:
                 inputs["unary"], features = refiner(
                     source.points, target.points, *sides, inputs["unary"], source.mask, target.mask

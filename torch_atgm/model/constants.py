@@ -66,6 +66,10 @@ class UnaryConstants(NamedTuple):
     scepticism: float = 2.0
     # The energy of a pair with no geometry at all, in that choice.
     no_geometry: float = 6.0
+    # With `partial`, features match what the warp leaves, so it need not stretch to claim every point: the prior on
+    # its share is vague, with this many inliers and strays, and its credit is smaller.
+    partial_share: float = 2.0
+    partial_bonus: float = 1.25
 
 
 class PosteriorConstants(NamedTuple):

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.similarity import Similarity, fit_similarity
 from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import EDGE_SHARE, MODEL, NEUTRAL_PRICE, PRIOR, SHIFT_SHARE, UNARY_NATS
+from torch_atgm.model.constants import EDGE_SHARE, MODEL, NEUTRAL_PRICE, PRIOR, SHIFT_SHARE, UNARY, UNARY_NATS
 from torch_atgm.model.density import DENSITY_POINTS, log_density
 from torch_atgm.model.edges import EdgeTerm
 from torch_atgm.model.prior import JITTERS, prior_features
@@ -51,6 +51,9 @@ class Energy:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.dim, self.partial = problem, problem.x.shape[-1], problem.shape == "partial"
         self.model = MODEL if problem.shift_weights is None else MODEL._replace(belief=PRIOR.given_belief)
+        if self.partial and problem.unary is not None:
+            share = UNARY.partial_share
+            self.model = self.model._replace(prior_inliers=share, prior_strays=share, partial_bonus=UNARY.partial_bonus)
         self.geometry = geometry_factor(problem.scales, problem.edge_weights is not None)
         self.edges = None if problem.edge_weights is None else EdgeTerm(problem, problem.edge_weights)
         self.price = problem.unmatched_cost - NEUTRAL_PRICE

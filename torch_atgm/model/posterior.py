@@ -73,9 +73,10 @@ class Posterior:
             advice = advice * (POSTERIOR.say * counts.any(1).to(advice.dtype))[:, None, None, None]
             trusted = energy.unary_at(energy.fitted.trusted_slope(POSTERIOR.trusted_nats))
             costs = torch.cat([costs, energy.with_unary(advice, CERTAIN, trusted)], 1)
-            odds = POSTERIOR.temperature * merit.amax(1, keepdim=True) - _log_falling(energy.columns, energy.most) * (
-                not energy.partial
-            )
+            # Geometry's own odds are net of the many matches that it chose among.
+            chosen = warp.count * (energy.columns.log() + energy.model.partial_bonus)
+            chosen = chosen if energy.partial else _log_falling(energy.columns, energy.most)
+            odds = (POSTERIOR.temperature * merit - chosen).amax(1, keepdim=True)
             self._decisive = ((odds - POSTERIOR.decisive) / POSTERIOR.temperature).sigmoid()
         allowed = problem.allowed[:, None]
         self._soft = log_sinkhorn(

@@ -138,7 +138,7 @@ class _Search:
         start = self._unary_start()
         self.pool = self._descend(start, [Step(), *_SETTLE]).best(_POOL)
         kept = ((self.pool.indices[:, 0] == start.indices[:, 0]) & self.pool.inliers[:, 0]).sum(1)
-        return self._in_doubt(kept <= (self._most / 2).clamp_min(self.effort.few_unclear))
+        return self._in_doubt(kept <= (self._most / 2).clamp_min(self.effort.pinning_points))
 
     def _unary_start(self) -> Candidates:
         return Candidates.of(self.energy.preferred.expand(-1, len(self._signs), -1), self._signs, 1.0)

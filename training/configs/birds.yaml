@@ -1,26 +1,28 @@
-# Birds of unseen species, from coordinates alone: features, two rounds of correction and S-bar, through the layer.
+# Birds of unseen species, from coordinates alone.
 trainer:
   default_root_dir: runs/birds
-  max_epochs: 16
-  check_val_every_n_epoch: 8
+  max_epochs: 10
+  precision: bf16-mixed
+  check_val_every_n_epoch: 10
   num_sanity_val_steps: 0
   log_every_n_steps: 50
 matcher:
-  geometry: true
-  refinements: 2
-  shift_weights: network
+  geometry: relative
   layer:
     mirror: true
 model:
-  learning_rate: 0.002
+  muon: true
+  learning_rate: 0.005
   scale_learning_rate: 0.02
   unary_loss_weight: 1.0
   layer_every: 10
 data:
   name: cub
   least_common: 3
-  rotation: 5
-  stretch: 0.05
+  rotation: 8
+  stretch: 0.08
+  jitter: 0.01
+  mirror: true
   pairs_per_epoch: 6400
-  val_pairs: 1000
+  val_pairs: 2000
   test_pairs: 2000

@@ -1,5 +1,6 @@
 """From a source of pairs to batches: the protocol, the augmentation and the padding."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -72,7 +73,11 @@ class Augmentation:
         factors = np.exp(self.stretch * rng.standard_normal(points.shape[1]))
         factors[0] *= -1 if mirrored else 1
         centred = centred * factors + self.jitter * radius * rng.standard_normal(points.shape)
-        return turned(centred, rng.uniform(-1, 1) * self.rotation, rng) if self.rotation else centred
+        degrees = rng.uniform(-1, 1) * self.rotation
+        if points.shape[1] != 2:
+            return turned(centred, degrees, rng) if degrees else centred
+        cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+        return np.asarray(centred @ [[cos, sin], [-sin, cos]])
 
 
 class Sample(NamedTuple):

@@ -12,19 +12,24 @@ from torch import Tensor, distributed
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.functional import linear_assignment
 from torch_atgm.learning import storage
+from torch_atgm.learning.lightning.optimizer import JointOptimizer
 from torch_atgm.learning.lightning.samples import Batch
-from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss
+from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss, plain_cross_entropy
 from torch_atgm.learning.metrics import match_scores
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.weights import TemplateWeights
 from torch_atgm.model.constants import UNARY_NATS
 from torch_atgm.options import check_choice
-from torch_atgm.tensors import outer_mask
+from torch_atgm.tensors import outer_mask, without_autocast
 
 Loss = Literal["cross_entropy", "hamming", "unary"]
 Item = TypeVar("Item")
 
 _UNARY_SINKHORN_ITERATIONS = 10
+# A match below this probability lowers F1 on average.
+_LEAST_PROBABILITY = 0.3
+# Matrices with fewer rows or columns are inputs or outputs, which Muon does not suit.
+_HIDDEN = 32
 _SETTINGS = "torch_atgm_task"
 
 
@@ -36,19 +41,11 @@ def from_all_processes(items: list[Item]) -> list[Item]:
     return [item for part in gathered for item in part]
 
 
-def _unary_loss(unary: Tensor, batch: Batch) -> Tensor:
-    allowed = outer_mask(batch.source.mask, batch.target.mask)
-    log_probs = log_sinkhorn(
-        -UNARY_NATS * (unary.double() if unary.is_cpu else unary.float()), allowed, "wide", _UNARY_SINKHORN_ITERATIONS
-    )
-    return cross_entropy_loss(log_probs, batch.truth, batch.source.mask)
-
-
 class MatchingTask(LightningModule):
     """Trains a `MatchingModel`. Its checkpoints open with `load_model`.
 
     Validation and testing log accuracy, precision and F1, each a mean over pairs and then over categories, and
-    `unary_accuracy`, that of a plain assignment on the learned unary.
+    `unary_accuracy` and `unary_f1`, those of the learned unary without the layer.
 
     Args:
         model: the model.
@@ -61,6 +58,7 @@ class MatchingTask(LightningModule):
         scale_learning_rate: for template weights, scales and the temperature, which are all logarithms.
         backbone_learning_rate: for a fine-tuned backbone.
         weight_decay: for networks.
+        muon: whether Muon takes AdamW's place for their hidden matrices. It needs fewer steps, and torch 2.9.
     """
 
     def __init__(
@@ -75,6 +73,7 @@ class MatchingTask(LightningModule):
         scale_learning_rate: float = 0.05,
         backbone_learning_rate: float = 1e-5,
         weight_decay: float = 0.01,
+        muon: bool = False,
     ) -> None:
         super().__init__()
         check_choice("loss", loss, Loss)
@@ -86,6 +85,8 @@ class MatchingTask(LightningModule):
         if layer_every < 1 or (layer_every > 1 and not unary_loss_weight):
             raise ValueError(f"layer_every must be 1, or more with a unary_loss_weight; got {layer_every}")
         self._unary_loss_weight, self._layer_every = unary_loss_weight, layer_every
+        if muon and not hasattr(torch.optim, "Muon"):
+            raise ValueError("muon needs torch 2.9 or later; upgrade it, or pass --model.muon false")
         self._rates = {"network": learning_rate, "scale": scale_learning_rate, "backbone": backbone_learning_rate}
         self._settings = {
             "loss": loss,
@@ -93,6 +94,7 @@ class MatchingTask(LightningModule):
             "layer_every": layer_every,
             "unary_loss_weight": unary_loss_weight,
             "weight_decay": weight_decay,
+            "muon": muon,
         }
         self._settings |= {
             "learning_rate": learning_rate,
@@ -120,11 +122,29 @@ class MatchingTask(LightningModule):
                 "Use 16-mixed, bf16-mixed or bf16-true"
             )
 
+    def _sinkhorn(self, unary: Tensor, batch: Batch) -> Tensor:
+        """The log-probabilities of the unary without the layer."""
+        allowed, dustbin = outer_mask(batch.source.mask, batch.target.mask), self.model.dustbin is not None
+        nats = UNARY_NATS * (unary.double() if unary.is_cpu else unary.float())
+        with without_autocast(unary.device):
+            return log_sinkhorn(-nats, allowed, "partial" if dustbin else "wide", _UNARY_SINKHORN_ITERATIONS)
+
+    def _unary_loss(self, unary: Tensor, batch: Batch) -> Tensor:
+        return plain_cross_entropy(self._sinkhorn(unary, batch), batch.truth, batch.source.mask)
+
+    def _without_layer(self, unary: Tensor, batch: Batch) -> Tensor:
+        """One assignment on the unary; with a dustbin, on Sinkhorn's probabilities, of which the low ones drop out."""
+        if self.model.dustbin is not None:
+            unary = (_LEAST_PROBABILITY - self._sinkhorn(unary, batch).exp()).clamp_max(0)
+        matrix = linear_assignment(unary, x_mask=batch.source.mask, y_mask=batch.target.mask)
+        chosen = (matrix if self.model.dustbin is None else matrix * (unary < 0)).max(-1)
+        return chosen.indices.masked_fill(chosen.values == 0, -1)
+
     def training_step(self, batch: Batch, _: int) -> Tensor:
         source, target = batch.source, batch.target
         inputs = self.model._layer_inputs(source, target)
         if self._loss == "unary":
-            loss = _unary_loss(inputs["unary"], batch)
+            loss = self._unary_loss(inputs["unary"], batch)
         elif self.global_step % self._layer_every:
             loss = inputs["unary"].new_zeros(())
         elif self._loss == "hamming":
@@ -134,7 +154,7 @@ class MatchingTask(LightningModule):
         else:
             loss = cross_entropy_loss(self.model._solve(source, target, inputs).log_probs, batch.truth, source.mask)
         if self._unary_loss_weight:
-            loss = loss + self._unary_loss_weight * _unary_loss(inputs["unary"], batch)
+            loss = loss + self._unary_loss_weight * self._unary_loss(inputs["unary"], batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.truth))
         # DDP insists on a gradient for every parameter, and a loss or a batch may leave some unused.
         return loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters() if parameter.requires_grad)
@@ -145,9 +165,8 @@ class MatchingTask(LightningModule):
         scores = match_scores(self.model._solve(source, target, inputs).indices, batch.truth)
         columns = {"accuracy": scores.accuracy, "precision": scores.precision, "f1": scores.f1}
         if "unary" in inputs and inputs["unary"].numel():
-            chosen = linear_assignment(inputs["unary"], x_mask=source.mask, y_mask=target.mask).max(-1)
-            indices = chosen.indices.masked_fill(chosen.values == 0, -1)
-            columns["unary_accuracy"] = match_scores(indices, batch.truth).accuracy
+            alone = match_scores(self._without_layer(inputs["unary"], batch), batch.truth)
+            columns |= {"unary_accuracy": alone.accuracy, "unary_f1": alone.f1}
         rows = torch.stack(list(columns.values()), 1).tolist()
         # A pair that shares no landmark says nothing about the model.
         for number, category, row, counts in zip(
@@ -202,16 +221,20 @@ class MatchingTask(LightningModule):
         for module_name, module in self.model.named_modules():
             for name, parameter in module.named_parameters(recurse=False):
                 logarithm = name.startswith("log_scale") or isinstance(module, TemplateWeights)
+                kind = "backbone" if module_name.startswith("image") else "scale" if logarithm else "network"
+                hidden = kind == "network" and parameter.ndim == 2 and min(parameter.shape) >= _HIDDEN
                 if parameter.requires_grad:
-                    groups[
-                        "backbone" if module_name.startswith("image") else "scale" if logarithm else "network"
-                    ].append(parameter)
+                    groups["muon" if hidden and self._settings["muon"] else kind].append(parameter)
         if not groups:
             raise ValueError("the model has nothing to learn; turn on learn_scales, weights or node features")
-        optimizer = torch.optim.AdamW(
-            {"params": members, "lr": self._rates[kind], "weight_decay": self._weight_decay * (kind == "network")}
+        matrices, decay = groups.pop("muon", None), self._weight_decay
+        optimizer: torch.optim.Optimizer = torch.optim.AdamW(
+            {"params": members, "lr": self._rates[kind], "weight_decay": decay * (kind == "network")}
             for kind, members in groups.items()
         )
+        if matrices:
+            muon = torch.optim.Muon(matrices, self._rates["network"], decay, adjust_lr_fn="match_rms_adamw")
+            optimizer = JointOptimizer(optimizer, muon)
         steps = max(1, self.trainer.estimated_stepping_batches)
         # A function of the step alone, so that a run resumed with more epochs follows the longer cosine.
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
