@@ -11,11 +11,14 @@ from torch_atgm.geometry.cloud import Floats
 
 _ALIGNMENTS, _FOLDS = 12, 4
 # Student's degrees of freedom, which keep a wrong label from spoiling its landmark.
-FREEDOM = 4.0
+_FREEDOM = 4.0
 # How many sets' worth of belief says that a landmark scatters like the others, and that two do not move together.
-_OWN_BELIEF, _JOINT_BELIEF = 10.0, 5.0
+_OWN_BELIEF, _JOINT_BELIEF = 6.0, 5.0
 # Cross-validation chooses how far apart, in RMS radii, landmarks may move together, and the joint part's share.
-_TAPERS, _SHARES, _MOST_MODES = (0.3, 1.0, np.inf), (0.25, 0.5, 0.75, 1.0), 48
+_TAPERS, _SHARES, _MOST_MODES = (0.3, 1.0, np.inf), (0.25, 0.5, 0.75, 1.0), 100
+# Few sets show little of how neighbours move together, so this share of the correlation is a smooth kernel, as wide
+# as this share of the taper or of the shape.
+_SMOOTH_SHARE, _SMOOTH_WIDTH = 0.25, 0.6
 # How many landmarks' worth of misfit a mirror image must save.
 _FLOOR, _MIRROR = 1e-8, 10.0
 
@@ -23,7 +26,8 @@ _FLOOR, _MIRROR = 1e-8, 10.0
 class ShapeModel(NamedTuple):
     """Landmark i lies at `mean`[i] + `modes`[i] w + noise, for standard normal w and noise of covariance `noise`[i].
 
-    The shapes are (k, d), (k, d, r) and (k, d, d). The mean is centred, at an RMS radius of 1.
+    The shapes are (k, d), (k, d, r) and (k, d, d), and the last modes are the largest.
+    The mean is centred, at an RMS radius of 1.
     """
 
     mean: Floats
@@ -71,7 +75,7 @@ def align_sets(sets: Floats, seen: NDArray[np.bool_]) -> tuple[Floats, Floats]:
                     f"set {np.argmin(placed)} shares fewer than {dim} names with the others, so its pose is unknown"
                 )
             errors = ((sets - mean) ** 2).sum(2)
-            weights = seen / (1 + errors / (FREEDOM * np.median(errors[seen]) + _FLOOR))
+            weights = seen / (1 + errors / (_FREEDOM * np.median(errors[seen]) + _FLOOR))
             if turn >= _ALIGNMENTS:
                 break
     return mean, sets
@@ -101,7 +105,7 @@ class _Moments:
             own = (scatter + _OWN_BELIEF * usual) / (counts - 1 + _OWN_BELIEF)[:, None, None]
             factor = np.linalg.cholesky(own * (1 + 2 / counts.clip(1))[:, None, None])
             standard = np.einsum("kab,skb->ska", np.linalg.inv(factor), shifts)
-            weights = seen * (FREEDOM + dim) / (FREEDOM + (standard**2).sum(2))
+            weights = seen * (_FREEDOM + dim) / (_FREEDOM + (standard**2).sum(2))
         flat = (standard * np.sqrt(weights)[..., None]).reshape(len(sets), -1)
         _, spreads, axes = np.linalg.svd(codes.reshape(len(sets), -1) / len(sets) ** 0.5, full_matrices=False)
         self._affine = np.einsum("kp,rpd->kdr", basis, (spreads[:, None] * axes).reshape(-1, dim + 1, dim))
@@ -111,10 +115,11 @@ class _Moments:
     def models(self, taper: float) -> list[ShapeModel]:
         """One for each of the joint part's `_SHARES`."""
         count, dim = self.mean.shape
-        nearness = np.exp(-cdist(self.mean, self.mean, "sqeuclidean") / (2 * taper**2))
-        size = count * dim
+        squared, size = cdist(self.mean, self.mean, "sqeuclidean"), count * dim
+        seen = self._correlation * np.kron(np.exp(-squared / (2 * taper**2)), np.ones((dim, dim)))
+        smooth = np.kron(np.exp(-squared / (2 * (_SMOOTH_WIDTH * min(taper, 1)) ** 2)), np.eye(dim))
         top = [max(0, size - _MOST_MODES), size - 1]
-        values, vectors = eigh(self._correlation * np.kron(nearness, np.ones((dim, dim))), subset_by_index=top)
+        values, vectors = eigh(seen + _SMOOTH_SHARE * (smooth - seen), subset_by_index=top)
         modes = (vectors * np.sqrt(values.clip(0))).reshape(count, dim, -1)
         values, axes = np.linalg.eigh(modes @ modes.transpose(0, 2, 1))
         axes = self._factor @ axes
@@ -133,7 +138,7 @@ def _held_out_surprise(model: ShapeModel, points: Floats, seen: NDArray[np.bool_
     modes, noise, shifts = model.modes[seen], model.noise[seen], (points - model.mean)[seen, :, None]
     identity, rank = np.eye(points.shape[1]), modes.shape[2]
     precision = np.linalg.inv(noise + modes @ modes.transpose(0, 2, 1))
-    weights = ((FREEDOM + len(identity)) / (FREEDOM + shifts.transpose(0, 2, 1) @ precision @ shifts)).clip(None, 1)
+    weights = ((_FREEDOM + len(identity)) / (_FREEDOM + shifts.transpose(0, 2, 1) @ precision @ shifts)).clip(None, 1)
     precision = np.linalg.inv(noise) * weights
     pulled = (precision @ modes).reshape(-1, rank)
     reach = modes @ np.linalg.inv(np.eye(rank) + modes.reshape(-1, rank).T @ pulled)
@@ -142,7 +147,9 @@ def _held_out_surprise(model: ShapeModel, points: Floats, seen: NDArray[np.bool_
     errors = shifts - others @ (reach @ (pulled.T @ shifts.reshape(-1, 1)) - variance @ precision @ shifts)
     covariance = noise + others @ variance
     squared = (errors.transpose(0, 2, 1) @ np.linalg.solve(covariance, errors))[:, 0, 0]
-    return float((np.linalg.slogdet(covariance)[1] + (FREEDOM + len(identity)) * np.log1p(squared / FREEDOM)).sum() / 2)
+    return float(
+        (np.linalg.slogdet(covariance)[1] + (_FREEDOM + len(identity)) * np.log1p(squared / _FREEDOM)).sum() / 2
+    )
 
 
 def fit_shape(sets: Floats, seen: NDArray[np.bool_]) -> tuple[ShapeModel, float, float]:

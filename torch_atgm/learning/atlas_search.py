@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torch_atgm.geometry.poses import mirror_signs
 from torch_atgm.geometry.similarity import fit_similarity
-from torch_atgm.learning.atlas_fit import FREEDOM
 from torch_atgm.matching import Matching
 
 # Each step's blur, in RMS radii, and how many starts go on after it. Above the blur that follows, nothing bends.
@@ -20,7 +19,11 @@ _SCHEDULE = (
     *((0.0, 8),) * 7,
 )
 _RIGID_BLUR = 0.07
+# Above this blur the many starts bend only by so many modes.
+_COARSE_BLUR, _COARSE_MODES = 0.025, 40
 _MESSAGES = 8
+# Student's degrees of freedom. They are more than the fit's, which must also bear wrong labels.
+_FREEDOM = 8.0
 # The most that an unusual turn costs, in nats a point.
 _ANY_TURN = 0.5
 # The share of a set's points that are taken to be unnamed clutter, at least.
@@ -67,12 +70,12 @@ def log_ratios(shape: Shape, estimate: Estimate, y: Tensor, blur: float = 0.0) -
         .square()
         .sum(2)
     )
-    level = math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2) - dim / 2 * math.log(FREEDOM * math.pi)
+    level = math.lgamma((_FREEDOM + dim) / 2) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(_FREEDOM * math.pi)
     level = level + shape.seen - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     # Densities are compared in y's own frame, so that shrinking it gains nothing.
     level = level + torch.linalg.slogdet(estimate.linear).logabsdet[:, None]
     clutter = (shape.clutter.clamp_min(_CLUTTER) * len(y)).log() + _log_density(y)
-    return level[..., None] - (FREEDOM + dim) / 2 * (squared / FREEDOM).log1p() - clutter
+    return level[..., None] - (_FREEDOM + dim) / 2 * (squared / _FREEDOM).log1p() - clutter
 
 
 def _log_density(y: Tensor) -> Tensor:
@@ -216,7 +219,9 @@ def search(
                 [signs, 1 - 2 * flipped * torch.eye(dim)[hint.transform.matrix.diagonal()[:dim].argmin()][None]]
             )
         estimate = reposed(shape, estimate, points, soft, signs, most)
-        estimate = bent(shape, estimate, points, soft, blur) if blur < _RIGID_BLUR else estimate
+        if blur < _RIGID_BLUR:
+            modes = shape.modes[..., -_COARSE_MODES:] if blur > _COARSE_BLUR else shape.modes
+            estimate = bent(shape._replace(modes=modes), estimate, points, soft, blur)
         soft, total = marginals(log_ratios(shape, estimate, points, blur), _MESSAGES if blur < _RIGID_BLUR else 3)
         odds = total - estimate.cost - _turn_cost(shape, estimate, signs, len(y))
         if survivors < len(odds):
