@@ -148,11 +148,13 @@ class _Search:
         hinted = self._from_hints()
         if energy.fitted is not None:
             hinted = [self._at_slope(energy.fitted.doubting, hinted[0].joined(*hinted[1:]))]
+        # Among twice as many points, a bent warp finds clear partners by chance, so only seeds can settle such a pair.
+        crowded = 2 * self._most <= torch.maximum(energy.rows, energy.columns)[:, 0]
         # With a mirror, a good match may have a rival as good, so no pair stops at the first poses.
         if effort.first_poses < poses.shape[2] and not self.problem.mirror:
             glance = self._from_poses(poses[:, :, : effort.first_poses], 1, _SETTLE[:2], refits=1)
             self.pool = glance.joined(*hinted).best(_POOL)
-            if any(self._in_doubt()):
+            if any(self._in_doubt(crowded)):
                 self._keep(self._from_poses(poses, effort.survivors, _SETTLE))
             elif energy.fitted is None:
                 return
@@ -161,7 +163,7 @@ class _Search:
         if energy.fitted is not None:
             self._active = unconfirmed
             self._choose_slope(hinted)
-        doubtful, unsettled = self._in_doubt(), self._active
+        doubtful, unsettled = self._in_doubt(crowded), self._active
         if not any(doubtful):
             return
         self._from_seeds(doubtful)
