@@ -72,6 +72,24 @@ class UnaryConstants(NamedTuple):
     partial_bonus: float = 1.25
 
 
+class LikenessConstants(NamedTuple):
+    """For loosely related pairs without a unary."""
+
+    # Where `evidence` is not above 0, looseness is how far the best warp falls short of these odds, in nats a point.
+    odds: float = 2.5
+    loosest: float = 3.0
+    # Spacing is the distance to these nearest neighbours, and to the middle one.
+    neighbours: tuple[int, ...] = (1, 2, 4)
+    least_spacing: float = 0.05
+    # Nats for a squared difference: in each log spacing, in the distance from the middle along the first axis, and
+    # along the other axes. More helps animals, and costs rigid objects among outliers.
+    spacing: float = 1.2
+    side: float = 1.0
+    place: float = 2.0
+    # With `partial`, what each further nat of looseness takes off the price of a match.
+    credit: float = 3.0
+
+
 class PosteriorConstants(NamedTuple):
     """Real shapes are not drawn from the prior, so its odds are too sure. These were chosen for calibration."""
 
@@ -101,7 +119,7 @@ class LocalConstants(NamedTuple):
 
 
 MODEL, PRIOR, UNARY = Constants(), PriorConstants(), UnaryConstants()
-POSTERIOR, LOCAL = PosteriorConstants(), LocalConstants()
+LIKENESS, POSTERIOR, LOCAL = LikenessConstants(), PosteriorConstants(), LocalConstants()
 
 # The rates that the caller's numbers are stated in: nats per unit of `unary` at `unary_scale=1`, the shares of F and
 # G beside the prior's 1, and the `unmatched_cost` at which a match must be as likely as not.

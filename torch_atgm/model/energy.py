@@ -22,6 +22,7 @@ from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import EDGE_SHARE, MODEL, NEUTRAL_PRICE, PRIOR, SHIFT_SHARE, UNARY, UNARY_NATS
 from torch_atgm.model.density import DENSITY_POINTS, log_density
 from torch_atgm.model.edges import EdgeTerm
+from torch_atgm.model.likeness import likeness_costs
 from torch_atgm.model.prior import JITTERS, prior_features
 from torch_atgm.model.problem import Problem, Scales
 from torch_atgm.model.unary import MOST_NATS, FittedUnary
@@ -68,6 +69,7 @@ class Energy:
             FittedUnary(problem.unary, problem.allowed) if problem.fit_unary and problem.unary is not None else None
         )
         self.slope = None if self.fitted is None else self.fitted.slope
+        self.looseness: Tensor | None = None
 
     def twin(self) -> Self:
         """The same energy with caches of its own, so that what it computes without a graph stays with it."""
@@ -78,6 +80,11 @@ class Energy:
     def reweigh(self, slope: Tensor) -> None:
         """Sets the `slope` of a fitted unary."""
         self.slope = slope
+        vars(self).pop("unary", None)
+
+    def loosen(self, looseness: Tensor) -> None:
+        """Lets the likeness of points stand in for a unary, in the pairs whose (B,) `looseness` is above 0."""
+        self.looseness = looseness
         vars(self).pop("unary", None)
 
     @cached_property
@@ -99,6 +106,8 @@ class Energy:
             nats = self.fitted.nats(slope)
         elif problem.unary is not None:
             nats = UNARY_NATS * problem.scales.unary * problem.unary.clamp(-(MOST_NATS**3), MOST_NATS**3)
+        elif self.looseness is not None:
+            nats = self.geometry * likeness_costs(problem, self.limit[..., None], self.looseness[:, None, None])
         elif problem.assigner.forbidden is not None:
             nats = torch.zeros_like(problem.allowed, dtype=problem.x.dtype)
         else:

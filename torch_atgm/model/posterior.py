@@ -28,7 +28,7 @@ def vote(energy: Energy, pool: Candidates) -> Tensor:
     votes = weights.new_zeros(*problem.x_mask.shape, n + 1)
     votes.scatter_add_(2, pool.indices.mT + 1, weights[:, None].expand(-1, votes.shape[1], -1))
     cost = (0.3 if energy.partial else 0) - votes[..., 1:]
-    if energy.unary is not None:  # a blend of candidates must not fall on a mask that none of them touches
+    if problem.unary is not None or problem.assigner.forbidden is not None:  # a blend must not fall on a mask
         cost = cost + (votes[..., 1:] == 0) * votes.shape[1]
     return problem.assign(cost[:, None])[:, 0]
 
@@ -63,7 +63,7 @@ class Posterior:
         costs = energy.with_unary(pad(geometric, (0, 0, 0, 0, 0, 1)), CERTAIN)
 
         # A candidate that does not count may touch a forbidden entry.
-        alone = problem.assign(costs[:, -1:].detach()) if energy.partial or energy.unary is None else energy.preferred
+        alone = problem.assign(costs[:, -1:].detach()) if energy.partial or problem.unary is None else energy.preferred
         indices = torch.cat([pool.indices.masked_fill(~counts[..., None], -1), alone], 1)
         merit = (pad(warped, (0, 1)) + energy.node_energy(indices)) / (-POSTERIOR.temperature * temperature)
         self._weights = merit.masked_fill(~pad(counts, (0, 1), value=True), -torch.inf).softmax(1)

@@ -56,9 +56,11 @@ def solve_chunk(chunk: Chunk, options: Options, temperature: Tensor | float) -> 
 
 def _solve_dense(chunk: Chunk, temperature: Tensor | float) -> tuple[DenseOutputs, dict[int, int]]:
     energy = Energy(chunk.problem)
-    indices, pool, slope, unexplained = search(energy, chunk.effort)
+    indices, pool, slope, looseness, unexplained = search(energy, chunk.effort)
     if slope is not None:
         energy.reweigh(slope)
+    if looseness is not None:
+        energy.loosen(looseness)
     return DenseOutputs(chunk, indices, temperature, energy, pool), unexplained
 
 

@@ -33,6 +33,7 @@ class Effort:
     pinning_points: int = 10
     few_unclear: int = 5
     frank_wolfe_steps: int = 6
+    likeness: bool = True
     # An accelerator hands the pairs in doubt to the CPU if their m x n entries are no more than these in all. The later
     # stages launch thousands of operations however few pairs need them, and the CPU takes milliseconds for a pair.
     host_entries: int = 10_000

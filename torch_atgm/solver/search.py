@@ -15,9 +15,9 @@ from torch.nn.functional import pad
 from torch_atgm import tensors
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import POSTERIOR, UNARY
+from torch_atgm.model.constants import LIKENESS, POSTERIOR, UNARY
 from torch_atgm.model.energy import Energy
-from torch_atgm.model.posterior import vote
+from torch_atgm.model.posterior import evidence, vote
 from torch_atgm.model.problem import Problem
 from torch_atgm.solver.descent import Step, descend
 from torch_atgm.solver.effort import Effort
@@ -36,12 +36,13 @@ _SURE_SEED = 3.0
 
 
 class DenseAnswer(NamedTuple):
-    """(B, m) partners, the best candidates, the unary's fitted slope, and for each pair that one warp left
-    `unexplained`, how many inliers it has."""
+    """(B, m) partners, the best candidates, the unary's fitted slope, how loose each pair is, and for each pair that
+    one warp left `unexplained`, how many inliers it has."""
 
     indices: Tensor
     pool: Candidates
     slope: Tensor | None
+    looseness: Tensor | None
     unexplained: dict[int, int]
 
 
@@ -50,13 +51,17 @@ def search(energy: Energy, effort: Effort) -> DenseAnswer:
     # energy, which caches what it computes, and the results are copied.
     with torch.inference_mode():
         run = _Search(energy.twin(), effort)
-        found = DenseAnswer(run.answer(), run.pool.first(POSTERIOR.rivals), run.energy.slope, run.unexplained())
+        indices = run.answer()
+        found = DenseAnswer(
+            indices, run.pool.first(POSTERIOR.rivals), run.energy.slope, run.energy.looseness, run.unexplained()
+        )
         if run.handed_over:
             found = _finished_on_host(found, run.handed_over, energy.problem, effort)
     if torch.is_inference_mode_enabled():
         return found
-    pool, slope = Candidates(*(part.clone() for part in found.pool)), found.slope
-    return DenseAnswer(found.indices.clone(), pool, None if slope is None else slope.clone(), found.unexplained)
+    slope, looseness = (None if part is None else part.clone() for part in (found.slope, found.looseness))
+    pool = Candidates(*(part.clone() for part in found.pool))
+    return DenseAnswer(found.indices.clone(), pool, slope, looseness, found.unexplained)
 
 
 def _search_on_host(problem: Problem, effort: Effort) -> DenseAnswer:
@@ -73,9 +78,17 @@ def _finished_on_host(found: DenseAnswer, pairs: list[int], problem: Problem, ef
 
     pool = Candidates(*map(merged, found.pool.widened(POSTERIOR.rivals), host.pool.widened(POSTERIOR.rivals)))
     slope = None if found.slope is None or host.slope is None else merged(found.slope, host.slope)
+    looseness = None
+    if found.looseness is not None or host.looseness is not None:
+        looseness = merged(
+            *(
+                side.pool.energy.new_zeros(len(side.indices)) if side.looseness is None else side.looseness
+                for side in (found, host)
+            )
+        )
     unexplained = {pair: count for pair, count in found.unexplained.items() if pair not in pairs}
     unexplained |= {pairs[place]: count for place, count in host.unexplained.items()}
-    return DenseAnswer(merged(found.indices, host.indices), pool, slope, unexplained)
+    return DenseAnswer(merged(found.indices, host.indices), pool, slope, looseness, unexplained)
 
 
 @functools.lru_cache(maxsize=64)
@@ -168,8 +181,10 @@ class _Search:
             return
         self._from_seeds(doubtful)
         self._shake()
+        self._active = unsettled
+        if self.problem.unary is None and not self.problem.weighted and effort.likeness:
+            self._from_likeness()
         if energy.edges is not None and effort.frank_wolfe_steps:
-            self._active = unsettled
             indices = graduate(energy, energy.edges, self.pool.first(1), effort.frank_wolfe_steps)
             self._keep(self._descend(Candidates.of(indices, self.pool.signs[:, :1], 1.0), []))
 
@@ -267,6 +282,26 @@ class _Search:
             self._keep(self._descend(start, steps, kicks=kicks), self._descend(start.first(2), _TRIM + _SETTLE))
             patience = patience - (self.pool.energy[:, 0] > before - 0.1).to(patience.dtype)
             self._active = self._active & (patience >= 0)
+
+    def _from_likeness(self) -> None:
+        """Where no warp stands far out from chance, the likeness of single points joins the energy and leads starts."""
+        energy, best = self.energy, self.pool.first(1)
+        odds = (energy.node_energy(best.indices) - best.energy) / energy.geometry
+        odds = odds - energy.partial * energy.model.partial_bonus * best.inliers.sum(2)
+        # In whole nats, so that it is flat under small changes.
+        looseness = (LIKENESS.odds - odds[:, 0] / self._most).nan_to_num(0).ceil().clamp(0, LIKENESS.loosest)
+        self._active = self._active & (looseness > 0) & (evidence(energy, best) <= 0)
+        if not any(to_host(self._active)):
+            return
+        before, scored = energy.node_energy(self.pool.indices), self.pool.energy.isfinite()
+        energy.loosen(looseness * self._active)
+        gains = (energy.node_energy(self.pool.indices) - before).masked_fill(~scored, 0)
+        self.pool = self.pool._replace(energy=self.pool.energy + gains)
+        again = self._descend(self.pool, _SETTLE)
+        self._keep(
+            again._replace(energy=again.energy.masked_fill(~scored, torch.inf)),
+            *(self._descend(self._unary_start(), steps + _SETTLE) for steps in ([Step()], self._annealing(2, 0.2, 3))),
+        )
 
     def unexplained(self) -> dict[int, int]:
         sure = {pair: [seed for seed in seeds if seed.score > _SURE_SEED] for pair, seeds in self._seeds.items()}
