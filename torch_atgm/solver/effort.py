@@ -32,6 +32,8 @@ class Effort:
     # Once more points than these pin the warp, a few may be unclear. A longer run could have slid along a contour.
     pinning_points: int = 10
     few_unclear: int = 5
+    # Given edge weights: assignments on F's local costs, and steps for each charge of the relaxation.
+    edge_steps: int = 4
     frank_wolfe_steps: int = 6
     likeness: bool = True
     # An accelerator hands the pairs in doubt to the CPU if their m x n entries are no more than these in all. The later

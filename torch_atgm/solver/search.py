@@ -16,6 +16,7 @@ from torch_atgm import tensors
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import LIKENESS, POSTERIOR, UNARY
+from torch_atgm.model.edges import EdgeTerm
 from torch_atgm.model.energy import Energy
 from torch_atgm.model.posterior import evidence, vote
 from torch_atgm.model.problem import Problem
@@ -120,6 +121,11 @@ class _Search:
     def _descend(self, start: Candidates, steps: list[Step], **options: Tensor | int) -> Candidates:
         return descend(self.energy, start, steps, self._active, **options)  # type: ignore[arg-type]
 
+    def _again(self, start: Candidates, steps: list[Step]) -> Candidates:
+        """Descend from candidates that have been scored. The unscored among them stay so."""
+        found = self._descend(start, steps)
+        return found._replace(energy=found.energy.masked_fill(start.energy.isinf(), torch.inf))
+
     def _keep(self, *found: Candidates) -> None:
         self.pool: Candidates = self.pool.joined(*found).best(_POOL)
 
@@ -184,8 +190,18 @@ class _Search:
         self._active = unsettled
         if self.problem.unary is None and not self.problem.weighted and effort.likeness:
             self._from_likeness()
-        if energy.edges is not None and effort.frank_wolfe_steps:
-            indices = graduate(energy, energy.edges, self.pool.first(1), effort.frank_wolfe_steps)
+        if energy.edges is not None:
+            self._from_edges(energy.edges)
+
+    def _from_edges(self, edges: EdgeTerm) -> None:
+        """The descent does not see F, so F gets moves of its own: from every candidate, and relaxed from the best."""
+        energy, effort, found = self.energy, self.effort, self.pool
+        for _ in range(effort.edge_steps):
+            indices = self.problem.assign(energy.with_unary(edges.local_costs(found.indices), -1))
+            found = self._again(Candidates.of(indices, found.signs, 1.0)._replace(energy=found.energy), [])
+            self._keep(found)
+        if effort.frank_wolfe_steps:
+            indices = graduate(energy, edges, self.pool.first(1), effort.frank_wolfe_steps)
             self._keep(self._descend(Candidates.of(indices, self.pool.signs[:, :1], 1.0), []))
 
     def _poses(self) -> Tensor:
@@ -229,8 +245,7 @@ class _Search:
         slope = torch.where(active[:, None, None], slope, fitted.trusting)
         self.pool = self._at_slope(slope, pool).best(_POOL)
         self._active, start = active & (slope != fitted.doubting)[:, 0, 0], self.pool.first(_SHAKEN)
-        found = self._descend(start, _SETTLE)
-        self._keep(found._replace(energy=found.energy.masked_fill(start.energy.isinf(), torch.inf)))
+        self._keep(self._again(start, _SETTLE))
         self._active = active
 
     def _from_seeds(self, doubtful: list[bool]) -> None:
@@ -297,9 +312,8 @@ class _Search:
         energy.loosen(looseness * self._active)
         gains = (energy.node_energy(self.pool.indices) - before).masked_fill(~scored, 0)
         self.pool = self.pool._replace(energy=self.pool.energy + gains)
-        again = self._descend(self.pool, _SETTLE)
         self._keep(
-            again._replace(energy=again.energy.masked_fill(~scored, torch.inf)),
+            self._again(self.pool, _SETTLE),
             *(self._descend(self._unary_start(), steps + _SETTLE) for steps in ([Step()], self._annealing(2, 0.2, 3))),
         )
 
