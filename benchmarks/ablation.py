@@ -19,6 +19,7 @@ _SUITES = (
     "House 20-vs-30",
     "Cars",
     "Willow+5",
+    "Birds",
     "Fish outlier 3",
     "Described, strays, unary x 1",
     "Tissue",
@@ -49,6 +50,8 @@ _VARIANTS: dict[str, Variant] = {
     "One pose, not the spread": _effort(poses=1),
     "No seeds": _effort(seeds=0),
     "No shaking": _effort(shakes=0),
+    "No likeness": _effort(likeness=False),
+    "No steps on F": _effort(edge_steps=0),
     "No Frank-Wolfe": _effort(frank_wolfe_steps=0),
     "The best candidate, not the vote": partial(
         patch, "torch_atgm.model.posterior.POSTERIOR", POSTERIOR._replace(temperature=1e-3)

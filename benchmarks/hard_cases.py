@@ -31,6 +31,13 @@ def described(rng: Generator, motion: Motion) -> Pair:
     return Pair(replace(in_order(x), features=features[0]), replace(in_order(y), features=features[1]))
 
 
+def depleted(rng: Generator, motion: Motion) -> Pair:
+    """As `described`, but each side drops each point with chance 0.2."""
+    pair = described(rng, motion)
+    source, target = (side.take(rng.random(len(side)) > 0.2) for side in (pair.source, pair.target))
+    return Pair(source, target)
+
+
 def cosine_cost(pair: Pair) -> np.ndarray:
     a, b = (np.asarray(side.features, np.float64) for side in (pair.source, pair.target))
     return np.asarray(1 - a @ b.T / np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=1)))

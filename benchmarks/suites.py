@@ -166,6 +166,11 @@ def hard_suites(data: Path, split: Split = "test") -> list[Suite]:
         for factor in (0.1, 1, 512)
     ]
     suites += [
+        Suite(f"{name}, {motion}", generated(draw, 200, motion), some, given={"unary": hard.cosine_cost}, f1=True)
+        for name, draw in (("Described", hard.described), ("Depleted", hard.depleted))
+        for motion in get_args(hard.Motion)
+    ]
+    suites += [
         Suite("Tissue", partial(hard.tissue, data=data)),
         Suite("Part, noise 0.02", generated(hard.part, 40, 0.02)),
         Suite("Part, noise 0.1", generated(hard.part, 40, 0.1), some),

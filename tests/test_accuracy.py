@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.harness import Run, percent
 from benchmarks.robustness import judge_confidence
-from benchmarks.suites import Suite, accuracy_suites, generated, house, turned_cloud, vehicles
+from benchmarks.suites import Suite, accuracy_suites, generated, hard_suites, house, turned_cloud, vehicles
 from tests.helpers import ROOT, easy_pair, run_python
 from torch_atgm import match
 from torch_atgm.datasets import gaussian_pair, moving_parts_pair, warped_pair
@@ -34,10 +34,12 @@ def run(tmp_path):
         ("Fish occlusion 4", 2, 70),
         ("15 of 60, 2D, local", 4, 95),
         ("15 of 60, 3D, scattered", 2, 90),
+        ("Birds", 4, 72),
+        ("Animals", 2, 55),
     ],
 )
 def test_the_default_method(run, data, name, stride, floor):
-    suite = next(suite for suite in accuracy_suites(data) if suite.name == name)
+    suite = next(suite for suite in (*accuracy_suites(data), *hard_suites(data)) if suite.name == name)
     pairs = run.pairs(suite)[::stride]
     assert percent(pairs, run.indices(pairs, **suite.options), suite.f1) >= floor
 

@@ -10,10 +10,13 @@ from scipy.spatial.distance import cdist
 from benchmarks import hard_cases as hard
 from benchmarks.harness import percent
 from benchmarks.peers import cheapest
-from benchmarks.suites import Suite, generated
+from benchmarks.suites import Suite, generated, small_part
 from tests.helpers import easy_pair
 from torch_atgm import ATGMLayer, match, match_many
+from torch_atgm.datasets import Pair, moving_parts_pair
+from torch_atgm.datasets.pair import in_order
 from torch_atgm.datasets.transforms import turned
+from torch_atgm.solver import search
 
 SEEDS = st.integers(0, 10**6)
 
@@ -52,13 +55,19 @@ def test_the_layer_adds_to_one_assignment_on_the_features(motion, gain):
     assert accuracy(pairs, unary=unary) >= percent(pairs, list(map(cheapest, unary))) + gain
 
 
-def test_features_of_few_dimensions_are_not_outvoted_by_chance_geometry(rng):
+def test_features_keep_their_matches_with_partial_where_geometry_is_chance():
+    pairs = drawn(hard.described, 60, "random")
+    assert accuracy(pairs, unary=[hard.cosine_cost(pair) for pair in pairs], partial=True) >= 80
+
+
+@pytest.mark.parametrize("partial", [False, True])
+def test_features_of_few_dimensions_are_not_outvoted_by_chance_geometry(rng, partial):
     pairs, features = drawn(hard.described, 30, "random"), rng.random((30, 20, 2))
     unary = [
         cdist(f[p.source.labels], f[p.target.labels] + 0.01 * rng.standard_normal((20, 2)), "sqeuclidean")
         for p, f in zip(pairs, features, strict=True)
     ]
-    assert accuracy(pairs, unary=unary) >= 95
+    assert accuracy(pairs, unary=unary, partial=partial) >= (90 if partial else 95)
 
 
 @pytest.mark.parametrize("draw", ["random", "standard_normal"])
@@ -116,6 +125,40 @@ def test_a_stray_does_not_bend_the_warp(rng):
 )
 def test_parts_and_objects_that_move_apart(generate, arguments, options, floor):
     assert accuracy(drawn(generate, 8, *arguments), **options) >= floor
+
+
+def test_a_set_scattered_over_a_larger_one_is_not_settled_by_a_bent_warp():
+    assert accuracy(drawn(small_part, 60, 2, False), max_rotation=180) >= 99.4
+
+
+def creature(rng):
+    """A tight head up front and four legs that swing freely, facing either way."""
+    head = [1, 1] + np.array([[0.12, -0.1], [0, 0.03], [-0.1, 0.17]]) + 0.02 * rng.standard_normal((3, 2))
+    body = np.array([[0.4, 0.5], [-1.4, 0.6], [0.5, -0.3], [0.5, -1.2]]) + [0.25, 0.08] * rng.standard_normal((4, 2))
+    return in_order(np.concatenate([head, body]) * [rng.choice([-1, 1]), 1])
+
+
+@pytest.mark.parametrize("partial", [False, True])
+def test_likeness_matches_what_no_warp_does(monkeypatch, partial):
+    pairs = drawn(lambda rng: Pair(creature(rng), creature(rng)), 100)
+    with_likeness = accuracy(pairs, partial=partial)
+    monkeypatch.setattr(search._Search, "_from_likeness", lambda _: None)
+    assert with_likeness >= accuracy(pairs, partial=partial) + 5
+
+
+@given(seed=SEEDS, degrees=st.floats(0, 180))
+def test_likeness_prefers_no_direction_once_any_turn_is_allowed(seed, degrees):
+    rng = np.random.default_rng(seed)
+    x, y = rng.standard_normal((2, 6, 2))
+    known = np.arange(6)
+    plain, moved = (match(x, side, known=known, max_rotation=180) for side in (y, turned(y, degrees, rng)))
+    assert float(moved.energy) == pytest.approx(float(plain.energy), abs=1e-6)
+
+
+def test_edge_weights_alone_find_parts_that_shift():
+    pairs = drawn(moving_parts_pair, 100)
+    parts = [pair.source.labels // 4 for pair in pairs]
+    assert accuracy(pairs, edge_weights=[1.0 * (p[:, None] == p) for p in parts], edge_scale=5, prior_scale=0.3) >= 78
 
 
 def test_the_callers_weights_replace_the_prior():

@@ -216,6 +216,12 @@ class Energy:
             )
         return energy if self.edges is None else energy + self.edges.energy(candidates.indices)
 
+    def warp_odds(self, candidates: Candidates) -> Tensor:
+        """(B, S): what geometry alone gains over chance in scored `candidates`, without the credit of `partial`."""
+        credit = self.geometry * self.partial * self.model.partial_bonus * candidates.inliers.sum(2)
+        odds = self.node_energy(candidates.indices) - candidates.energy - credit
+        return odds.masked_fill(candidates.energy.isinf(), -torch.inf)
+
     def clear_share(self, candidates: Candidates, warp: Warp) -> Tensor:
         """(B, S): the share of matches that have no rival in y, and none among the points of x that are left over."""
         problem, partners = self.problem, candidates.indices.clamp_min(0)

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import MODEL, POSTERIOR
+from torch_atgm.model.constants import MODEL, POSTERIOR, UNARY
 from torch_atgm.model.density import log_density
 from torch_atgm.model.energy import Energy
 from torch_atgm.model.unary import FittedUnary
@@ -31,6 +31,23 @@ def vote(energy: Energy, pool: Candidates) -> Tensor:
     if problem.unary is not None or problem.assigner.forbidden is not None:  # a blend must not fall on a mask
         cost = cost + (votes[..., 1:] == 0) * votes.shape[1]
     return problem.assign(cost[:, None])[:, 0]
+
+
+def topped_up(energy: Energy, indices: Tensor) -> Tensor:
+    """A partial (B, m) match, with the leftovers paired by their unary at the price that its count speaks for.
+
+    The energy charges a match as one of n. But the more points have partners, the likelier the rest do, and the fewer
+    there are to choose from.
+    """
+    assert energy.unary is not None
+    for _ in range(2):
+        taken = to_matrix(indices, energy.unary.shape[2], torch.bool)
+        count, belief = taken.sum((1, 2))[:, None], UNARY.partial_share
+        choices = (energy.rows - count + belief) * (energy.columns - count + belief) / (count + belief)
+        price = energy.geometry * choices.minimum(energy.columns).log() - energy.price
+        cost = (energy.unary + price[..., None]).masked_fill(taken.any(2, keepdim=True) | taken.any(1, keepdim=True), 1)
+        indices = indices.maximum(energy.problem.assign(cost[:, None])[:, 0])
+    return indices
 
 
 @torch.no_grad()

@@ -18,7 +18,7 @@ from torch_atgm.model.candidates import Candidates
 from torch_atgm.model.constants import LIKENESS, POSTERIOR, UNARY
 from torch_atgm.model.edges import EdgeTerm
 from torch_atgm.model.energy import Energy
-from torch_atgm.model.posterior import evidence, vote
+from torch_atgm.model.posterior import evidence, topped_up, vote
 from torch_atgm.model.problem import Problem
 from torch_atgm.solver.descent import Step, descend
 from torch_atgm.solver.effort import Effort
@@ -150,7 +150,8 @@ class _Search:
             self._explore()
             alone = energy.unary_alone(self._signs[:1])
             self._keep(alone._replace(energy=alone.energy.masked_fill(~unconfirmed[:, None], torch.inf)))
-        return self.pool.indices[:, 0] if self.pool.energy.shape[1] == 1 else vote(energy, self.pool)
+        indices = self.pool.indices[:, 0] if self.pool.energy.shape[1] == 1 else vote(energy, self.pool)
+        return topped_up(energy, indices) if energy.partial and energy.fitted is not None else indices
 
     def _from_unary(self) -> list[bool]:
         """The warp behind the unary's own match. A pair ends here if that is settled, and keeps most of the match."""
@@ -188,7 +189,7 @@ class _Search:
         self._from_seeds(doubtful)
         self._shake()
         self._active = unsettled
-        if self.problem.unary is None and not self.problem.weighted and effort.likeness:
+        if self.problem.unary is None and effort.likeness:
             self._from_likeness()
         if energy.edges is not None:
             self._from_edges(energy.edges)
@@ -239,8 +240,8 @@ class _Search:
         energy, fitted, active = self.energy, self.energy.fitted, self._active
         assert fitted is not None
         pool = self.pool.joined(*hinted)
-        geometry = (pool.energy - energy.node_energy(pool.indices)).masked_fill(pool.energy.isinf(), torch.inf)
-        indices = torch.cat([pool.indices, energy.unary_alone(self._signs[:1]).indices], 1)
+        geometry = -energy.warp_odds(pool)
+        indices = torch.cat([pool.indices, energy.preferred], 1)
         slope = fitted.best_slope(indices, pad(geometry, (0, 1), value=UNARY.no_geometry), self.problem.shape)
         slope = torch.where(active[:, None, None], slope, fitted.trusting)
         self.pool = self._at_slope(slope, pool).best(_POOL)
@@ -301,8 +302,7 @@ class _Search:
     def _from_likeness(self) -> None:
         """Where no warp stands far out from chance, the likeness of single points joins the energy and leads starts."""
         energy, best = self.energy, self.pool.first(1)
-        odds = (energy.node_energy(best.indices) - best.energy) / energy.geometry
-        odds = odds - energy.partial * energy.model.partial_bonus * best.inliers.sum(2)
+        odds = energy.warp_odds(best) / energy.geometry
         # In whole nats, so that it is flat under small changes.
         looseness = (LIKENESS.odds - odds[:, 0] / self._most).nan_to_num(0).ceil().clamp(0, LIKENESS.loosest)
         self._active = self._active & (looseness > 0) & (evidence(energy, best) <= 0)
