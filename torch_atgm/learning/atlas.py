@@ -21,8 +21,8 @@ from torch_atgm.pipeline.inputs import as_tensor
 from torch_atgm.tensors import take_matched, to_matrix
 from torch_atgm.transform import PairMap, Transform
 
-# Real sets are not drawn from the model, so its odds between poses are too sure by about this factor.
-_TEMPERATURE = 6.0
+# Real sets are not drawn from the model, so its odds between poses and between names are too sure by these factors.
+_TEMPERATURE, _NAME_TEMPERATURE = 6.0, 1.15
 # The joint covariance is dense, and so is every match.
 _MOST_NAMES, _MOST_ENTRIES = 1500, 4_000_000
 
@@ -146,7 +146,7 @@ class Atlas(nn.Module):
 
         # One more step from the answer carries the gradient.
         estimate = bent(shape, estimate, points, soft)
-        soft, totals = marginals(log_ratios(shape, estimate, points))
+        soft, totals = marginals(log_ratios(shape, estimate, points) / _NAME_TEMPERATURE)
         probabilities = ((odds / _TEMPERATURE).softmax(0)[:, None, None] * soft).sum(0)
         cost = (math.exp(-unmatched_cost) - probabilities).clamp_max(0) if partial else -probabilities
         indices = solve(cost[None], torch.tensor(cost.shape[:1]), torch.tensor(cost.shape[1:]), "auto")[0]
