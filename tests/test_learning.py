@@ -6,6 +6,8 @@ import pytest
 import torch
 import torchvision
 from PIL import Image
+from safetensors.torch import save_file
+from skimage.data import astronaut
 
 from tests.helpers import ROOT, easy_pair, ragged_batch
 from torch_atgm import ATGMLayer, match
@@ -28,6 +30,7 @@ from torch_atgm.learning import (
 from torch_atgm.learning.images import _TAPS
 from torch_atgm.learning.pictures import picture_of
 from torch_atgm.learning.points import normalised
+from torch_atgm.learning.relative_encoder import RelativeEncoder
 from torch_atgm.learning.weights import _DEFAULTS
 
 LOSSES = {"cross-entropy": lambda out, *rest: cross_entropy_loss(out.log_probs, *rest), "hamming": hamming_loss}
@@ -68,8 +71,9 @@ def test_a_template_follows_the_labels(rng):
         module(x, labels=order + 1)
 
 
-def test_geometry_features_ignore_frame_order_and_padding(rng):
-    encoder, batch = GeometryEncoder(), ragged_batch(rng)
+@pytest.mark.parametrize("kind", [GeometryEncoder, RelativeEncoder])
+def test_geometry_features_ignore_frame_order_and_padding(rng, kind):
+    encoder, batch = kind(), ragged_batch(rng)
     features, real = encoder(batch["x"], batch["x_mask"]), batch["x_mask"][0]
     assert features.isfinite().all()
     torch.testing.assert_close(encoder(7 * batch["x"][0, real].flip(0) + 3).flip(0), features[0, real])
@@ -152,7 +156,7 @@ def test_a_gradient_from_the_layer_changes_the_first_convolution(rng, loss):
     assert first.isfinite().all() and not torch.equal(first, before)
 
 
-@pytest.mark.parametrize("name", [name for name in _TAPS if "vgg" not in name or "bn" in name])
+@pytest.mark.parametrize("name", [name for name in ("dinov2_small", *_TAPS) if "vgg" not in name or "bn" in name])
 def test_named_backbones(name):
     encoder = ImageEncoder(name, weights=None)
     assert encoder(torch.zeros(1, 3, 64, 96, dtype=torch.uint8), torch.rand(1, 5, 2)).shape == (
@@ -170,6 +174,66 @@ def test_backbone_weights_from_a_file_and_from_torchvisions_cache(tmp_path, monk
     torch.save(network.state_dict(), path)
     for weights in path, "DEFAULT":
         assert torch.equal(ImageEncoder("resnet18", weights=weights).backbone.body.conv1.weight, network.conv1.weight)
+
+
+def test_dinov2_finds_the_same_places_in_a_shifted_picture_and_is_saved_whole(rng, tmp_path, monkeypatch):
+    model = MatchingModel(backbone="dinov2_small", image_size=160).eval()
+    points, photograph = np.array([[225.0, 100], [150, 350], [400, 130], [330, 400], [60, 150]]), astronaut()
+    sides = in_order(points, image=photograph), in_order(points - [40, 30], image=photograph[30:, 40:].copy())
+    pictures = [picture_of(side, 160) for side in sides]
+    a, b = model.image(torch.stack([p.image for p in pictures]), torch.stack([p.pixels for p in pictures]))
+    cosines = torch.cosine_similarity(a[:, None], b[None], dim=2)
+    assert cosines.diagonal().min() > 0.8 and cosines.fill_diagonal_(0).max() < 0.7
+    save_model(model, tmp_path / "model.pt")
+    monkeypatch.setattr("torch_atgm.learning.dinov2._read", None)
+    assert torch.equal(load_model(tmp_path / "model.pt").match(*sides).log_probs, model.match(*sides).log_probs)
+
+
+def test_other_weights_than_dinov2s_are_refused(tmp_path):
+    save_file({"weight": torch.zeros(1)}, tmp_path / "other")
+    (tmp_path / "text").write_text("no weights")
+    for name in "other", "text":
+        with pytest.raises(ValueError, match=r"is not the model\.safetensors"):
+            ImageEncoder("dinov2_small", weights=tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"dustbin": True, "layer": {"partial": True}}, "need node features"),
+        ({"dustbin": True, "geometry": True}, "needs partial=True"),
+        ({"geometry": "absolute"}, "geometry must be"),
+    ],
+)
+def test_models_that_cannot_work_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        MatchingModel(**options)
+
+
+def test_a_dustbin_learns_which_points_lack_a_partner(rng):
+    model = MatchingModel(feature_dim=9, dustbin=True, layer={"partial": True})
+    optimizer, truth = torch.optim.Adam(model.parameters(), 0.03), torch.tensor([-1, -1, *range(2, 8)]).expand(16, 8)
+    # The first two points look alike on both sides, and only a flag says that they are not partners.
+    features = np.c_[np.eye(8), np.arange(8) < 2].astype(np.float32)
+    for _ in range(40):
+        result = model(*([replace(in_order(rng.random((8, 2))), features=features) for _ in range(16)] for _ in "xy"))
+        optimizer.zero_grad()
+        cross_entropy_loss(result.log_probs, truth).backward()
+        optimizer.step()
+    assert model.dustbin.weight[0, 8] > 0 and (result.indices == truth).float().mean() > 0.95
+
+
+def test_a_partial_match_trains_its_features_where_geometry_is_chance(rng):
+    metric, layer = FeatureMetric(24, width=8), ATGMLayer(partial=True)
+    optimizer, truth = torch.optim.Adam(metric.parameters(), 0.05), torch.arange(12).expand(8, 12)
+    for _ in range(40):
+        features = torch.randn(2, 8, 12, 24)
+        features[1, ..., :4] = features[0, ..., :4]
+        result = layer(*torch.randn(2, 8, 12, 2), unary=metric(*features))
+        optimizer.zero_grad()
+        torch.nn.functional.nll_loss(result.log_probs.mT, truth).backward()
+        optimizer.step()
+    assert (result.indices == truth).float().mean() > 0.8
 
 
 @pytest.mark.parametrize("mirrored", [False, True])

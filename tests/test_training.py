@@ -123,6 +123,24 @@ def test_a_killed_run_resumes_from_its_last_checkpoint(train, tmp_path):
     assert load_model(last.with_name("best.ckpt")).weights["edge_weights"].offsets.any()
 
 
+def test_muon_resumes_with_its_momentum(train, tmp_path):
+    flags = [*SYNTHETIC, "--matcher.geometry=relative", "--model.muon=true"]
+    last, states = tmp_path / "runs/synthetic/version_0/checkpoints/last.ckpt", []
+    for more in (
+        ["--trainer.max_epochs=1"],
+        ["--trainer.max_epochs=2", "--ckpt_path=last"],
+    ):
+        train("fit", *flags, *more)
+        (optimizer,) = torch.load(last, weights_only=True)["optimizer_states"]
+        states.append(optimizer["state"])
+    before, after = (
+        torch.cat([s["momentum_buffer"].flatten() for s in state.values() if "momentum_buffer" in s])
+        for state in states
+    )
+    assert not torch.equal(before, after) and torch.cosine_similarity(before, after, 0) > 0.6
+    assert {int(state["step"]) for state in states[1].values() if "step" in state} == {4}
+
+
 def test_a_checkpoint_brings_its_layer_and_its_task(train, tmp_path):
     fit = ["fit", "--config", "synthetic", *SMALL, "--trainer.max_epochs=1", "--model.loss=hamming"]
     assert main(["train", *fit, '--matcher.layer={"partial": true, "unmatched_cost": -500}']) == 0

@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+
+from torch_atgm.learning import dinov2
 
 _RESNET = ("layer2", "layer3", "layer4")
 # The feature maps sampled from each torchvision network, at strides of about 8, 16 and 32.
@@ -19,42 +21,47 @@ _TAPS = {
     "efficientnet_b0": ("features.3", "features.5", "features.7"),
     "convnext_tiny": ("features.3", "features.5", "features.7"),
 }
-_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _CACHE_BYTES = 2 << 30
+_Statistics = tuple[Sequence[float], Sequence[float]]
 
 
-class _Torchvision(nn.Module):
+def _torchvision(name: str, weights: str | Path | None) -> tuple[nn.Module, _Statistics]:
+    from torchvision.models import get_model, get_model_weights
+    from torchvision.models.feature_extraction import create_feature_extractor
+
+    published = weights in get_model_weights(name).__members__
+    try:
+        network = get_model(name, weights=weights if published else None)
+    except OSError as error:
+        raise OSError(f"could not download the weights of {name} ({error}); pass a local file instead") from error
+    if weights is not None and not published:
+        network.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
+    preset = get_model_weights(name)[str(weights)].transforms() if published else None
+    return create_feature_extractor(network, list(_TAPS[name])), (preset.mean, preset.std) if preset else _IMAGENET
+
+
+class _Named(nn.Module):
     mean: Tensor
     std: Tensor
 
     def __init__(self, name: str, weights: str | Path | None) -> None:
         super().__init__()
-        if name not in _TAPS:
-            raise ValueError(f"backbone must be a module or one of {', '.join(_TAPS)}; got {name!r}")
-        from torchvision.models import get_model, get_model_weights
-        from torchvision.models.feature_extraction import create_feature_extractor
-
-        published = weights in get_model_weights(name).__members__
-        try:
-            network = get_model(name, weights=weights if published else None)
-        except OSError as error:
-            raise OSError(f"could not download the weights of {name} ({error}); pass a local file instead") from error
-        if weights is not None and not published:
-            network.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
+        if name not in (names := (dinov2.NAME, *_TAPS)):
+            raise ValueError(f"backbone must be a module or one of {', '.join(names)}; got {name!r}")
+        self.body, statistics = _torchvision(name, weights) if name in _TAPS else (dinov2.Dinov2(weights), _IMAGENET)
         # Each set of weights has its own statistics. They are buffers, so that a saved model keeps them.
-        preset = get_model_weights(name)[str(weights)].transforms() if published else None
-        self.register_buffer("mean", torch.tensor(preset.mean if preset else _IMAGENET_MEAN)[:, None, None])
-        self.register_buffer("std", torch.tensor(preset.std if preset else _IMAGENET_STD)[:, None, None])
+        for buffer, values in zip(("mean", "std"), statistics, strict=True):
+            self.register_buffer(buffer, torch.tensor(values)[:, None, None])
         self.register_load_state_dict_pre_hook(_usual_statistics)
-        self.body = create_feature_extractor(network, list(_TAPS[name]))
 
-    def forward(self, images: Tensor) -> list[Tensor]:
-        return list(self.body((images - self.mean) / self.std).values())
+    def forward(self, images: Tensor) -> Any:
+        return self.body((images - self.mean) / self.std)
 
 
 def _usual_statistics(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object) -> None:
     """A state saved without them was trained with ImageNet's usual ones."""
-    for name, values in ("mean", _IMAGENET_MEAN), ("std", _IMAGENET_STD):
+    for name, values in zip(("mean", "std"), _IMAGENET, strict=True):
         state.setdefault(prefix + name, torch.tensor(values)[:, None, None])
 
 
@@ -62,10 +69,10 @@ class ImageEncoder(nn.Module):
     """Samples a backbone's feature maps at the keypoints. `out_channels` is the width of the result.
 
     Args:
-        backbone: a torchvision name such as "resnet18", or a module from (B, 3, H, W) RGB in [0, 1] to one
-            feature map or several.
+        backbone: "dinov2_small", a torchvision name such as "resnet18", or a module from (B, 3, H, W) RGB in [0, 1]
+            to one feature map or several.
         weights: for a named backbone: "DEFAULT" or another of torchvision's names for its weights, the path of a
-            state dict, or None for random weights.
+            file of them, or None for random weights.
         fine_tune: whether the backbone learns. Its batch statistics stay fixed either way, as batches are small.
     """
 
@@ -73,7 +80,7 @@ class ImageEncoder(nn.Module):
         self, backbone: str | nn.Module = "resnet18", *, weights: str | Path | None = "DEFAULT", fine_tune: bool = False
     ) -> None:
         super().__init__()
-        self.backbone = _Torchvision(backbone, weights) if isinstance(backbone, str) else backbone
+        self.backbone = _Named(backbone, weights) if isinstance(backbone, str) else backbone
         self.backbone.requires_grad_(fine_tune).eval()
         self.fine_tune = fine_tune
         self._cache: dict[Hashable, list[Tensor]] = {}

@@ -4,15 +4,17 @@ trainer:
   max_epochs: 12
   check_val_every_n_epoch: 4
 matcher:
-  backbone:
-    class_path: torch_atgm.learning.backbones.EfficientNetLite0
-  geometry: true
+  backbone: dinov2_small
+  image_size: 336
+  geometry: relative
   dropout: 0.5
 model:
   loss: cross_entropy
   learning_rate: 0.003
   scale_learning_rate: 0.005
   unary_loss_weight: 0.5
+  layer_every: 4
+  muon: true
 data:
   name: willow
   clutter: [0, 5]
@@ -20,4 +22,5 @@ data:
   stretch: 0.08
   jitter: 0.02
   mirror: true
+  pairs_per_epoch: 1024
   test_pairs: 1000

@@ -4,8 +4,8 @@ trainer:
   max_epochs: 6
   check_val_every_n_epoch: 2
 matcher:
-  backbone:
-    class_path: torch_atgm.learning.backbones.EfficientNetLite0
+  backbone: dinov2_small
+  image_size: 336
   dropout: 0.4
 model:
   loss: unary

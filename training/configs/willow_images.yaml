@@ -5,8 +5,8 @@ trainer:
   # Validation is saturated from the start, so choosing an epoch by it would pick the first.
   check_val_every_n_epoch: 6
 matcher:
-  backbone:
-    class_path: torch_atgm.learning.backbones.EfficientNetLite0
+  backbone: dinov2_small
+  image_size: 336
   dropout: 0.6
 model:
   loss: cross_entropy
