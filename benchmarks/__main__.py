@@ -10,7 +10,7 @@ from benchmarks.devices import run_devices
 from benchmarks.harness import ROOT, Run
 from benchmarks.keypoints import run_atlas, run_keypoints
 from benchmarks.large import run_large, run_photographs
-from benchmarks.learning import run_learning
+from benchmarks.learning import run_creatures, run_learning
 from benchmarks.paper import run_paper
 from benchmarks.robustness import run_robustness
 from benchmarks.scaling import run_scaling
@@ -30,6 +30,7 @@ _BENCHMARKS = {
     "keypoints": run_keypoints,
     "atlas": run_atlas,
     "learning": run_learning,
+    "creatures": run_creatures,
 }
 
 
@@ -40,14 +41,16 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results"))
     parser.add_argument("--device", default="cpu", help="for torch-atgm; the peers stay on the CPU")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--repeats", type=int, default=3, help="seeds of each config, for learning")
+    parser.add_argument("--repeats", type=int, default=3, help="seeds of each config, for learning and creatures")
     parser.add_argument("--resume", action="store_true", help="keep the accuracy figures already in --output")
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--quick", action="store_true", help="one small pair a row, only to see that it runs")
     group.add_argument("--update-docs", action="store_true", help="write the tables and pictures into docs/")
     arguments = parser.parse_args()
-    if arguments.quick and {"learning", "keypoints", "atlas"} & set(arguments.names):
-        parser.error("learning, keypoints and atlas have no quick form; try one config with training/train.py")
+    if arguments.quick and {"learning", "creatures", "keypoints", "atlas"} & set(arguments.names):
+        parser.error(
+            "learning, creatures, keypoints and atlas have no quick form; try one config with training/train.py"
+        )
     try:
         device = checked_device(arguments.device)
         run = Run(

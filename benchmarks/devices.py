@@ -1,8 +1,10 @@
 """The path that a GPU takes: whether it agrees with the CPU, and how much it launches and waits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -11,12 +13,13 @@ from tqdm import tqdm
 from benchmarks.device_path import counted, device_path
 from benchmarks.harness import Run, percent
 from benchmarks.speed import house_pairs, training_batch
-from benchmarks.suites import accuracy_suites, hard_suites
+from benchmarks.suites import Suite, accuracy_suites, hard_suites
 from torch_atgm import ATGMLayer, match_many
+from torch_atgm.datasets import Pair
+from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
 
-_SUITES = ("House 20-vs-30", "Cars", "Willow", "Willow+5", "Birds, `mirror=True`", "Described, strays, unary x 1")
-_SUITES_3D = ("15 of 60, 3D, local, `max_rotation=180`",)
-_PAIRS = 300
+# Each suite of small pairs is cut to about so many entries of m x n in all.
+_ENTRIES = 200_000
 
 
 def _counts(run: Run, work: Callable[[], Any]) -> list[int]:
@@ -25,20 +28,29 @@ def _counts(run: Run, work: Callable[[], Any]) -> list[int]:
     return [tally.operations, tally.waits, tally.handed_over]
 
 
+def _agreement(run: Run, suite: Suite, pairs: Sequence[Pair]) -> list[object]:
+    arguments = suite.arguments(pairs)
+    expected = [out.indices for out in match_many([p.x for p in pairs], [p.y for p in pairs], **arguments)]
+    xs, ys = ([torch.tensor(getattr(pair, side)).float().to(run.device) for pair in pairs] for side in "xy")
+    for name in suite.given:
+        given = [torch.tensor(value) for value in arguments[name]]
+        arguments[name] = [(value.float() if value.is_floating_point() else value).to(run.device) for value in given]
+    # Nothing is handed to the CPU, or a suite of few pairs would only compare the CPU with itself.
+    fitted = Effort.fitted
+    with device_path(run.device), patch.object(Effort, "fitted", lambda *pair: replace(fitted(*pair), host_entries=0)):
+        found = [out.indices.cpu() for out in match_many(xs, ys, **arguments)]
+    same = 100 * float((torch.cat(found) == torch.cat(expected)).double().mean())
+    return [suite.title, len(pairs), *(percent(pairs, indices, suite.f1) for indices in (expected, found)), same]
+
+
 def run_devices(run: Run) -> None:
-    suites, rows = {suite.title: suite for suite in (*accuracy_suites(run.data), *hard_suites(run.data))}, []
-    for name in tqdm((*_SUITES, *_SUITES_3D)[: 1 if run.quick else None], "devices"):
-        pairs = run.pairs(suites[name])
-        pairs = pairs[:: max(1, len(pairs) // _PAIRS) * (4 if name == "Cars" else 1)]
-        arguments = suites[name].arguments(pairs)
-        expected = [out.indices for out in match_many([p.x for p in pairs], [p.y for p in pairs], **arguments)]
-        xs, ys = ([torch.tensor(getattr(pair, side)).float().to(run.device) for pair in pairs] for side in "xy")
-        if "unary" in arguments:
-            arguments["unary"] = [torch.tensor(unary).float().to(run.device) for unary in arguments["unary"]]
-        with device_path(run.device):
-            found = [out.indices.cpu() for out in match_many(xs, ys, **arguments)]
-        same = 100 * float((torch.cat(found) == torch.cat(expected)).double().mean())
-        rows.append([name, len(pairs), percent(pairs, expected), percent(pairs, found), same])
+    rows = []
+    for suite in tqdm((*accuracy_suites(run.data), *hard_suites(run.data))[: 1 if run.quick else None], "devices"):
+        pairs = run.pairs(suite)
+        entries = [len(pair.x) * len(pair.y) for pair in pairs]
+        if max(entries) <= LARGE_ENTRIES:
+            pairs = pairs[:: max(1, round(sum(entries) / _ENTRIES))]
+            rows.append(run.figure(f"float32 {suite.title} {run.device}", partial(_agreement, run, suite, pairs)))
     run.publish("float32", ["Suite", "Pairs", "CPU, float64", "Device path, float32", "% the same"], rows)
 
     x, y = (
@@ -53,5 +65,7 @@ def run_devices(run: Run) -> None:
         ),
     }
     run.publish(
-        "launches", ["Work", "Operations", "Host waits"], [[name, *_counts(run, work)] for name, work in works.items()]
+        "launches",
+        ["Work", "Operations", "Host waits", "Pairs handed to the CPU"],
+        [[name, *_counts(run, work)] for name, work in works.items()],
     )

@@ -21,8 +21,9 @@ _CASES = {
     "All birds, BCE": (Setting("layer", loss="bce"), _SEEDS),
     "50 birds": (Setting("layer", birds=50), _SEEDS),
     "200 birds": (Setting("layer", birds=200), _SEEDS[:1]),
-    "All birds, unfiltered, F1": (Setting("layer", filtered=False), _SEEDS[:1]),
+    "All birds, unfiltered, F1": (Setting("layer", filtered=False), _SEEDS),
 }
+_WEIGHTED = ("All 5864 birds", "50 birds")
 
 
 def _network_table(run: Run) -> None:
@@ -39,7 +40,10 @@ def _network_table(run: Run) -> None:
             [one[key] for one in side]
             for side, key in ((plain, "alone"), (plain, "layer"), (through, "layer"), (through, "alone"))
         ]
-        rows.append([name, len(seeds), *map(spread, columns), f"{fmean(columns[2]) - fmean(columns[0]):+.1f}"])
+        weighted = spread([one["layer"] for one in runs(setting, "weights", seeds)]) if name in _WEIGHTED else None
+        rows.append(
+            [name, len(seeds), *map(spread, columns), weighted, f"{fmean(columns[2]) - fmean(columns[0]):+.1f}"]
+        )
     header = [
         "Trained on",
         "Seeds",
@@ -47,6 +51,7 @@ def _network_table(run: Run) -> None:
         "The layer at test only",
         "Trained through it",
         "Those features alone",
+        "With learned S and S-bar",
         "Layer minus Sinkhorn",
     ]
     run.publish("network", header, rows)

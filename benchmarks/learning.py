@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -26,14 +27,29 @@ _CONFIGS = {
     "parts_shift": "Moving parts: S-bar",
     "synthetic": "Moving parts: both, cross-entropy",
     "parts_hamming": "Moving parts: both, Hamming",
+    "birds_scales": "Birds: term scales only",
+    "birds_weights": "Birds: S and S-bar",
     "willow5_geometry": "Willow+5, coordinates",
     "willow_images": "Willow, images",
     "willow5_images": "Willow+5, images",
     "willow5_both": "Willow+5, images and geometry encoder",
 }
 _UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary"}
+_CREATURES = {
+    "Birds": ("birds",),
+    "Animals": ("animals",),
+    "Birds, unfiltered, F1": ("birds_unfiltered",),
+    "The same, trained through Sinkhorn only": (
+        "birds_unfiltered",
+        "--model.loss=unary",
+        "--model.unary_loss_weight=0",
+        "--model.layer_every=1",
+    ),
+}
 # Switching everything off leaves the plain layer, on the same test pairs.
 _UNTRAINED = ("--matcher.geometry=false", "--matcher.backbone=null", "--model.unary_loss_weight=0")
+# A config, a seed or None for no training, and changes to the config.
+_Job = tuple[str, int | None, *tuple[str, ...]]
 
 
 def _train_script(run: Run, command: str, config: str, folder: Path, *arguments: str) -> None:
@@ -49,16 +65,18 @@ def _train_script(run: Run, command: str, config: str, folder: Path, *arguments:
         raise RuntimeError(f"{' '.join(line)} failed:\n{done.stderr}")
 
 
-def _measure(run: Run, config: str, seed: int | None) -> dict[str, float]:
-    folder, start = run.output / "runs" / f"{config}-{seed}", time.perf_counter()
+def _measure(run: Run, config: str, seed: int | None, *changes: str) -> dict[str, float]:
+    folder, start = run.output / "runs" / f"{config}-{seed}{''.join(changes)}", time.perf_counter()
     shutil.rmtree(folder, ignore_errors=True)
     if seed is not None:
-        _train_script(run, "fit", config, folder, f"--seed_everything={seed}", "--trainer.num_sanity_val_steps=0")
+        _train_script(
+            run, "fit", config, folder, f"--seed_everything={seed}", "--trainer.num_sanity_val_steps=0", *changes
+        )
     minutes = (time.perf_counter() - start) / 60
     _train_script(run, "test", config, folder, *(_UNTRAINED if seed is None else ["--ckpt_path=best"]))
     with max(folder.glob("version_*/metrics.csv")).open() as file:
         scores = next(csv.DictReader(file))
-    return {"minutes": minutes, **{name: 100 * float(value) for name, value in scores.items() if "accuracy" in name}}
+    return {"minutes": minutes, **{name: 100 * float(value) for name, value in scores.items() if "test_" in name}}
 
 
 def _draw_weights(run: Run) -> None:
@@ -75,17 +93,32 @@ def _draw_weights(run: Run) -> None:
     save(figure, run.picture("learned-weights"))
 
 
-def run_learning(run: Run) -> None:
-    seeds = range(run.repeats)
-    baselines = {"willow5": "willow5_geometry", "willow": "willow_images"}
-    untrained = {config: baselines.get(config.partition("_")[0], "synthetic") for config in _CONFIGS}
-    jobs: list[tuple[str, int | None]] = [
-        (config, seed) for config in (*_CONFIGS, *_UNARY_ONLY.values()) for seed in seeds
-    ]
-    jobs += [(config, None) for config in dict.fromkeys(untrained.values())]
+def _measure_all(run: Run, jobs: Sequence[_Job]) -> dict[_Job, dict[str, float]]:
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         measured = pool.map(lambda job: run.figure(f"learning {job}", partial(_measure, run, *job)), jobs)
-        results = dict(zip(jobs, tqdm(measured, "learning", len(jobs)), strict=True))
+        return dict(zip(jobs, tqdm(measured, "learning", len(jobs)), strict=True))
+
+
+def run_creatures(run: Run) -> None:
+    seeds = range(run.repeats)
+    results = _measure_all(
+        run, [(config, seed, *changes) for seed in seeds for config, *changes in _CREATURES.values()]
+    )
+    rows = []
+    for title, (config, *changes) in _CREATURES.items():
+        runs = [results[config, seed, *changes] for seed in seeds]
+        scores = (spread([one[name] for one in runs]) for name in ("test_f1", "test_unary_f1"))
+        rows.append([title, f"`{config}`", *scores, max(one["minutes"] for one in runs)])
+    run.publish("creatures", ["Task", "Config", "With the layer", "Its unary alone", "Minutes"], rows)
+
+
+def run_learning(run: Run) -> None:
+    seeds = range(run.repeats)
+    baselines = {"willow5": "willow5_geometry", "willow": "willow_images", "birds": "birds_scales"}
+    untrained = {config: baselines.get(config.partition("_")[0], "synthetic") for config in _CONFIGS}
+    jobs: list[_Job] = [(config, seed) for config in (*_CONFIGS, *_UNARY_ONLY.values()) for seed in seeds]
+    jobs += [(config, None) for config in dict.fromkeys(untrained.values())]
+    results = _measure_all(run, jobs)
 
     def score(config: str, name: str = "test_accuracy") -> str:
         return spread([results[config, seed][name] for seed in seeds])

@@ -1,10 +1,10 @@
 """A user's own encoder and plain loop, trained through Sinkhorn and through the layer."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -16,10 +16,11 @@ from torch_atgm import ATGMLayer, Matching
 from torch_atgm.datasets import Pair
 from torch_atgm.datasets.splits import CategoryPairs
 from torch_atgm.datasets.transforms import shuffled
-from torch_atgm.learning import match_scores
+from torch_atgm.learning import NetworkWeights, match_scores
 from torch_atgm.learning.batches import padded
+from torch_atgm.learning.weights import Kind
 
-Head = Literal["sinkhorn", "layer"]
+Head = Literal["sinkhorn", "layer", "weights"]
 _WIDTH, _FAR = 64, -1e4
 
 
@@ -57,14 +58,13 @@ class Encoder(nn.Module):
         block = nn.TransformerEncoderLayer(_WIDTH, 4, 2 * _WIDTH, dropout=0.0, batch_first=True, norm_first=True)
         self.blocks = nn.TransformerEncoder(block, 3, enable_nested_tensor=False)
 
-    def forward(self, batch: Batch) -> Tensor:
-        """The unary."""
+    def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The unary, and the features of x."""
         x, y = (
             self.blocks(self.embed(p), src_key_padding_mask=~mask)
             for p, mask in zip(batch[:2], batch[2:4], strict=True)
         )
-        unary: Tensor = -x @ y.mT / math.sqrt(_WIDTH)
-        return unary
+        return -x @ y.mT / math.sqrt(_WIDTH), x
 
 
 def sinkhorn(scores: Tensor, x_mask: Tensor, y_mask: Tensor, dustbin: Tensor | None = None) -> Tensor:
@@ -113,30 +113,35 @@ def train_and_test(
     torch.manual_seed(seed)
     rng, (training, testing) = np.random.default_rng(seed), _sources(setting, data, tuning)
     encoder, layer = Encoder(), ATGMLayer(mirror=True, partial=not setting.filtered)
-    optimizer = torch.optim.AdamW(encoder.parameters())
+    kinds = get_args(Kind) if setting.head == "weights" else ()
+    weights = nn.ModuleDict({f"{kind}_weights": NetworkWeights(kind, feature_dim=_WIDTH) for kind in kinds})
+    optimizer = torch.optim.AdamW([*encoder.parameters(), *weights.parameters()])
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.002, total_steps=setting.steps)
 
     def without_layer(batch: Batch) -> Tensor:
-        return sinkhorn(-encoder(batch), batch.x_mask, batch.y_mask, None if setting.filtered else encoder.dustbin)
+        return sinkhorn(-encoder(batch)[0], batch.x_mask, batch.y_mask, None if setting.filtered else encoder.dustbin)
 
-    heads: dict[Head, Callable[[Batch], Tensor]] = {
-        "sinkhorn": without_layer,
-        "layer": lambda batch: layer(*batch[:4], unary=encoder(batch)).log_probs,
-    }
+    def with_layer(batch: Batch) -> Matching:
+        unary, features = encoder(batch)
+        learned = {name: module(batch.x, batch.x_mask, features) for name, module in weights.items()}
+        result: Matching = layer(*batch[:4], unary=unary, **learned)
+        return result
+
     stream = hard.creature_pairs(rng, training, setting.filtered)
     for _ in range(setting.steps):
         batch = collate(list(islice(stream, setting.batch)), rng)
         optimizer.zero_grad()
-        plain_loss(setting.loss, heads[setting.head](batch), batch).backward()
+        log_probs = without_layer(batch) if setting.head == "sinkhorn" else with_layer(batch).log_probs
+        plain_loss(setting.loss, log_probs, batch).backward()
         optimizer.step()
         schedule.step()
 
     rng = np.random.default_rng(0)
     batch = collate(list(islice(hard.creature_pairs(rng, testing, setting.filtered), count)), rng)
     with torch.no_grad():
-        unary = encoder.eval()(batch)
+        encoder.eval()
         found = {
-            "layer": layer(*batch[:4], unary=unary).indices,
+            "layer": with_layer(batch).indices,
             "alone": _rounded(without_layer(batch), batch, setting.filtered),
         }
     return {name: 100 * float(match_scores(indices, batch.truth).f1.mean()) for name, indices in found.items()}

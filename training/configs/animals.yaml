@@ -19,10 +19,11 @@ model:
 data:
   name: animal_pose
   least_common: 3
-  rotation: 10
-  stretch: 0.1
-  jitter: 0.02
+  rotation: 5
+  stretch: 0.05
+  jitter: 0.01
   mirror: true
-  pairs_per_epoch: 6400
+  pairs_per_epoch: 12800
+  batch_size: 64
   val_pairs: 2000
   test_pairs: 2000

@@ -1,13 +1,14 @@
 # Birds of unseen species, from coordinates alone.
 trainer:
   default_root_dir: runs/birds
-  max_epochs: 10
+  max_epochs: 16
   precision: bf16-mixed
-  check_val_every_n_epoch: 10
+  check_val_every_n_epoch: 16
   num_sanity_val_steps: 0
   log_every_n_steps: 50
 matcher:
   geometry: relative
+  refinements: 1
   layer:
     mirror: true
 model:
@@ -15,7 +16,7 @@ model:
   learning_rate: 0.005
   scale_learning_rate: 0.02
   unary_loss_weight: 1.0
-  layer_every: 10
+  layer_every: 20
 data:
   name: cub
   least_common: 3
@@ -23,6 +24,7 @@ data:
   stretch: 0.08
   jitter: 0.01
   mirror: true
-  pairs_per_epoch: 6400
+  pairs_per_epoch: 12800
+  batch_size: 64
   val_pairs: 2000
   test_pairs: 2000

@@ -1,0 +1,15 @@
+# The control of birds_weights: only the term scales learn.
+trainer:
+  default_root_dir: runs/birds_scales
+  max_epochs: 4
+  check_val_every_n_epoch: 2
+matcher:
+  layer:
+    mirror: true
+data:
+  name: cub
+  least_common: 3
+  mirror: true
+  pairs_per_epoch: 1600
+  val_pairs: 1000
+  test_pairs: 2000

@@ -1,0 +1,33 @@
+# As birds, but with the keypoints that only one side has, and a learned dustbin for them.
+trainer:
+  default_root_dir: runs/birds_unfiltered
+  max_epochs: 6
+  precision: bf16-mixed
+  check_val_every_n_epoch: 6
+  num_sanity_val_steps: 0
+  log_every_n_steps: 50
+matcher:
+  geometry: relative
+  refinements: 1
+  dustbin: true
+  layer:
+    mirror: true
+    partial: true
+model:
+  muon: true
+  learning_rate: 0.005
+  scale_learning_rate: 0.02
+  unary_loss_weight: 1.0
+  layer_every: 20
+data:
+  name: cub
+  keypoints: unfiltered
+  least_common: 3
+  rotation: 8
+  stretch: 0.08
+  jitter: 0.01
+  mirror: true
+  pairs_per_epoch: 12800
+  batch_size: 64
+  val_pairs: 2000
+  test_pairs: 2000
