@@ -81,13 +81,20 @@ class LikenessConstants(NamedTuple):
     # Spacing is the distance to these nearest neighbours, and to the middle one.
     neighbours: tuple[int, ...] = (1, 2, 4)
     least_spacing: float = 0.05
-    # Nats for a squared difference: in each log spacing, in the distance from the middle along the first axis, and
-    # along the other axes. More helps animals, and costs rigid objects among outliers.
+    # Nats for a squared difference in each trait; more helps animals, and costs rigid objects among outliers. A point
+    # leans towards its neighbours, by the mean of their directions, and the more so the nearer it is to an edge.
     spacing: float = 1.2
-    side: float = 1.0
-    place: float = 2.0
-    # With `partial`, what each further nat of looseness takes off the price of a match.
-    credit: float = 3.0
+    edge: float = 4.0
+    # These turn with the set. Along the first axis, place is the distance from the middle, and the lean counts little.
+    side: float = 0.7
+    height: float = 1.5
+    side_lean: float = 0.3
+    lean: float = 1.0
+    slope: float = 3.0
+    # With `partial`, what each further nat of looseness takes off the price of a match. It fades beyond so few points,
+    # among which likeness no longer singles one out.
+    credit: float = 6.0
+    few: int = 12
 
 
 class PosteriorConstants(NamedTuple):
@@ -96,6 +103,11 @@ class PosteriorConstants(NamedTuple):
     # How many candidates are averaged, and the temperature of their energies.
     rivals: int = 4
     temperature: float = 3.0
+    # With `partial`, the share of the vote that a match needs, and how much less for each nat of looseness: the
+    # lower F1 is, the less sure a match must be to raise it. A unary leaves the candidates fewer chance matches.
+    quorum: float = 0.6
+    loose_quorum: float = 0.15
+    unary_quorum: float = 0.3
     # In `log_probs`, the least weight of the unary alone. More keeps features learning where geometry is right.
     doubt: float = 0.02
     # There, until geometry's log-odds are decisive, a fitted unary is worth at least so many nats a standard

@@ -1,4 +1,4 @@
-"""What two points share where no warp joins their sets: how crowded each is, and where it lies but for left and right.
+"""What two points share where no warp joins their sets: how crowded each is, where its neighbours lie, and its place.
 
 The legs of two dogs follow no smooth map, and the dogs may face apart. Yet the eyes are still close together and high.
 """
@@ -19,12 +19,23 @@ _UPRIGHT = math.radians(45)
 
 def _traits(points: Tensor, mask: Tensor, upright: Tensor) -> Tensor:
     """(B, n, k), in units in which a squared difference is a cost in nats."""
-    last = mask.sum(1)[:, None, None] - 1
-    ranks = torch.cat([last.clamp_max(rank) for rank in LIKENESS.neighbours] + [(last + 1) // 2], 2)
-    lengths = distances(points, points).masked_fill(~mask[:, None], torch.inf).sort(2).values
-    spacings = (lengths.gather(2, ranks.expand(-1, points.shape[1], -1)) + LIKENESS.least_spacing).log()
-    side, rest = points[..., :1].abs() * LIKENESS.side**0.5, points[..., 1:] * LIKENESS.place**0.5
-    return torch.cat([spacings * LIKENESS.spacing**0.5, upright * side, upright * rest], 2)
+    last, weights = mask.sum(1)[:, None, None] - 1, LIKENESS
+    ranks = torch.cat([last.clamp_max(rank) for rank in weights.neighbours] + [(last + 1) // 2], 2)
+    lengths = (distances(points, points) + weights.least_spacing).masked_fill(~mask[:, None], torch.inf)
+    spacings = lengths.sort(2).values.gather(2, ranks.expand(-1, points.shape[1], -1)).log()
+    nearness = lengths.pow(-2) * (1 - torch.eye(points.shape[1], dtype=points.dtype, device=points.device))
+    shares = nearness / nearness.sum(2, keepdim=True).clamp_min(1e-9) / lengths
+    directions = shares[..., None] * (points[:, None] - points[:, :, None])
+    lean = directions.sum(2)
+    free = [(weights.spacing, spacings), (weights.edge, (lean.square().sum(2, keepdim=True) + 1e-6).sqrt())]
+    turning = [
+        (weights.side, points[..., :1].abs()),
+        (weights.height, points[..., 1:]),
+        (weights.side_lean, lean[..., :1]),
+        (weights.lean, lean[..., 1:]),
+        (weights.slope, directions[..., 1:].abs().sum(2)),
+    ]
+    return torch.cat([w**0.5 * trait for w, trait in free] + [upright * w**0.5 * trait for w, trait in turning], 2)
 
 
 def likeness_costs(problem: Problem, limit: Tensor, looseness: Tensor) -> Tensor:
@@ -35,5 +46,6 @@ def likeness_costs(problem: Problem, limit: Tensor, looseness: Tensor) -> Tensor
     chance = (-costs).masked_fill(~real, -torch.inf).flatten(1).logsumexp(1) - real.sum((1, 2)).to(costs.dtype).log()
     costs = costs + chance[:, None, None]
     if problem.shape == "partial":  # the less a warp explains, the less it means that a point does not follow it
-        costs = costs - LIKENESS.credit * (looseness - 1)
+        most = torch.minimum(problem.assigner.rows, problem.assigner.columns).to(costs.dtype)[:, None, None]
+        costs = costs - LIKENESS.credit * (looseness - 1) * (LIKENESS.few / most).clamp_max(1) ** 3
     return costs * (looseness > 0)

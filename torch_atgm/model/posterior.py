@@ -27,7 +27,10 @@ def vote(energy: Energy, pool: Candidates) -> Tensor:
     problem, n = energy.problem, energy.problem.y.shape[1]
     votes = weights.new_zeros(*problem.x_mask.shape, n + 1)
     votes.scatter_add_(2, pool.indices.mT + 1, weights[:, None].expand(-1, votes.shape[1], -1))
-    cost = (0.3 if energy.partial else 0) - votes[..., 1:]
+    quorum = POSTERIOR.quorum if problem.unary is None else POSTERIOR.unary_quorum
+    cost = energy.partial * quorum - votes[..., 1:]
+    if energy.partial and energy.looseness is not None:
+        cost = cost - POSTERIOR.loose_quorum * energy.looseness[:, None, None]
     if problem.unary is not None or problem.assigner.forbidden is not None:  # a blend must not fall on a mask
         cost = cost + (votes[..., 1:] == 0) * votes.shape[1]
     return problem.assign(cost[:, None])[:, 0]
