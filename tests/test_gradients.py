@@ -41,6 +41,18 @@ def test_gradcheck_of_the_smooth_outputs(rng, options, m, n, dim):
     assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.parametrize("partial", [False, True])
+def test_gradcheck_of_loosely_related_sets(rng, partial):
+    x, y = (torch.tensor(rng.standard_normal((4, size, 2)), requires_grad=True) for size in (5, 6))
+    layer, x_mask = ATGMLayer(partial=partial, temperature=5.0), torch.arange(5) < torch.tensor([[5], [4], [2], [1]])
+
+    def outputs(x, y):
+        result = layer(x, y, x_mask)
+        return result.log_probs, result.energy
+
+    assert torch.autograd.gradcheck(outputs, (x, y), fast_mode=True, atol=1e-4, rtol=1e-3)
+
+
 def test_shared_weights_collect_the_gradient_of_the_whole_batch(rng):
     x, y = torch.tensor(rng.random((3, 6, 2))), torch.tensor(rng.random((3, 6, 2)))
     shared = torch.tensor(rng.random((6, 6)), requires_grad=True)

@@ -16,7 +16,7 @@ from torch_atgm import ATGMLayer, match, match_many
 from torch_atgm.datasets import Pair, moving_parts_pair
 from torch_atgm.datasets.pair import in_order
 from torch_atgm.datasets.transforms import turned
-from torch_atgm.solver import search
+from torch_atgm.solver.stages import Stages
 
 SEEDS = st.integers(0, 10**6)
 
@@ -142,7 +142,7 @@ def creature(rng):
 def test_likeness_matches_what_no_warp_does(monkeypatch, partial):
     pairs = drawn(lambda rng: Pair(creature(rng), creature(rng)), 100)
     with_likeness = accuracy(pairs, partial=partial)
-    monkeypatch.setattr(search._Search, "_from_likeness", lambda _: None)
+    monkeypatch.setattr(Stages, "_from_likeness", lambda _: None)
     assert with_likeness >= accuracy(pairs, partial=partial) + 5
 
 

@@ -167,6 +167,14 @@ def test_the_backbone_keeps_its_name_of_version_0_1(train, capsys):
     assert stop.value.code == 0 and "EfficientNetLite0" in capsys.readouterr().out
 
 
+def test_an_efficientnet_checkpoint_resumes_under_a_config_with_another_backbone_and_muon(train, data, tmp_path):
+    common = ["--config=willow5_both", *SMALL, f"--data.root={data}"]
+    backbone = '--matcher.backbone={"class_path": "backbones.EfficientNetLite0"}'
+    train("fit", *common, backbone, "--matcher.image_size=64", "--model.muon=false", "--trainer.max_epochs=1")
+    train("fit", *common, "--trainer.max_epochs=2", "--ckpt_path=last")
+    assert torch.load(next(tmp_path.rglob("last.ckpt")), weights_only=True)["epoch"] == 1
+
+
 def test_a_folders_features_are_found_and_announced(train, rng, tmp_path, capsys):
     (tmp_path / "sets").mkdir()
     for k in range(8):

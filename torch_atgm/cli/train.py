@@ -10,6 +10,7 @@ from typing import Any
 if importlib.util.find_spec("pytorch_lightning") is None:
     raise ImportError("training needs Lightning; install torch-atgm's 'train' extra")
 
+from jsonargparse import Namespace as ParsedClass
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
@@ -18,7 +19,11 @@ from pytorch_lightning.loggers import CSVLogger
 from torch_atgm.learning import MatchingModel, backbones
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
 from torch_atgm.learning.lightning.callbacks import FinalValidation, GainReport, PredictionWriter
+from torch_atgm.learning.lightning.task import SETTINGS
 from torch_atgm.learning.storage import KEY, read_file
+
+# A checkpoint does not name a backbone that is a module. This one comes with the package, so it is recognised.
+_EFFICIENTNET_TENSOR = "model.image.backbone.stem.0.weight"
 
 
 class MatchingCLI(LightningCLI):
@@ -58,8 +63,11 @@ class MatchingCLI(LightningCLI):
 
     def _adopt_matcher(self, config: Any) -> None:
         """A checkpoint brings its own matcher. Only a flag on this command line overrides a setting of it."""
-        flags = {word.partition("=")[0] for word in sys.argv}
-        for name, value in read_file(config.ckpt_path)[KEY]["config"].items():
+        flags, saved = {word.partition("=")[0] for word in sys.argv}, read_file(config.ckpt_path)
+        config.model.muon = saved.get(SETTINGS, {}).get("muon", False)  # the optimiser's state fits no other
+        if isinstance(config.matcher.backbone, str) and _EFFICIENTNET_TENSOR in saved["state_dict"]:
+            config.matcher.backbone = ParsedClass(class_path=f"{backbones.__name__}.EfficientNetLite0")
+        for name, value in saved[KEY]["config"].items():
             flagged = any(flag == f"--matcher.{name}" or flag.startswith(f"--matcher.{name}.") for flag in flags)
             if name == "layer" and flagged:
                 config.matcher.layer = value | dict(config.matcher.layer or {})

@@ -30,7 +30,7 @@ _UNARY_SINKHORN_ITERATIONS = 10
 _LEAST_PROBABILITY = 0.3
 # Matrices with fewer rows or columns are inputs or outputs, which Muon does not suit.
 _HIDDEN = 32
-_SETTINGS = "torch_atgm_task"
+SETTINGS = "torch_atgm_task"
 
 
 def from_all_processes(items: list[Item]) -> list[Item]:
@@ -111,7 +111,7 @@ class MatchingTask(LightningModule):
         saved, backbone = storage.read_file(checkpoint_path), settings.pop("backbone", None)
         if (model := settings.pop("model", None)) is None:
             model = storage.load_model(checkpoint_path, backbone=backbone)
-        task = cls(model, **saved.get(_SETTINGS, {}) | settings)
+        task = cls(model, **saved.get(SETTINGS, {}) | settings)
         task.load_state_dict(saved["state_dict"])
         return task if map_location is None else task.to(map_location)
 
@@ -242,7 +242,7 @@ class MatchingTask(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[storage.KEY] = storage.describe(self.model)
-        checkpoint[_SETTINGS] = self._settings
+        checkpoint[SETTINGS] = self._settings
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         storage.check_format(checkpoint, "the checkpoint")
