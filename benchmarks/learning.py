@@ -35,16 +35,13 @@ _CONFIGS = {
     "willow5_both": "Willow+5, images and geometry encoder",
 }
 _UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary"}
+_SINKHORN_ONLY = ("--model.loss=unary", "--model.unary_loss_weight=0", "--model.layer_every=1")
 _CREATURES = {
     "Birds": ("birds",),
     "Animals": ("animals",),
-    "Birds, unfiltered, F1": ("birds_unfiltered",),
-    "The same, trained through Sinkhorn only": (
-        "birds_unfiltered",
-        "--model.loss=unary",
-        "--model.unary_loss_weight=0",
-        "--model.layer_every=1",
-    ),
+    "Birds, unfiltered": ("birds_unfiltered",),
+    "The same, trained through Sinkhorn only": ("birds_unfiltered", *_SINKHORN_ONLY),
+    "The same, also without `MatchRefiner`": ("birds_unfiltered", *_SINKHORN_ONLY, "--matcher.refinements=0"),
 }
 # Switching everything off leaves the plain layer, on the same test pairs.
 _UNTRAINED = ("--matcher.geometry=false", "--matcher.backbone=null", "--model.unary_loss_weight=0")
