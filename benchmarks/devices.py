@@ -20,6 +20,8 @@ from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
 
 # Each suite of small pairs is cut to about so many entries of m x n in all.
 _ENTRIES = 200_000
+# Suites whose two scores are closer than this share a row.
+_AGREED = 0.1
 
 
 def _counts(run: Run, work: Callable[[], Any]) -> list[int]:
@@ -51,7 +53,11 @@ def run_devices(run: Run) -> None:
         if max(entries) <= LARGE_ENTRIES:
             pairs = pairs[:: max(1, round(sum(entries) / _ENTRIES))]
             rows.append(run.figure(f"float32 {suite.title} {run.device}", partial(_agreement, run, suite, pairs)))
-    run.publish("float32", ["Suite", "Pairs", "CPU, float64", "Device path, float32", "% the same"], rows)
+    apart = [row for row in rows if abs(row[2] - row[3]) >= _AGREED]
+    if alike := [row for row in rows if row not in apart]:
+        title = f"{len(alike)} suites within {_AGREED} points"
+        apart.append([title, sum(row[1] for row in alike), None, None, f"{min(row[4] for row in alike):.1f} or more"])
+    run.publish("float32", ["Suite", "Pairs", "CPU, float64", "Device path, float32", "% the same"], apart)
 
     x, y = (
         torch.tensor(np.stack([getattr(pair, side) for pair in house_pairs(run)])).float().to(run.device)
