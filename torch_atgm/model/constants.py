@@ -104,10 +104,11 @@ class PosteriorConstants(NamedTuple):
     rivals: int = 4
     temperature: float = 3.0
     # With `partial`, the share of the vote that a match needs, and how much less for each nat of looseness: the
-    # lower F1 is, the less sure a match must be to raise it. A unary leaves the candidates fewer chance matches.
+    # lower F1 is, the less sure a match must be to raise it. A unary or a sure warp leaves few chance matches.
     quorum: float = 0.6
     loose_quorum: float = 0.15
-    unary_quorum: float = 0.3
+    sure_quorum: float = 0.3
+    sure_evidence: float = 10.0
     # In `log_probs`, the least weight of the unary alone. More keeps features learning where geometry is right.
     doubt: float = 0.02
     # There, until geometry's log-odds are decisive, a fitted unary is worth at least so many nats a standard

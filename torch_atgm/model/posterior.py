@@ -27,13 +27,20 @@ def vote(energy: Energy, pool: Candidates) -> Tensor:
     problem, n = energy.problem, energy.problem.y.shape[1]
     votes = weights.new_zeros(*problem.x_mask.shape, n + 1)
     votes.scatter_add_(2, pool.indices.mT + 1, weights[:, None].expand(-1, votes.shape[1], -1))
-    quorum = POSTERIOR.quorum if problem.unary is None else POSTERIOR.unary_quorum
-    cost = energy.partial * quorum - votes[..., 1:]
-    if energy.partial and energy.looseness is not None:
-        cost = cost - POSTERIOR.loose_quorum * energy.looseness[:, None, None]
+    cost = (_quorum(energy, pool) if energy.partial else 0) - votes[..., 1:]
     if problem.unary is not None or problem.assigner.forbidden is not None:  # a blend must not fall on a mask
         cost = cost + (votes[..., 1:] == 0) * votes.shape[1]
     return problem.assign(cost[:, None])[:, 0]
+
+
+def _quorum(energy: Energy, pool: Candidates) -> Tensor | float:
+    """The share of the vote that a partial match needs, a number or (B, 1, 1)."""
+    if energy.problem.unary is not None:
+        return POSTERIOR.sure_quorum
+    odds = evidence(energy, pool.first(1))
+    looseness = torch.zeros_like(odds) if energy.looseness is None else energy.looseness
+    quorum = POSTERIOR.quorum - POSTERIOR.loose_quorum * looseness
+    return quorum.masked_fill(odds > POSTERIOR.sure_evidence, POSTERIOR.sure_quorum)[:, None, None]
 
 
 def topped_up(energy: Energy, indices: Tensor) -> Tensor:
