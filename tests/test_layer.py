@@ -179,3 +179,13 @@ match([[0, 0], [1, 2]], [[0, 0], [1, 2]])
 print(sorted({"pytorch_lightning", "torchvision", "matplotlib", "torch._dynamo"} & set(sys.modules)))
 """
     assert run_python("-c", code).strip() == "[]"
+
+
+@pytest.mark.parametrize(("cause", "raised"), [(KeyboardInterrupt, KeyboardInterrupt), (ValueError, SystemError)])
+def test_ctrl_c_inside_a_compiled_call_stays_an_interrupt(rng, monkeypatch, cause, raised):
+    def compiled_call(*_):
+        raise SystemError("returned a result with an exception set") from cause()
+
+    monkeypatch.setattr("torch_atgm.pipeline.run.solve_chunk", compiled_call)
+    with pytest.raises(raised):
+        match(*easy_pair(rng)[:2])
