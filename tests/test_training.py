@@ -7,6 +7,7 @@ import sys
 import time
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from torch_atgm.cli.main import main
 from torch_atgm.datasets.pair import Pair, in_order
 from torch_atgm.learning import MatchingModel, load_model
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
+from torch_atgm.learning.lightning.optimizer import Muon
 from torch_atgm.learning.lightning.samples import Protocol, Samples
 
 TRAIN = ROOT / "training/train.py"
@@ -121,6 +123,19 @@ def test_a_killed_run_resumes_from_its_last_checkpoint(train, tmp_path):
     assert {int(row["epoch"]) for row in rows(folder / "version_1/metrics.csv")} == {done, done + 1}
     assert torch.load(last, weights_only=True)["global_step"] == 2 * (done + 2)
     assert load_model(last.with_name("best.ckpt")).weights["edge_weights"].offsets.any()
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
+@pytest.mark.parametrize("shape", [(32, 96), (96, 32)])
+def test_muon_steps_as_pytorchs_does(shape):
+    start, *gradients = torch.randn(4, *shape, generator=torch.Generator().manual_seed(0))
+    moves = []
+    for kind in Muon, partial(torch.optim.Muon, adjust_lr_fn="match_rms_adamw"):
+        optimizer = kind([matrix := start.clone()], 0.01, 0.1)
+        for matrix.grad in gradients:
+            optimizer.step()
+        moves.append(matrix - start)
+    assert (moves[0] - moves[1]).norm() < 0.03 * moves[1].norm()
 
 
 def test_muon_resumes_with_its_momentum(train, tmp_path):

@@ -2,7 +2,6 @@
 trainer:
   default_root_dir: runs/animals
   max_epochs: 10
-  precision: bf16-mixed
   check_val_every_n_epoch: 10
   num_sanity_val_steps: 0
   log_every_n_steps: 50

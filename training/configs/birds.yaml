@@ -2,7 +2,6 @@
 trainer:
   default_root_dir: runs/birds
   max_epochs: 16
-  precision: bf16-mixed
   check_val_every_n_epoch: 16
   num_sanity_val_steps: 0
   log_every_n_steps: 50

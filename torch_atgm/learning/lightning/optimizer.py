@@ -1,10 +1,45 @@
-"""Two optimisers as one, which is all that Lightning's automatic optimisation takes."""
+"""Muon, and two optimisers as one, which is all that Lightning's automatic optimisation takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
+
+_MOMENTUM = 0.95
+# Five rounds of this odd polynomial, by Jordan et al., take all but the least singular values near to 1.
+_ROUNDS, _LINEAR, _CUBIC, _QUINTIC = 5, 3.4445, -4.775, 2.0315
+# The usual root mean square of AdamW's step. Matching it lets the two share a learning rate.
+_ADAMW_STEP = 0.2
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    matrix = matrix / matrix.norm().clamp_min(1e-7)
+    for _ in range(_ROUNDS):
+        gram = matrix @ matrix.T
+        matrix = _LINEAR * matrix + (_CUBIC * gram + _QUINTIC * gram @ gram) @ matrix
+    return matrix
+
+
+class Muon(Optimizer):
+    """In float32. PyTorch's own always multiplies in bfloat16, which is many times slower on a CPU that lacks it."""
+
+    def __init__(self, matrices: Iterable[Tensor], lr: float, weight_decay: float) -> None:
+        super().__init__(matrices, {"lr": lr, "weight_decay": weight_decay})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None if closure is None else closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                for matrix in (matrix for matrix in group["params"] if matrix.grad is not None):
+                    momentum = self.state[matrix].setdefault("momentum_buffer", torch.zeros_like(matrix))
+                    ahead = matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM)
+                    change = _ADAMW_STEP * max(matrix.shape) ** 0.5 * _orthogonalised(ahead.float())
+                    matrix -= group["lr"] * (change + group["weight_decay"] * matrix)
+        return loss
 
 
 class JointOptimizer(Optimizer):

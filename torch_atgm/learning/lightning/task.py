@@ -12,7 +12,7 @@ from torch import Tensor, distributed
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.functional import linear_assignment
 from torch_atgm.learning import storage
-from torch_atgm.learning.lightning.optimizer import JointOptimizer
+from torch_atgm.learning.lightning.optimizer import JointOptimizer, Muon
 from torch_atgm.learning.lightning.samples import Batch
 from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss, plain_cross_entropy
 from torch_atgm.learning.metrics import match_scores
@@ -58,7 +58,7 @@ class MatchingTask(LightningModule):
         scale_learning_rate: for template weights, scales and the temperature, which are all logarithms.
         backbone_learning_rate: for a fine-tuned backbone.
         weight_decay: for networks.
-        muon: whether Muon takes AdamW's place for their hidden matrices. It needs fewer steps, and torch 2.9.
+        muon: whether Muon takes AdamW's place for their hidden matrices. It needs fewer steps.
     """
 
     def __init__(
@@ -85,8 +85,6 @@ class MatchingTask(LightningModule):
         if layer_every < 1 or (layer_every > 1 and not unary_loss_weight):
             raise ValueError(f"layer_every must be 1, or more with a unary_loss_weight; got {layer_every}")
         self._unary_loss_weight, self._layer_every = unary_loss_weight, layer_every
-        if muon and not hasattr(torch.optim, "Muon"):
-            raise ValueError("muon needs torch 2.9 or later; upgrade it, or pass --model.muon false")
         self._rates = {"network": learning_rate, "scale": scale_learning_rate, "backbone": backbone_learning_rate}
         self._settings = {
             "loss": loss,
@@ -233,8 +231,7 @@ class MatchingTask(LightningModule):
             for kind, members in groups.items()
         )
         if matrices:
-            muon = torch.optim.Muon(matrices, self._rates["network"], decay, adjust_lr_fn="match_rms_adamw")
-            optimizer = JointOptimizer(optimizer, muon)
+            optimizer = JointOptimizer(optimizer, Muon(matrices, self._rates["network"], decay))
         steps = max(1, self.trainer.estimated_stepping_batches)
         # A function of the step alone, so that a run resumed with more epochs follows the longer cosine.
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
