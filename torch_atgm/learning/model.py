@@ -11,6 +11,7 @@ from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.batches import Side, collate_side, padded
 from torch_atgm.learning.features import FeatureMetric, GeometryEncoder
 from torch_atgm.learning.images import ImageEncoder
+from torch_atgm.learning.naming import LandmarkNamer, unary_of_names
 from torch_atgm.learning.refiner import MatchRefiner
 from torch_atgm.learning.relative_encoder import RelativeEncoder
 from torch_atgm.learning.weights import Kind, NetworkWeights, TemplateWeights
@@ -28,7 +29,7 @@ class MatchingModel(nn.Module):
     Args:
         edge_weights: where S comes from: the layer's default, `TemplateWeights` or `NetworkWeights`.
         shift_weights: the same for S-bar.
-        landmarks: the number of labels, for a template.
+        landmarks: the number of labels, for a template or for `naming`.
         dim: coordinates per point.
         feature_dim: channels of the data's own node features; 0 ignores them. `atgm train` takes it from the data.
         geometry: whether a `GeometryEncoder` adds node features; "relative" takes a larger one that also sees edges.
@@ -41,6 +42,9 @@ class MatchingModel(nn.Module):
         layer: options of the layer, such as `partial`. The unary's scale is learned, unless this sets it to "auto".
         refinements: rounds of `MatchRefiner` on the unary. Network weights then see the soft match too.
         dustbin: with `partial`, whether each point learns how readily it goes without a partner.
+        naming: whether the unary is the chance that two points are the same landmark, in place of a metric on their
+            features. It learns from labels, which must mean the same in every set.
+        shapes: with `naming`, so many shapes are learned, and judge the names too.
     """
 
     def __init__(
@@ -61,6 +65,8 @@ class MatchingModel(nn.Module):
         layer: dict[str, Any] | None = None,
         refinements: int = 0,
         dustbin: bool = False,
+        naming: bool = False,
+        shapes: int = 0,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -78,10 +84,17 @@ class MatchingModel(nn.Module):
         self.image = None if backbone is None else ImageEncoder(backbone, weights=backbone_weights, fine_tune=fine_tune)
         self.image_size = None if backbone is None else image_size
         channels = feature_dim + sum(part.out_channels for part in (self.geometry, self.image) if part is not None)
-        self.metric = FeatureMetric(channels, dropout=dropout) if channels else None
+        self.metric = FeatureMetric(channels, dropout=dropout) if channels and not naming else None
 
-        if (refinements or dustbin) and not channels:
-            raise ValueError("refinements and dustbin need node features: set feature_dim, geometry or backbone")
+        if (refinements or dustbin or naming) and not channels:
+            raise ValueError(
+                "refinements, dustbin and naming need node features: set feature_dim, geometry or backbone"
+            )
+        if naming and (landmarks < 1 or dustbin):
+            raise ValueError("naming needs `landmarks`, the number of labels, and takes the place of `dustbin`")
+        if shapes < 0 or (shapes and not naming):
+            raise ValueError(f"shapes must be 0, or more with naming=True; got {shapes}")
+        self.namer = LandmarkNamer(channels, landmarks, dim=dim, shapes=shapes) if naming else None
         if dustbin and not self.config["layer"].get("partial"):
             raise ValueError(
                 "dustbin needs partial=True in `layer`, since otherwise the smaller set is matched in full"
@@ -109,6 +122,8 @@ class MatchingModel(nn.Module):
             "image features" + " and their backbone" * self.config["fine_tune"]: self.image,
             "corrections to the soft match": self.refiners,
             "which points lack a partner": self.dustbin,
+            "the landmarks' names": self.namer,
+            f"{self.config['shapes']} shapes": self.config["shapes"],
             "S": "edge_weights" in self.weights,
             "S-bar": "shift_weights" in self.weights,
             "the layer's scales": self.log_scales.requires_grad,
@@ -116,6 +131,8 @@ class MatchingModel(nn.Module):
         return [name for name, present in parts.items() if present]
 
     def _features(self, side: Side) -> Tensor | None:
+        if side.points.shape[-1] != self.config["dim"]:
+            raise ValueError(f"the model has dim={self.config['dim']}, but the points have {side.points.shape[-1]}")
         parts = []
         if self.config["feature_dim"]:
             if side.features is None or side.features.shape[-1] != self.config["feature_dim"]:
@@ -127,17 +144,28 @@ class MatchingModel(nn.Module):
             parts.append(self.image(side.images, side.pixels, side.keys).to(self.log_scales.dtype))
         return torch.cat(parts, -1) if parts else None
 
+    def _unary(self, source: Side, target: Side, x_features: Tensor, y_features: Tensor) -> Tensor:
+        if self.namer is not None:
+            x_names = self.namer(source.points, source.mask, x_features)
+            return unary_of_names(x_names, self.namer(target.points, target.mask, y_features))
+        assert self.metric is not None
+        unary: Tensor = self.metric(x_features, y_features, source.mask, target.mask)
+        if self.dustbin is not None:
+            x_price, y_price = (self.dustbin(side) / UNARY_NATS for side in (x_features, y_features))
+            # Centred, so that an untrained match is about as likely as none.
+            unary = unary - self.metric.log_scale.exp() / 2 + x_price + y_price.mT
+        return unary
+
+    def _naming_loss(self, side: Side) -> Tensor:
+        features = self._features(side)
+        assert self.namer is not None and features is not None
+        return self.namer.loss(side.points, side.mask, features, side.labels)
+
     def _layer_inputs(self, source: Side, target: Side) -> dict[str, Tensor]:
-        if source.points.shape[-1] != self.config["dim"]:
-            raise ValueError(f"the model has dim={self.config['dim']}, but the points have {source.points.shape[-1]}")
-        features, inputs = self._features(source), {}
-        if self.metric is not None:
-            sides = features, self._features(target)
-            inputs["unary"] = self.metric(*sides, source.mask, target.mask)
-            if self.dustbin is not None:
-                x_price, y_price = (self.dustbin(side) / UNARY_NATS for side in sides)
-                # Centred, so that an untrained match is about as likely as none.
-                inputs["unary"] = inputs["unary"] - self.metric.log_scale.exp() / 2 + x_price + y_price.mT
+        features, y_features, inputs = self._features(source), self._features(target), {}
+        if features is not None and y_features is not None:
+            sides = features, y_features
+            inputs["unary"] = self._unary(source, target, *sides)
             for refiner in self.refiners:
                 inputs["unary"], features = refiner(
                     source.points, target.points, *sides, inputs["unary"], source.mask, target.mask

@@ -1,31 +1,37 @@
-# As birds, but with the keypoints that only one side has, and a learned dustbin for them.
+# As birds, but with the keypoints that only one side has. Each set's points are named, and equal names match.
 trainer:
   default_root_dir: runs/birds_unfiltered
-  max_epochs: 6
-  check_val_every_n_epoch: 6
+  max_epochs: 12
+  check_val_every_n_epoch: 12
   num_sanity_val_steps: 0
   log_every_n_steps: 50
 matcher:
   geometry: relative
-  refinements: 1
-  dustbin: true
+  naming: true
+  landmarks: 15
+  shapes: 64
   layer:
     mirror: true
     partial: true
+    prior_scale: 0.1
+    edge_scale: 0.1
+    shift_scale: 0.1
 model:
   muon: true
   learning_rate: 0.005
   scale_learning_rate: 0.02
+  weight_decay: 0.1
   unary_loss_weight: 1.0
   layer_every: 20
 data:
   name: cub
   keypoints: unfiltered
   least_common: 3
-  rotation: 8
-  stretch: 0.08
-  jitter: 0.01
+  rotation: 20
+  stretch: 0.15
+  jitter: 0.03
   mirror: true
+  left_right: [[6, 10], [7, 11], [8, 12]]
   pairs_per_epoch: 12800
   batch_size: 64
   val_pairs: 2000

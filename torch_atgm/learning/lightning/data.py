@@ -46,6 +46,7 @@ class KeypointData(LightningDataModule):
         stretch: in training, the deviation of each axis's log scale.
         jitter: in training, the deviation of each point, in RMS radii.
         mirror: in training, half of the pairs are mirrored, images included.
+        left_right: the pairs of labels that trade places in a mirror image, such as the two eyes'.
         pairs_per_epoch: random training pairs in an epoch.
         val_pairs: fixed random pairs for validation, if not all of them.
         test_pairs: the same for testing and prediction.
@@ -70,6 +71,7 @@ class KeypointData(LightningDataModule):
         stretch: float = 0.0,
         jitter: float = 0.0,
         mirror: bool = False,
+        left_right: list[tuple[int, int]] | None = None,
         pairs_per_epoch: int = 512,
         val_pairs: int | None = 256,
         test_pairs: int | None = None,
@@ -87,7 +89,10 @@ class KeypointData(LightningDataModule):
         self._protocol = Protocol(
             keypoints == "intersection", source_inliers, outliers, clutter, protocol == "thinkmatch", least_common
         )
-        self._augmentation = Augmentation(rotation, stretch, jitter, mirror)
+        sided = [label for labels in left_right or () for label in labels]
+        if len(set(sided)) < len(sided) or min(sided, default=0) < 0:
+            raise ValueError(f"left_right must hold each label once at most, and none below 0; got {left_right}")
+        self._augmentation = Augmentation(rotation, stretch, jitter, mirror, left_right or ())
         self._counts = dict(zip(_SPLITS, (pairs_per_epoch, val_pairs, test_pairs), strict=True))
         self._loader_options: dict[str, Any] = {"batch_size": batch_size, "num_workers": num_workers}
 

@@ -64,6 +64,14 @@ class Augmentation:
     stretch: float
     jitter: float
     mirror: bool
+    left_right: Sequence[tuple[int, int]]
+
+    def relabelled(self, side: Keypoints) -> Keypoints:
+        """With the labels of its mirror image."""
+        labels = side.labels.copy()
+        for left, right in self.left_right:
+            labels[side.labels == left], labels[side.labels == right] = right, left
+        return replace(side, labels=labels)
 
     def __call__(self, points: np.ndarray, mirrored: bool, rng: Generator) -> np.ndarray:
         if len(points) == 0:
@@ -129,7 +137,8 @@ class Samples(Dataset[Sample]):
         x, y = map(self.protocol.coordinates, (pair.source, pair.target))
         if augment is None:
             return Sample(number, pair, x, y, False)
-        mirrored = augment.mirror and rng.random() < 0.5
+        if mirrored := augment.mirror and rng.random() < 0.5:
+            pair = replace(pair, source=augment.relabelled(pair.source), target=augment.relabelled(pair.target))
         return Sample(number, pair, augment(x, mirrored, rng), augment(y, mirrored, rng), mirrored)
 
 

@@ -15,8 +15,9 @@ from torch_atgm.learning import storage
 from torch_atgm.learning.lightning.optimizer import JointOptimizer, Muon
 from torch_atgm.learning.lightning.samples import Batch
 from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss, plain_cross_entropy
-from torch_atgm.learning.metrics import match_scores
+from torch_atgm.learning.metrics import LEAST_PROBABILITY, match_scores
 from torch_atgm.learning.model import MatchingModel
+from torch_atgm.learning.shape_mixture import ShapeMixture
 from torch_atgm.learning.weights import TemplateWeights
 from torch_atgm.model.constants import UNARY_NATS
 from torch_atgm.options import check_choice
@@ -26,8 +27,6 @@ Loss = Literal["cross_entropy", "hamming", "unary"]
 Item = TypeVar("Item")
 
 _UNARY_SINKHORN_ITERATIONS = 10
-# A match below this probability lowers F1 on average.
-_LEAST_PROBABILITY = 0.3
 # Matrices with fewer rows or columns are inputs or outputs, which Muon does not suit.
 _HIDDEN = 32
 SETTINGS = "torch_atgm_task"
@@ -50,12 +49,12 @@ class MatchingTask(LightningModule):
     Args:
         model: the model.
         loss: "cross_entropy" on `log_probs`, "hamming" on `assignment`, or "unary", which trains the unary costs
-            alone, without the layer.
+            alone, without the layer: through Sinkhorn, or with `naming` on each set's labels.
         margin: of the Hamming loss.
         unary_loss_weight: adds so much of the "unary" loss to one through the layer.
         layer_every: with that, only one step in so many goes through the layer. The others cost a third as much.
         learning_rate: for networks. It falls to zero along a cosine.
-        scale_learning_rate: for template weights, scales and the temperature, which are all logarithms.
+        scale_learning_rate: for template weights, scales and the temperature, which are logarithms, and for shapes.
         backbone_learning_rate: for a fine-tuned backbone.
         weight_decay: for networks.
         muon: whether Muon takes AdamW's place for their hidden matrices. It needs fewer steps.
@@ -77,10 +76,12 @@ class MatchingTask(LightningModule):
     ) -> None:
         super().__init__()
         check_choice("loss", loss, Loss)
-        if (loss == "unary" or unary_loss_weight) and model.metric is None:
+        if (loss == "unary" or unary_loss_weight) and model.metric is None and model.namer is None:
             raise ValueError(
                 "a loss on the unary needs node features: set the model's feature_dim, geometry or backbone"
             )
+        if model.namer is not None and loss != "unary" and not unary_loss_weight:
+            raise ValueError("naming learns from the labels by the 'unary' loss; set unary_loss_weight, to 1 say")
         self.model, self._loss, self._margin, self._weight_decay = model, loss, margin, weight_decay
         if layer_every < 1 or (layer_every > 1 and not unary_loss_weight):
             raise ValueError(f"layer_every must be 1, or more with a unary_loss_weight; got {layer_every}")
@@ -120,39 +121,44 @@ class MatchingTask(LightningModule):
                 "Use 16-mixed, bf16-mixed or bf16-true"
             )
 
+    @property
+    def _has_dustbin(self) -> bool:
+        model = self.model
+        return model.dustbin is not None or (model.namer is not None and bool(model.config["layer"].get("partial")))
+
     def _sinkhorn(self, unary: Tensor, batch: Batch) -> Tensor:
         """The log-probabilities of the unary without the layer."""
-        allowed, dustbin = outer_mask(batch.source.mask, batch.target.mask), self.model.dustbin is not None
+        allowed = outer_mask(batch.source.mask, batch.target.mask)
         nats = UNARY_NATS * (unary.double() if unary.is_cpu else unary.float())
         with without_autocast(unary.device):
-            return log_sinkhorn(-nats, allowed, "partial" if dustbin else "wide", _UNARY_SINKHORN_ITERATIONS)
+            return log_sinkhorn(-nats, allowed, "partial" if self._has_dustbin else "wide", _UNARY_SINKHORN_ITERATIONS)
 
-    def _unary_loss(self, unary: Tensor, batch: Batch) -> Tensor:
-        return plain_cross_entropy(self._sinkhorn(unary, batch), batch.truth, batch.source.mask)
+    def _unary_loss(self, inputs: dict[str, Tensor], batch: Batch) -> Tensor:
+        if self.model.namer is not None:
+            return (self.model._naming_loss(batch.source) + self.model._naming_loss(batch.target)) / 2
+        return plain_cross_entropy(self._sinkhorn(inputs["unary"], batch), batch.truth, batch.source.mask)
 
     def _without_layer(self, unary: Tensor, batch: Batch) -> Tensor:
         """One assignment on the unary; with a dustbin, on Sinkhorn's probabilities, of which the low ones drop out."""
-        if self.model.dustbin is not None:
-            unary = (_LEAST_PROBABILITY - self._sinkhorn(unary, batch).exp()).clamp_max(0)
+        if self._has_dustbin:
+            unary = (LEAST_PROBABILITY - self._sinkhorn(unary, batch).exp()).clamp_max(0)
         matrix = linear_assignment(unary, x_mask=batch.source.mask, y_mask=batch.target.mask)
-        chosen = (matrix if self.model.dustbin is None else matrix * (unary < 0)).max(-1)
+        chosen = (matrix * (unary < 0) if self._has_dustbin else matrix).max(-1)
         return chosen.indices.masked_fill(chosen.values == 0, -1)
 
+    def _layer_loss(self, inputs: dict[str, Tensor], batch: Batch) -> Tensor:
+        matching = self.model._solve(batch.source, batch.target, inputs)
+        if self._loss == "hamming":
+            return hamming_loss(matching, batch.truth, batch.source.mask, margin=self._margin)
+        return cross_entropy_loss(matching.log_probs, batch.truth, batch.source.mask)
+
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        source, target = batch.source, batch.target
-        inputs = self.model._layer_inputs(source, target)
-        if self._loss == "unary":
-            loss = self._unary_loss(inputs["unary"], batch)
-        elif self.global_step % self._layer_every:
-            loss = inputs["unary"].new_zeros(())
-        elif self._loss == "hamming":
-            loss = hamming_loss(
-                self.model._solve(source, target, inputs), batch.truth, source.mask, margin=self._margin
-            )
-        else:
-            loss = cross_entropy_loss(self.model._solve(source, target, inputs).log_probs, batch.truth, source.mask)
-        if self._unary_loss_weight:
-            loss = loss + self._unary_loss_weight * self._unary_loss(inputs["unary"], batch)
+        through_layer = self._loss != "unary" and self.global_step % self._layer_every == 0
+        needs_inputs = through_layer or self.model.namer is None
+        inputs = self.model._layer_inputs(batch.source, batch.target) if needs_inputs else {}
+        loss = self._layer_loss(inputs, batch) if through_layer else self.model.log_scales.new_zeros(())
+        if weight := self._unary_loss_weight + (self._loss == "unary"):
+            loss = loss + weight * self._unary_loss(inputs, batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.truth))
         # DDP insists on a gradient for every parameter, and a loss or a batch may leave some unused.
         return loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters() if parameter.requires_grad)
@@ -218,8 +224,8 @@ class MatchingTask(LightningModule):
         groups = defaultdict(list)
         for module_name, module in self.model.named_modules():
             for name, parameter in module.named_parameters(recurse=False):
-                logarithm = name.startswith("log_scale") or isinstance(module, TemplateWeights)
-                kind = "backbone" if module_name.startswith("image") else "scale" if logarithm else "network"
+                is_scale = name.startswith("log_scale") or isinstance(module, TemplateWeights | ShapeMixture)
+                kind = "backbone" if module_name.startswith("image") else "scale" if is_scale else "network"
                 hidden = kind == "network" and parameter.ndim == 2 and min(parameter.shape) >= _HIDDEN
                 if parameter.requires_grad:
                     groups["muon" if hidden and self._settings["muon"] else kind].append(parameter)

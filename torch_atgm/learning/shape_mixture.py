@@ -1,0 +1,138 @@
+"""Many learned shapes of one kind of object, as the judge of which point is which landmark.
+
+Each shape is a mean, a low-rank covariance of the landmarks' shifts with Student's tails, and each landmark's chance
+of being seen: a mixture of factor analysers. Points that are no landmark are Poisson clutter.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_atgm.assignment.assigner import Assigner
+from torch_atgm.assignment.sinkhorn import log_sinkhorn
+from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.tensors import to_matrix
+
+_RANK, _FREEDOM, _LEAST_NOISE = 10, 6.0, 0.02**2
+_SINKHORN_ITERATIONS, _SOFT_ROUNDS = 20, 3
+# How many of the likeliest shapes learn from a labelled set, and how many vote on a new one.
+_LEARNERS, _VOTERS = 4, 16
+# A set's frame depends on which landmarks it shows. In training it is shifted and scaled by these deviations.
+_SHIFT, _GROWTH = 0.2, 0.12
+# The shapes and the network may have read the same coordinates, so each has only a share of its say.
+_SHAPES_SAY = 0.75
+
+
+class _Shapes(NamedTuple):
+    """All begin (B or 1, S, L) for S shapes of L landmarks, but for `log_share`, which is (B or 1, S)."""
+
+    mean: Tensor
+    modes: Tensor
+    noise: Tensor
+    seen_logit: Tensor
+    log_share: Tensor
+
+    def take(self, chosen: Tensor) -> "_Shapes":
+        return _Shapes(*(part[0][chosen] for part in self))
+
+
+class _Fit:
+    """Every shape, bent to the (B, n, d) `points` that (B, S, n, L) `names`, soft or hard, give its landmarks."""
+
+    def __init__(self, shapes: _Shapes, points: Tensor, names: Tensor) -> None:
+        self._shapes, self._points, self.names, self._seen = shapes, points, names, names.sum(2)
+        self._weights = self._seen / shapes.noise
+        self._misses = names.mT @ points[:, None] - self._seen[..., None] * shapes.mean
+        # By Woodbury's identity, only a matrix of the modes' size is factored.
+        unit = torch.eye(shapes.modes.shape[-1], dtype=points.dtype, device=points.device)
+        precision = torch.einsum("bsl,bslpq->bspq", self._weights, shapes.modes.mT @ shapes.modes) + unit
+        self._factor = torch.linalg.cholesky_ex(precision).L
+        pull = torch.einsum("bsld,bsldp->bsp", self._misses / shapes.noise[..., None], shapes.modes)
+        self._bend = torch.linalg.solve_triangular(self._factor, pull[..., None], upper=False)
+        squared = (self._misses.square().sum(3) / (shapes.noise * self._seen.clamp_min(1e-6))).sum(2)
+        self._squared = (squared - self._bend.square().sum((2, 3))).clamp_min(0)
+        self._count = points.shape[2] * self._seen.sum(2)
+
+    def log_likelihood(self) -> Tensor:
+        """(B, S): of the shape, of which landmarks are seen, and of their places."""
+        shapes, half = self._shapes, (_FREEDOM + self._count) / 2
+        student = half.lgamma() - math.lgamma(_FREEDOM / 2) - self._count / 2 * math.log(_FREEDOM * math.pi)
+        student = student - half * (self._squared / _FREEDOM).log1p() - self._factor.diagonal(0, 2, 3).log().sum(2)
+        marks = self._seen * (shapes.seen_logit - self._points.shape[2] / 2 * shapes.noise.log())
+        return student + (marks + nn.functional.logsigmoid(-shapes.seen_logit)).sum(2) + shapes.log_share
+
+    def held_out(self) -> Tensor:
+        """(B, S, n, L): the log-odds of each landmark at each point, against unseen, given all the other landmarks."""
+        shapes, dim = self._shapes, self._points.shape[2]
+        modes = torch.linalg.solve_triangular(self._factor, shapes.modes.flatten(2, 3).mT, upper=False)
+        shifts = (self._bend.mT @ modes).view(self._misses.shape)
+        doubt = modes.square().sum(2).view(self._misses.shape).mean(3)
+        others = (1 - doubt * self._weights).clamp_min(1e-3)
+        places = shapes.mean + (shifts - (doubt / shapes.noise)[..., None] * self._misses) / others[..., None]
+        variance = (shapes.noise + doubt / others) * ((_FREEDOM + self._squared) / (_FREEDOM + self._count))[..., None]
+        squared = squared_distances(self._points[:, None], places).clamp_min(0) / variance[:, :, None]
+        level = shapes.seen_logit - dim / 2 * (2 * math.pi * variance).log()
+        return level[:, :, None] - (_FREEDOM + dim) / 2 * (squared / _FREEDOM).log1p()
+
+
+class ShapeMixture(nn.Module):
+    """Takes normalised float32 points, (B, n, `dim`), whose padding comes last."""
+
+    def __init__(self, landmarks: int, *, dim: int, shapes: int) -> None:
+        super().__init__()
+        self.mean = nn.Parameter(0.1 * torch.randn(shapes, landmarks, dim))
+        self.modes = nn.Parameter(0.05 * torch.randn(shapes, landmarks, dim, _RANK))
+        self.log_noise, self.seen_logit = (nn.Parameter(torch.zeros(shapes, landmarks)) for _ in range(2))
+        self.log_share, self.log_clutter = nn.Parameter(torch.zeros(shapes)), nn.Parameter(torch.zeros(()))
+
+    def _shapes(self) -> _Shapes:
+        # The factors let one learning rate suit them all.
+        noise = (2 * self.log_noise - 1).exp() + _LEAST_NOISE
+        parts = self.mean, self.modes / 2, noise, 2 * self.seen_logit, self.log_share.log_softmax(0)
+        return _Shapes(*(part[None].float() for part in parts))
+
+    def _clutter(self, points: Tensor) -> Tensor:
+        """(B, n): the log of its intensity, which is normal and as wide as the set."""
+        dim = points.shape[2]
+        return self.log_clutter.float() - dim / 2 * (points.square().sum(2) + math.log(2 * math.pi / dim))
+
+    def loss(self, points: Tensor, mask: Tensor, labels: Tensor) -> Tensor:
+        """The negative log-likelihood of labelled sets, as a mean over their points."""
+        growth = (_GROWTH * torch.randn_like(points[:, :1, :1])).exp()
+        points = growth * points + _SHIFT * torch.randn_like(points[:, :1])
+        names, shapes = to_matrix(labels, self.mean.shape[1], points.dtype)[:, None], self._shapes()
+        with torch.no_grad():
+            merit = _Fit(shapes, points, names.expand(-1, len(self.mean), -1, -1)).log_likelihood()
+            # Balancing over the batch gives every shape sets to learn from.
+            merit, chosen = merit.log_softmax(1).log_softmax(0).topk(min(_LEARNERS, len(self.mean)))
+        fit = _Fit(shapes.take(chosen), points, names.expand(-1, chosen.shape[1], -1, -1))
+        clutter = (self._clutter(points) * (mask & (labels < 0))).sum(1) - self.log_clutter.exp()
+        return -((fit.log_likelihood() * merit.softmax(1)).sum(1) + clutter).sum() / mask.sum().clamp_min(1)
+
+    def forward(self, points: Tensor, mask: Tensor, logits: Tensor) -> Tensor:
+        """A network's (B, n, L) log-odds of each name against clutter -> the probabilities of the names."""
+        shapes, allowed = self._shapes(), mask[:, None, :, None].expand_as(logits[:, None])
+        # In the shapes' nats, what else speaks for each name.
+        advice = (logits - self._clutter(points)[..., None])[:, None]
+        assigner = Assigner(mask.sum(1), torch.full_like(mask.sum(1), logits.shape[2]), "auto")
+
+        def soft(fit: _Fit) -> Tensor:
+            return log_sinkhorn(_SHAPES_SAY * (fit.held_out() + advice), allowed, "partial", _SINKHORN_ITERATIONS).exp()
+
+        def hard(fit: _Fit) -> Tensor:
+            return to_matrix(assigner.partial(-fit.held_out() - advice), logits.shape[2], logits.dtype)
+
+        def merit(fit: _Fit) -> Tensor:
+            return fit.log_likelihood() + (fit.names * advice).sum((2, 3))
+
+        with torch.no_grad():  # every shape names the points for itself, and the likeliest go on
+            fit = _Fit(shapes, points, torch.zeros_like(advice).expand(-1, len(self.mean), -1, -1))
+            for _ in range(_SOFT_ROUNDS):
+                fit = _Fit(shapes, points, soft(fit))
+            fit = _Fit(shapes, points, hard(fit))
+            chosen = merit(fit).topk(min(_VOTERS, len(self.mean))).indices
+            names = hard(_Fit(shapes.take(chosen), points, fit.names.take_along_dim(chosen[..., None, None], 1)))
+        fit = _Fit(shapes.take(chosen), points, names)
+        return ((_SHAPES_SAY * merit(fit)).softmax(1)[..., None, None] * soft(fit)).sum(1)
