@@ -35,13 +35,20 @@ _CONFIGS = {
     "willow5_both": "Willow+5, images and geometry encoder",
 }
 _UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary"}
-_SINKHORN_ONLY = ("--model.loss=unary", "--model.unary_loss_weight=0", "--model.layer_every=1")
+_NO_SHAPES = "--matcher.shapes=0"
+_SINKHORN_ONLY = (
+    *(_NO_SHAPES, "--matcher.naming=false", "--matcher.dustbin=true"),
+    *("--model.loss=unary", "--model.unary_loss_weight=0", "--model.layer_every=1"),
+)
 _CREATURES = {
     "Birds": ("birds",),
     "Animals": ("animals",),
     "Birds, unfiltered": ("birds_unfiltered",),
-    "The same, trained through Sinkhorn only": ("birds_unfiltered", *_SINKHORN_ONLY),
-    "The same, also without `MatchRefiner`": ("birds_unfiltered", *_SINKHORN_ONLY, "--matcher.refinements=0"),
+    "Birds, unfiltered, named without shapes": ("birds_unfiltered", _NO_SHAPES),
+    "Birds, unfiltered, Sinkhorn with a dustbin": ("birds_unfiltered", *_SINKHORN_ONLY),
+    "Animals, unfiltered": ("animals_unfiltered",),
+    "Animals, unfiltered, named without shapes": ("animals_unfiltered", _NO_SHAPES),
+    "Animals, unfiltered, Sinkhorn with a dustbin": ("animals_unfiltered", *_SINKHORN_ONLY),
 }
 # Switching everything off leaves the plain layer, on the same test pairs.
 _UNTRAINED = ("--matcher.geometry=false", "--matcher.backbone=null", "--model.unary_loss_weight=0")

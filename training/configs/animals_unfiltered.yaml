@@ -1,8 +1,8 @@
 # As animals, but with the keypoints that only one side has. Each set's points are named, and equal names match.
 trainer:
   default_root_dir: runs/animals_unfiltered
-  max_epochs: 12
-  check_val_every_n_epoch: 12
+  max_epochs: 10
+  check_val_every_n_epoch: 10
   num_sanity_val_steps: 0
   log_every_n_steps: 50
 matcher:
@@ -13,6 +13,7 @@ matcher:
   layer:
     mirror: true
     partial: true
+    # The shapes know the geometry better than the pair does, so its terms start low.
     prior_scale: 0.1
     edge_scale: 0.1
     shift_scale: 0.1
@@ -22,14 +23,14 @@ model:
   scale_learning_rate: 0.02
   weight_decay: 0.1
   unary_loss_weight: 1.0
-  layer_every: 20
+  layer_every: 40
 data:
   name: animal_pose
   keypoints: unfiltered
   least_common: 3
-  rotation: 20
-  stretch: 0.15
-  jitter: 0.03
+  rotation: 15
+  stretch: 0.1
+  jitter: 0.02
   mirror: true
   left_right: [[0, 1], [3, 4], [5, 6], [7, 8], [9, 10], [11, 12], [13, 14], [15, 16]]
   pairs_per_epoch: 12800
