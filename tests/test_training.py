@@ -176,6 +176,12 @@ def test_a_run_of_version_0_1_resumes_with_its_own_config(train, tmp_path):
     assert torch.load(old, weights_only=True)["epoch"] == 1
 
 
+def test_a_checkpoint_of_version_0_1_does_not_take_newer_settings_from_a_config(train, tmp_path):
+    config = '{"matcher": {"naming": true, "shapes": 4, "refinements": 1}}'
+    train("test", *SYNTHETIC, f"--config={config}", f"--ckpt_path={ROOT}/tests/fixtures/checkpoint-0.1.ckpt")
+    assert float(rows(tmp_path / "runs/synthetic/version_0/metrics.csv")[0]["test_accuracy"]) > 0.3
+
+
 def test_the_backbone_keeps_its_name_of_version_0_1(train, capsys):
     with pytest.raises(SystemExit) as stop:
         train("fit", *SYNTHETIC, '--matcher.backbone={"class_path": "backbones.EfficientNetLite0"}', "--print_config")

@@ -67,7 +67,8 @@ class MatchingCLI(LightningCLI):
         config.model.muon = saved.get(SETTINGS, {}).get("muon", False)  # the optimiser's state fits no other
         if isinstance(config.matcher.backbone, str) and _EFFICIENTNET_TENSOR in saved["state_dict"]:
             config.matcher.backbone = ParsedClass(class_path=f"{backbones.__name__}.EfficientNetLite0")
-        for name, value in saved[KEY]["config"].items():
+        # An older checkpoint lacks the newer settings, and was trained as their defaults are.
+        for name, value in (MatchingModel().config | saved[KEY]["config"]).items():
             flagged = any(flag == f"--matcher.{name}" or flag.startswith(f"--matcher.{name}.") for flag in flags)
             if name == "layer" and flagged:
                 config.matcher.layer = value | dict(config.matcher.layer or {})
