@@ -31,11 +31,15 @@ def described(rng: Generator, motion: Motion) -> Pair:
     return Pair(replace(in_order(x), features=features[0]), replace(in_order(y), features=features[1]))
 
 
+def _dropping(rng: Generator, sides: Iterable[Keypoints], chance: float) -> Pair:
+    source, target = (side.take(rng.random(len(side)) > chance) for side in sides)
+    return Pair(source, target)
+
+
 def depleted(rng: Generator, motion: Motion) -> Pair:
     """As `described`, but each side drops each point with chance 0.2."""
     pair = described(rng, motion)
-    source, target = (side.take(rng.random(len(side)) > 0.2) for side in (pair.source, pair.target))
-    return Pair(source, target)
+    return _dropping(rng, (pair.source, pair.target), 0.2)
 
 
 def cosine_cost(pair: Pair) -> np.ndarray:
@@ -51,8 +55,7 @@ def tissue(rng: Generator, data: Path) -> Iterable[Pair]:
     for folder in folders:
         slides = [in_order(np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:]) for path in sorted(folder.glob("*.csv"))]
         for sides in combinations(slides, 2):
-            source, target = (side.take(rng.random(len(side)) > 0.3) for side in sides)
-            yield Pair(source, target)
+            yield _dropping(rng, sides, 0.3)
 
 
 def creature_pairs(rng: Generator, source: CategoryPairs, filtered: bool = True) -> Iterator[Pair]:

@@ -40,14 +40,15 @@ _SINKHORN_ONLY = (
     *(_NO_SHAPES, "--matcher.naming=false", "--matcher.dustbin=true"),
     *("--model.loss=unary", "--model.unary_loss_weight=0", "--model.layer_every=1"),
 )
+# On the validation birds, Sinkhorn does better with this than with the config's own.
+_WIDER_AUGMENTATION = ("--data.rotation=20", "--data.stretch=0.15", "--data.jitter=0.03")
 _CREATURES = {
     "Birds": ("birds",),
     "Animals": ("animals",),
     "Birds, unfiltered": ("birds_unfiltered",),
     "Birds, unfiltered, named without shapes": ("birds_unfiltered", _NO_SHAPES),
-    "Birds, unfiltered, Sinkhorn with a dustbin": ("birds_unfiltered", *_SINKHORN_ONLY),
+    "Birds, unfiltered, Sinkhorn with a dustbin": ("birds_unfiltered", *_SINKHORN_ONLY, *_WIDER_AUGMENTATION),
     "Animals, unfiltered": ("animals_unfiltered",),
-    "Animals, unfiltered, named without shapes": ("animals_unfiltered", _NO_SHAPES),
     "Animals, unfiltered, Sinkhorn with a dustbin": ("animals_unfiltered", *_SINKHORN_ONLY),
 }
 # Switching everything off leaves the plain layer, on the same test pairs.
