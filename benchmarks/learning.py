@@ -35,9 +35,8 @@ _CONFIGS = {
     "willow5_both": "Willow+5, images and geometry encoder",
 }
 _UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary"}
-_NO_SHAPES = "--matcher.shapes=0"
 _SINKHORN_ONLY = (
-    *(_NO_SHAPES, "--matcher.naming=false", "--matcher.dustbin=true"),
+    *("--matcher.shapes=0", "--matcher.naming=false", "--matcher.dustbin=true"),
     *("--model.loss=unary", "--model.unary_loss_weight=0", "--model.layer_every=1"),
 )
 # On the validation birds, Sinkhorn does better with this than with the config's own.
@@ -46,7 +45,6 @@ _CREATURES = {
     "Birds": ("birds",),
     "Animals": ("animals",),
     "Birds, unfiltered": ("birds_unfiltered",),
-    "Birds, unfiltered, named without shapes": ("birds_unfiltered", _NO_SHAPES),
     "Birds, unfiltered, Sinkhorn with a dustbin": ("birds_unfiltered", *_SINKHORN_ONLY, *_WIDER_AUGMENTATION),
     "Animals, unfiltered": ("animals_unfiltered",),
     "Animals, unfiltered, Sinkhorn with a dustbin": ("animals_unfiltered", *_SINKHORN_ONLY),
