@@ -1,6 +1,8 @@
 import copy
+import ctypes
 import pickle
 import random
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -188,4 +190,19 @@ def test_ctrl_c_inside_a_compiled_call_stays_an_interrupt(rng, monkeypatch, caus
 
     monkeypatch.setattr("torch_atgm.pipeline.run.solve_chunk", compiled_call)
     with pytest.raises(raised):
+        match(*easy_pair(rng)[:2])
+
+
+def test_ctrl_c_that_a_callback_drops_is_sent_again(rng, monkeypatch):
+    def callback():
+        raise KeyboardInterrupt
+
+    def compiled_call(*_):
+        ctypes.CFUNCTYPE(None)(callback)()
+        for _ in range(1000):
+            time.sleep(0.01)
+        pytest.fail("the match went on")
+
+    monkeypatch.setattr("torch_atgm.pipeline.run.solve_chunk", compiled_call)
+    with pytest.raises(KeyboardInterrupt):
         match(*easy_pair(rng)[:2])

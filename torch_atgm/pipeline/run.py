@@ -1,7 +1,7 @@
 """One call of the layer, from its arguments to its result."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torch_atgm.options import LEARNABLE, Options, check_learnable
 from torch_atgm.pipeline.batching import split_batch, working_dtype
 from torch_atgm.pipeline.fields import BatchFields, in_custom_function
 from torch_atgm.pipeline.inputs import gather_inputs
+from torch_atgm.pipeline.interrupts import interruptible
 from torch_atgm.pipeline.routing import solve_chunk
 from torch_atgm.solver.effort import Effort
 from torch_atgm.tensors import to_host, without_autocast
@@ -29,25 +30,11 @@ def run_match(options: Options, effort: Effort, learned: Sequence[Any], x: Any, 
         tracked = any((grad and value.requires_grad) or unpack_dual(value).tangent is not None for value in tensors)
         # Without a graph to build, inference mode is a quarter faster.
         mode = nullcontext() if tracked or options.method == "paper" else torch.inference_mode()
-        with mode, without_autocast(inputs.x.device), _interruptible():
+        with mode, without_autocast(inputs.x.device), interruptible():
             *scales, temperature = _checked(learned, inputs.x.device, working_dtype(inputs, options))
             chunks = split_batch(inputs, options, Scales(*scales), effort, isinstance(learned[0], str))
             parts = [part for chunk in chunks for part in solve_chunk(chunk, options, temperature)]
         return BatchFields(inputs, parts, tensors, options.memory_limit_gb).matching(cut_off)
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Ctrl-C that lands while Numba hands back a result comes out wrapped in SystemErrors."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause from None
-        raise
 
 
 def _checked(learned: Sequence[Any], device: torch.device, dtype: torch.dtype) -> list[Tensor | float]:
