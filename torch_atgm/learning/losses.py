@@ -38,14 +38,18 @@ def plain_cross_entropy(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None 
     return _mean_surprise(log_probs, truth, x_mask, -IMPOSSIBLE)
 
 
+def log_alone(log_probs: Tensor) -> Tensor:
+    """(..., m, n) -> (..., m): the log of each row's chance of no partner."""
+    return (1 - log_probs.exp().sum(-1)).clamp_min(_LEAST_CHANCE).log()
+
+
 def _mean_surprise(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None, knee: float) -> Tensor:
     truth, real = _real_rows(log_probs, truth, x_mask)
     if log_probs.numel() == 0:
         return log_probs.sum()
     log_probs = log_probs.to(torch.promote_types(log_probs.dtype, torch.float32))
     log_probs = log_probs.masked_fill(log_probs.isneginf() | ~real[..., None], IMPOSSIBLE)
-    alone = (1 - log_probs.exp().sum(-1)).clamp_min(_LEAST_CHANCE).log()
-    loss = -torch.where(truth >= 0, take_matched(log_probs, truth), alone)
+    loss = -torch.where(truth >= 0, take_matched(log_probs, truth), log_alone(log_probs))
     loss = loss.clamp_max(knee) + (loss - knee).clamp_min(0).log1p()
     return (loss * real).sum() / real.sum().clamp_min(1)
 

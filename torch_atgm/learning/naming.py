@@ -5,7 +5,7 @@ import math
 from torch import Tensor, nn
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
-from torch_atgm.learning.losses import plain_cross_entropy
+from torch_atgm.learning.losses import log_alone, plain_cross_entropy
 from torch_atgm.learning.metrics import LEAST_PROBABILITY
 from torch_atgm.learning.points import normalised
 from torch_atgm.learning.shape_mixture import ShapeMixture
@@ -49,7 +49,7 @@ class LandmarkNamer(nn.Module):
             log_names = self._log_names(features, mask)
             if self.shapes is None or mask.numel() == 0:
                 return log_names.exp().float()
-            clutter = (1 - log_names.exp().sum(2, keepdim=True)).clamp_min(_LEAST_CHANCE).log()
+            clutter = log_alone(log_names)[..., None]
             logits = (_NETWORK_SAY * log_names.clamp_min(_LEAST_NATS) - clutter).float()
             names: Tensor = self.shapes(normalised(points, mask)[0].float(), mask, logits)
             return names

@@ -35,7 +35,9 @@ class Muon(Optimizer):
         with torch.no_grad():
             for group in self.param_groups:
                 for matrix in (matrix for matrix in group["params"] if matrix.grad is not None):
-                    momentum = self.state[matrix].setdefault("momentum_buffer", torch.zeros_like(matrix))
+                    if not (state := self.state[matrix]):
+                        state["momentum_buffer"] = torch.zeros_like(matrix)
+                    momentum = state["momentum_buffer"]
                     ahead = matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM)
                     change = _ADAMW_STEP * max(matrix.shape) ** 0.5 * _orthogonalised(ahead.float())
                     matrix -= group["lr"] * (change + group["weight_decay"] * matrix)
