@@ -36,7 +36,7 @@ _CONFIGS = {
 }
 _UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary"}
 _SINKHORN_ONLY = (
-    *("--matcher.shapes=0", "--matcher.naming=false", "--matcher.dustbin=true"),
+    *("--matcher.judge=false", "--matcher.shapes=0", "--matcher.naming=false", "--matcher.dustbin=true"),
     *("--model.loss=unary", "--model.unary_loss_weight=0", "--model.layer_every=1"),
 )
 # On the validation birds, Sinkhorn does better with this than with the config's own.

@@ -10,7 +10,7 @@ from torch_atgm.learning.lightning import KeypointData, MatchingTask
 from torch_atgm.learning.naming import LandmarkNamer
 from torch_atgm.learning.shape_mixture import _FREEDOM, ShapeMixture, _Fit
 
-NAMING = {"geometry": True, "naming": True, "landmarks": 8, "shapes": 3, "layer": {"partial": True}}
+NAMING = {"geometry": True, "naming": True, "landmarks": 8, "shapes": 3, "judge": True, "layer": {"partial": True}}
 
 
 def creature(rng, poses, clutter=0):
@@ -91,6 +91,7 @@ def test_naming_that_cannot_work_is_refused(rng):
         ({"landmarks": 0}, "needs `landmarks`"),
         ({"dustbin": True}, "takes the place of `dustbin`"),
         ({"naming": False}, "shapes must be 0"),
+        ({"shapes": 0}, "judge needs `shapes`"),
         ({"geometry": False}, "need node features"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -44,7 +44,8 @@ class MatchingModel(nn.Module):
         dustbin: with `partial`, whether each point learns how readily it goes without a partner.
         naming: whether the unary is the chance that two points are the same landmark, in place of a metric on their
             features. It learns from labels, which must mean the same in every set.
-        shapes: with `naming`, so many shapes are learned, and judge the names too.
+        shapes: with `naming`, so many shapes are learned, and have a say in the names.
+        judge: with `shapes`, whether a second network learns to choose among whole namings of a set.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class MatchingModel(nn.Module):
         dustbin: bool = False,
         naming: bool = False,
         shapes: int = 0,
+        judge: bool = False,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -94,7 +96,9 @@ class MatchingModel(nn.Module):
             raise ValueError("naming needs `landmarks`, the number of labels, and takes the place of `dustbin`")
         if shapes < 0 or (shapes and not naming):
             raise ValueError(f"shapes must be 0, or more with naming=True; got {shapes}")
-        self.namer = LandmarkNamer(channels, landmarks, dim=dim, shapes=shapes) if naming else None
+        if judge and not shapes:
+            raise ValueError("judge needs `shapes`, which propose the namings that it chooses from")
+        self.namer = LandmarkNamer(channels, landmarks, dim=dim, shapes=shapes, judge=judge) if naming else None
         if dustbin and not self.config["layer"].get("partial"):
             raise ValueError(
                 "dustbin needs partial=True in `layer`, since otherwise the smaller set is matched in full"
@@ -124,6 +128,7 @@ class MatchingModel(nn.Module):
             "which points lack a partner": self.dustbin,
             "the landmarks' names": self.namer,
             f"{self.config['shapes']} shapes": self.config["shapes"],
+            "a judge of namings": self.config["judge"],
             "S": "edge_weights" in self.weights,
             "S-bar": "shift_weights" in self.weights,
             "the layer's scales": self.log_scales.requires_grad,

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.learning.losses import log_alone, plain_cross_entropy
 from torch_atgm.learning.metrics import LEAST_PROBABILITY
+from torch_atgm.learning.naming_judge import NamingJudge
 from torch_atgm.learning.points import normalised
 from torch_atgm.learning.shape_mixture import ShapeMixture
 from torch_atgm.model.constants import UNARY_NATS
@@ -17,16 +18,26 @@ _SINKHORN_ITERATIONS = 10
 _LEAST_NATS, _LEAST_CHANCE = -15.0, 1e-5
 # The shapes read the same coordinates, and a network is too sure of sets that it has not seen.
 _NETWORK_SAY = 0.3
+# Among whole namings, the say of the log-odds above, of the shapes and of the judge.
+_ODDS_SAY, _SHAPES_SAY, _JUDGE_SAY = 0.5, 0.4, 0.4
+# The chance that the true naming is none of the candidates, and that the shapes' own names hold.
+_UNDRAWN = 0.02
+
+
+def _log_odds(log_names: Tensor, say: float) -> Tensor:
+    """Of each name against clutter."""
+    return (say * log_names.clamp_min(_LEAST_NATS) - log_alone(log_names)[..., None]).float()
 
 
 class LandmarkNamer(nn.Module):
-    """Names the points of each set on its own, from their features and, with `shapes`, from so many learned shapes."""
+    """Names the points of each set on its own: from their features, then so many learned `shapes`, then a `judge`."""
 
-    def __init__(self, feature_dim: int, landmarks: int, *, dim: int, shapes: int) -> None:
+    def __init__(self, feature_dim: int, landmarks: int, *, dim: int, shapes: int, judge: bool = False) -> None:
         super().__init__()
         self.head = nn.Linear(feature_dim, landmarks)
         nn.init.constant_(self.head.bias, 3.0)  # untrained, a point is far likelier a landmark than clutter
         self.shapes = ShapeMixture(landmarks, dim=dim, shapes=shapes) if shapes else None
+        self.judge = NamingJudge(landmarks, dim=dim) if judge else None
 
     def _log_names(self, features: Tensor, mask: Tensor) -> Tensor:
         logits = self.head(features.to(self.head.weight.dtype))
@@ -38,10 +49,14 @@ class LandmarkNamer(nn.Module):
         if (labels >= (count := self.head.out_features)).any():
             raise ValueError(f"the model has landmarks={count}, but the data has one numbered {int(labels.max())}")
         with without_autocast(points.device):
-            loss = plain_cross_entropy(self._log_names(features, mask), labels, mask)
+            log_names = self._log_names(features, mask)
+            loss = plain_cross_entropy(log_names, labels, mask)
             if self.shapes is None or mask.numel() == 0:
                 return loss
-            return loss + self.shapes.loss(normalised(points, mask)[0].float(), mask, labels)
+            points = normalised(points, mask)[0].float()
+            if self.judge is not None:
+                loss = loss + self.judge.loss(points, mask, _log_odds(log_names, _NETWORK_SAY), labels)
+            return loss + self.shapes.loss(points, mask, labels)
 
     def forward(self, points: Tensor, mask: Tensor, features: Tensor) -> Tensor:
         """(B, n, L): the probability of each name. What a row lacks of 1 is that of clutter."""
@@ -49,10 +64,17 @@ class LandmarkNamer(nn.Module):
             log_names = self._log_names(features, mask)
             if self.shapes is None or mask.numel() == 0:
                 return log_names.exp().float()
-            clutter = log_alone(log_names)[..., None]
-            logits = (_NETWORK_SAY * log_names.clamp_min(_LEAST_NATS) - clutter).float()
-            names: Tensor = self.shapes(normalised(points, mask)[0].float(), mask, logits)
-            return names
+            points, logits = normalised(points, mask)[0].float(), _log_odds(log_names, _NETWORK_SAY)
+            names: Tensor = self.shapes(points, mask, logits)
+            if self.judge is None:
+                return names
+            candidates = self.judge.candidates(mask, (_log_odds(names.detach().log(), 1) + logits) / 2)
+            scores = (
+                _ODDS_SAY * (candidates.names * logits[candidates.sets]).sum((1, 2))
+                + _SHAPES_SAY * self.shapes.log_odds(points[candidates.sets], candidates.names)
+                + _JUDGE_SAY * self.judge(points, candidates)
+            )
+            return candidates.mean(scores).lerp(names, _UNDRAWN)
 
 
 def unary_of_names(x_names: Tensor, y_names: Tensor) -> Tensor:

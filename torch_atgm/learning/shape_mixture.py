@@ -1,4 +1,4 @@
-"""Many learned shapes of one kind of object, as the judge of which point is which landmark.
+"""Many learned shapes of one kind of object, as evidence of which point is which landmark.
 
 Each shape is a mean, a low-rank covariance of the landmarks' shifts with Student's tails, and each landmark's chance
 of being seen: a mixture of factor analysers. Points that are no landmark are Poisson clutter.
@@ -110,6 +110,11 @@ class ShapeMixture(nn.Module):
         fit = _Fit(shapes.take(chosen), points, names.expand(-1, chosen.shape[1], -1, -1))
         clutter = (self._clutter(points) * (mask & (labels < 0))).sum(1) - self.log_clutter.exp()
         return -((fit.log_likelihood() * merit.softmax(1)).sum(1) + clutter).sum() / mask.sum().clamp_min(1)
+
+    def log_odds(self, points: Tensor, names: Tensor) -> Tensor:
+        """(B,): the log-likelihood of hard (B, n, L) `names`, against all points being clutter."""
+        fit = _Fit(self._shapes(), points, names[:, None].expand(-1, len(self.mean), -1, -1))
+        return fit.log_likelihood().logsumexp(1) - (self._clutter(points) * names.sum(2)).sum(1)
 
     def forward(self, points: Tensor, mask: Tensor, logits: Tensor) -> Tensor:
         """A network's (B, n, L) log-odds of each name against clutter -> the probabilities of the names."""
