@@ -8,6 +8,7 @@ from torch_atgm.learning import MatchingModel, load_model, match_scores, save_mo
 from torch_atgm.learning.batches import collate_side
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
 from torch_atgm.learning.naming import LandmarkNamer
+from torch_atgm.learning.naming_judge import Candidates, NamingJudge
 from torch_atgm.learning.shape_mixture import _FREEDOM, ShapeMixture, _Fit
 
 NAMING = {"geometry": True, "naming": True, "landmarks": 8, "shapes": 3, "judge": True, "layer": {"partial": True}}
@@ -50,6 +51,41 @@ def test_shapes_name_the_points_where_the_network_knows_nothing(rng, dim, clutte
     assert not clutter or (found[:, -1] == -1).float().mean() > 0.7
 
 
+def test_a_naming_that_is_drawn_twice_counts_once():
+    candidates = Candidates.among(torch.tensor([[[0, 1], [0, 1], [1, -1]], [[1, 0], [1, 0], [1, 0]]]), 2)
+    names = candidates.mean(torch.tensor([3.0, 1.0, 7.0]).log())
+    torch.testing.assert_close(names, torch.tensor([[[0.75, 0.25], [0, 0.75]], [[0, 1], [1, 0]]]))
+
+
+@pytest.mark.parametrize(("dim", "clutter"), [(2, 0), (3, 1)])
+def test_a_judge_learns_to_tell_apart_the_names_that_are_confused(rng, dim, clutter):
+    poses, judge = rng.standard_normal((2, 8, dim)), NamingJudge(8, dim=dim)
+
+    def lesson():
+        """The log-odds cannot tell landmark 0 from 1, 2 from 3, and so on."""
+        sets = collate_side([creature(rng, poses, clutter) for _ in range(16)], None)
+        alike = sets.labels[..., None] // 2 == torch.arange(8) // 2
+        return sets.points.float(), sets.mask, torch.where(alike, 5.0, -5.0), sets.labels
+
+    optimizer = torch.optim.Adam(judge.parameters(), 0.003)
+    for _ in range(100):
+        optimizer.zero_grad()
+        judge.loss(*lesson()).backward()
+        optimizer.step()
+    points, mask, logits, labels = lesson()
+    candidates = judge.candidates(mask, logits)
+    found = candidates.mean(judge(points, candidates)).argmax(2)
+    assert (found == labels)[labels >= 0].float().mean() > 0.9
+
+
+def test_judged_names_do_not_depend_on_the_points_order_or_on_chance():
+    namer, mask = LandmarkNamer(4, 8, dim=2, shapes=3, judge=True), torch.ones(5, 7, dtype=torch.bool)
+    points, features, order = torch.randn(5, 7, 2), 5 * torch.randn(5, 7, 4), torch.randperm(7)
+    names = namer(points, mask, features)
+    torch.testing.assert_close(namer(points[:, order], mask, features[:, order]), names[:, order], atol=1e-3, rtol=0)
+    assert names.sum(1).max() < 1.001 and names.sum(2).max() < 1.001
+
+
 def test_names_match_sets_that_each_lack_landmarks_and_are_saved_whole(rng, tmp_path):
     poses, model = rng.standard_normal((1, 8, 2)), MatchingModel(**NAMING)
     optimizer = torch.optim.Adam([{"params": model.namer.parameters(), "lr": 0.03}])
@@ -59,8 +95,10 @@ def test_names_match_sets_that_each_lack_landmarks_and_are_saved_whole(rng, tmp_
         optimizer.step()
     save_model(model, tmp_path / "model.pt")
     pairs = [Pair(creature(rng, poses), creature(rng, poses)) for _ in range(16)]
-    found = load_model(tmp_path / "model.pt")([pair.x for pair in pairs], [pair.y for pair in pairs]).indices
-    assert match_scores(found, np.stack([pair.truth for pair in pairs])).f1.mean() > 0.9
+    xs, ys = [pair.x for pair in pairs], [pair.y for pair in pairs]
+    found = load_model(tmp_path / "model.pt")(xs, ys)
+    torch.testing.assert_close(found.log_probs, model.eval()(xs, ys).log_probs)
+    assert match_scores(found.indices, np.stack([pair.truth for pair in pairs])).f1.mean() > 0.9
 
 
 @pytest.mark.parametrize("autocast", [False, True])
