@@ -8,7 +8,8 @@ from torch_atgm.learning import MatchingModel, load_model, match_scores, save_mo
 from torch_atgm.learning.batches import collate_side
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
 from torch_atgm.learning.naming import LandmarkNamer
-from torch_atgm.learning.naming_judge import Candidates, NamingJudge
+from torch_atgm.learning.naming_judge import NamingJudge
+from torch_atgm.learning.naming_search import Candidates, NamingSearch, likeliest
 from torch_atgm.learning.shape_mixture import _FREEDOM, ShapeMixture, _Fit
 
 NAMING = {"geometry": True, "naming": True, "landmarks": 8, "shapes": 3, "judge": True, "layer": {"partial": True}}
@@ -57,6 +58,21 @@ def test_a_naming_that_is_drawn_twice_counts_once():
     torch.testing.assert_close(names, torch.tensor([[[0.75, 0.25], [0, 0.75]], [[0, 1], [1, 0]]]))
 
 
+def test_the_search_reaches_a_naming_two_swaps_from_its_start():
+    truth, mask = torch.eye(6).expand(8, 6, 6), torch.ones(8, 6, dtype=torch.bool)
+    starts = torch.tensor([1, 0, 3, 2, 4, 5]).expand(8, 1, 6)
+
+    def score(candidates):
+        return 10 * (candidates.names * truth[candidates.sets]).sum((1, 2))
+
+    def nearby(naming):
+        """Leans to the present names, and allows those of the same pair."""
+        return torch.where(naming[..., None] // 2 == torch.arange(6) // 2, 5.0, -9.0) + 0.5 * torch.eye(6)[naming]
+
+    found = NamingSearch(6)(starts, mask, score, nearby)
+    torch.testing.assert_close(found.mean(score(found)), truth, atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize(("dim", "clutter"), [(2, 0), (3, 1)])
 def test_a_judge_learns_to_tell_apart_the_names_that_are_confused(rng, dim, clutter):
     poses, judge = rng.standard_normal((2, 8, dim)), NamingJudge(8, dim=dim)
@@ -73,8 +89,13 @@ def test_a_judge_learns_to_tell_apart_the_names_that_are_confused(rng, dim, clut
         judge.loss(*lesson()).backward()
         optimizer.step()
     points, mask, logits, labels = lesson()
-    candidates = judge.candidates(mask, logits)
-    found = candidates.mean(judge(points, candidates)).argmax(2)
+
+    def score(candidates):
+        odds = (candidates.names * logits[candidates.sets]).sum((1, 2))
+        return odds + judge(points[candidates.sets], candidates.names)
+
+    candidates = NamingSearch(8)(likeliest(logits[:, None], mask), mask, score, lambda _: logits)
+    found = candidates.mean(score(candidates)).argmax(2)
     assert (found == labels)[labels >= 0].float().mean() > 0.9
 
 

@@ -2,12 +2,14 @@
 
 import math
 
+import torch
 from torch import Tensor, nn
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.learning.losses import log_alone, plain_cross_entropy
 from torch_atgm.learning.metrics import LEAST_PROBABILITY
 from torch_atgm.learning.naming_judge import NamingJudge
+from torch_atgm.learning.naming_search import Candidates, NamingSearch
 from torch_atgm.learning.points import normalised
 from torch_atgm.learning.shape_mixture import ShapeMixture
 from torch_atgm.model.constants import UNARY_NATS
@@ -19,9 +21,13 @@ _LEAST_NATS, _LEAST_CHANCE = -15.0, 1e-5
 # The shapes read the same coordinates, and a network is too sure of sets that it has not seen.
 _NETWORK_SAY = 0.3
 # Among whole namings, the say of the log-odds above, of the shapes and of the judge.
-_ODDS_SAY, _SHAPES_SAY, _JUDGE_SAY = 0.5, 0.4, 0.4
-# The chance that the true naming is none of the candidates, and that the shapes' own names hold.
-_UNDRAWN = 0.02
+_ODDS_SAY, _SHAPES_SAY, _JUDGE_SAY = 0.25, 0.4, 0.4
+# The chance that the search misses the true naming, and that the network's own names hold.
+_UNFOUND = 0.02
+# Namings are drawn from flattened odds: the more so in training, where the network and the shapes know the answer.
+_SEARCH_SHARPNESS, _RIVAL_SHARPNESS = 0.4, 0.2
+# So many sets of a batch teach the judge. More cost time and gain nothing.
+_LESSONS = 16
 
 
 def _log_odds(log_names: Tensor, say: float) -> Tensor:
@@ -38,6 +44,7 @@ class LandmarkNamer(nn.Module):
         nn.init.constant_(self.head.bias, 3.0)  # untrained, a point is far likelier a landmark than clutter
         self.shapes = ShapeMixture(landmarks, dim=dim, shapes=shapes) if shapes else None
         self.judge = NamingJudge(landmarks, dim=dim) if judge else None
+        self.search = NamingSearch(landmarks) if judge else None
 
     def _log_names(self, features: Tensor, mask: Tensor) -> Tensor:
         logits = self.head(features.to(self.head.weight.dtype))
@@ -54,9 +61,13 @@ class LandmarkNamer(nn.Module):
             if self.shapes is None or mask.numel() == 0:
                 return loss
             points = normalised(points, mask)[0].float()
-            if self.judge is not None:
-                loss = loss + self.judge.loss(points, mask, _log_odds(log_names, _NETWORK_SAY), labels)
-            return loss + self.shapes.loss(points, mask, labels)
+            loss = loss + self.shapes.loss(points, mask, labels)
+            if self.judge is None:
+                return loss
+            points, mask, log_names, labels = (part[:_LESSONS] for part in (points, mask, log_names, labels))
+            with torch.no_grad():
+                odds = _log_odds(log_names, _NETWORK_SAY) + self.shapes.held_out(points, labels)
+            return loss + self.judge.loss(points, mask, _RIVAL_SHARPNESS * odds, labels)
 
     def forward(self, points: Tensor, mask: Tensor, features: Tensor) -> Tensor:
         """(B, n, L): the probability of each name. What a row lacks of 1 is that of clutter."""
@@ -65,16 +76,27 @@ class LandmarkNamer(nn.Module):
             if self.shapes is None or mask.numel() == 0:
                 return log_names.exp().float()
             points, logits = normalised(points, mask)[0].float(), _log_odds(log_names, _NETWORK_SAY)
-            names: Tensor = self.shapes(points, mask, logits)
             if self.judge is None:
+                names: Tensor = self.shapes(points, mask, logits)
                 return names
-            candidates = self.judge.candidates(mask, (_log_odds(names.detach().log(), 1) + logits) / 2)
-            scores = (
-                _ODDS_SAY * (candidates.names * logits[candidates.sets]).sum((1, 2))
-                + _SHAPES_SAY * self.shapes.log_odds(points[candidates.sets], candidates.names)
-                + _JUDGE_SAY * self.judge(points, candidates)
-            )
-            return candidates.mean(scores).lerp(names, _UNDRAWN)
+            return self._judged(points, mask, logits).lerp(log_names.exp().float(), _UNFOUND)
+
+    def _judged(self, points: Tensor, mask: Tensor, logits: Tensor) -> Tensor:
+        """(B, n, L): the mean of the best whole namings that a search from the shapes' own finds."""
+        shapes, judge, search = self.shapes, self.judge, self.search
+        assert shapes is not None and judge is not None and search is not None
+
+        def score(candidates: Candidates) -> Tensor:
+            places, names = points[candidates.sets], candidates.names
+            odds = (names * logits[candidates.sets]).sum((1, 2))
+            verdict: Tensor = judge(places, names)
+            return _ODDS_SAY * odds + _SHAPES_SAY * shapes.log_odds(places, names) + _JUDGE_SAY * verdict
+
+        def nearby(naming: Tensor) -> Tensor:
+            return _SEARCH_SHARPNESS * (logits + shapes.held_out(points, naming))
+
+        found: Candidates = search(shapes.namings(points, mask, logits), mask, score, nearby)
+        return found.mean(score(found))
 
 
 def unary_of_names(x_names: Tensor, y_names: Tensor) -> Tensor:

@@ -1,73 +1,31 @@
-"""A network that scores whole namings of a set, and the draws that give it namings to choose from.
+"""A network that scores whole namings of a set.
 
-A naming gives each point a landmark or -1. The network learns to prefer the true one to those it is confused with, so
-it attends to what tells them apart, such as which leg is the left, where a likelihood must explain every coordinate.
+It learns to prefer the true naming to those it is confused with, so it attends to what tells them apart, such as which
+leg is the left, where a likelihood must explain every coordinate.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_atgm.assignment.assigner import Assigner
-from torch_atgm.tensors import to_matrix
+from torch_atgm.learning.naming_search import Candidates, likeliest, rising_gumbel
 
-_WIDTH, _SHORT = 192, 0.05
-_RIVALS, _CANDIDATES = 24, 64
-# So many sets of a batch teach it. More cost time and gain nothing.
-_LESSONS = 16
-
-
-class Candidates(NamedTuple):
-    """The K different namings among (B, C) draws: which are `kept`, and their (K,) `sets` and (K, n, L) `names`."""
-
-    kept: Tensor
-    sets: Tensor
-    names: Tensor
-
-    @classmethod
-    def among(cls, draws: Tensor, landmarks: int) -> "Candidates":
-        """Of (B, C, n) `draws`, keeps the first of each kind."""
-        kept = ~(draws[:, :, None] == draws[:, None]).all(3).tril(-1).any(2)
-        return cls(kept, kept.nonzero()[:, 0], to_matrix(draws[kept], landmarks, torch.float32))
-
-    def log_chances(self, scores: Tensor) -> Tensor:
-        """(K,) scores -> (K,) log-probabilities within each set."""
-        return scores.new_full(self.kept.shape, -torch.inf).masked_scatter(self.kept, scores).log_softmax(1)[self.kept]
-
-    def mean(self, scores: Tensor) -> Tensor:
-        """(B, n, L): the probability of each name."""
-        shares = self.log_chances(scores).exp()[:, None, None] * self.names
-        return shares.new_zeros(len(self.kept), *shares.shape[1:]).index_add(0, self.sets, shares)
-
-
-def _gumbel(draws: int, *shape: int, device: torch.device | None = None) -> Tensor:
-    """Noise that grows from none in the first draw to Gumbel's in the last."""
-    noise = -torch.empty(draws, *shape, device=device).exponential_().clamp_min(1e-9).log()
-    return (noise.movedim(0, -1) * torch.linspace(0, 1, draws, device=device).sqrt()).movedim(-1, 0)
-
-
-def _best(logits: Tensor, mask: Tensor) -> Tensor:
-    """(B, C, n, L) log-odds against clutter -> (B, C, n) namings."""
-    return Assigner(mask.sum(1), torch.full_like(mask.sum(1), logits.shape[3]), "auto").partial(-logits)
+_WIDTH, _SHORT, _RIVALS = 192, 0.05, 32
+# In training so many of the points are hidden from it, or it learns the sets by heart.
+_HIDDEN_SHARE = 0.1
 
 
 class NamingJudge(nn.Module):
     """Takes normalised float32 points, (B, n, `dim`), whose padding comes last."""
-
-    noise: Tensor
 
     def __init__(self, landmarks: int, *, dim: int) -> None:
         super().__init__()
         inputs = (dim + 1) * landmarks * (landmarks + 1) // 2
         self.hidden = nn.Sequential(nn.Linear(inputs, _WIDTH), nn.GELU(), nn.Linear(_WIDTH, _WIDTH), nn.GELU())
         self.score = nn.Linear(_WIDTH, 1, bias=False)
-        # Stored, so that a model always gives a set the same names. The last row is that of clutter.
-        self.register_buffer("noise", _gumbel(_CANDIDATES, landmarks + 1, landmarks).contiguous())
 
-    def forward(self, points: Tensor, candidates: Candidates) -> Tensor:
-        """(K,) scores, from the landmarks' places and the direction and length of every edge between them."""
-        places, seen = candidates.names.mT @ points[candidates.sets], candidates.names.sum(1)[..., None]
+    def forward(self, points: Tensor, names: Tensor) -> Tensor:
+        """(B,) scores of hard (B, n, L) `names`, from the landmarks' places and every edge's direction and length."""
+        places, seen = names.mT @ points, names.sum(1)[..., None]
         first, second = torch.triu_indices(seen.shape[1], seen.shape[1], 1, device=seen.device)
         spans = places[:, first] - places[:, second]
         lengths = (spans.square().sum(2, keepdim=True) + _SHORT**2).sqrt()
@@ -78,15 +36,9 @@ class NamingJudge(nn.Module):
 
     def loss(self, points: Tensor, mask: Tensor, logits: Tensor, labels: Tensor) -> Tensor:
         """The cross-entropy of `labels` among rival namings, drawn from (B, n, L) log-odds against clutter."""
-        points, mask, logits, labels = (part[:_LESSONS] for part in (points, mask, logits.detach(), labels))
-        rivals = _best(logits[:, None] + _gumbel(_RIVALS, *logits.shape, device=logits.device).transpose(0, 1), mask)
-        candidates = Candidates.among(torch.cat([labels[:, None], rivals], 1), logits.shape[2])
-        is_truth = candidates.kept.nonzero()[:, 1] == 0
-        return -candidates.log_chances(self(points, candidates))[is_truth].sum() / mask.sum().clamp_min(1)
-
-    @torch.no_grad()
-    def candidates(self, mask: Tensor, logits: Tensor) -> Candidates:
-        """Likely namings under (B, n, L) log-odds against clutter."""
-        # A point takes the noise of its likeliest name, so neither the points' order nor the batch matters.
-        noise = self.noise[:, _best(logits[:, None], mask)[:, 0]].transpose(0, 1)
-        return Candidates.among(_best(logits[:, None] + noise, mask), logits.shape[2])
+        noise = rising_gumbel(_RIVALS, *logits.shape, device=logits.device).transpose(0, 1)
+        namings = torch.cat([labels[:, None], likeliest(logits[:, None] + noise, mask)], 1)
+        candidates = Candidates.among(namings, logits.shape[2])
+        shown = torch.rand_like(points[..., :1]) > _HIDDEN_SHARE
+        scores = self(points[candidates.sets], candidates.names * shown[candidates.sets])
+        return -candidates.log_chances(scores)[:, 0].sum() / mask.sum().clamp_min(1)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.learning.naming_search import likeliest
 from torch_atgm.tensors import to_matrix
 
 _RANK, _FREEDOM, _LEAST_NOISE = 10, 6.0, 0.02**2
@@ -77,6 +77,12 @@ class _Fit:
         return level[:, :, None] - (_FREEDOM + dim) / 2 * (squared / _FREEDOM).log1p()
 
 
+def _soft_names(logits: Tensor, mask: Tensor) -> Tensor:
+    """(B, S, n, L) log-odds against clutter -> probabilities."""
+    allowed = mask[:, None, :, None].expand_as(logits[:, :1])
+    return log_sinkhorn(_SHAPES_SAY * logits, allowed, "partial", _SINKHORN_ITERATIONS).exp()
+
+
 class ShapeMixture(nn.Module):
     """Takes normalised float32 points, (B, n, `dim`), whose padding comes last."""
 
@@ -102,42 +108,57 @@ class ShapeMixture(nn.Module):
         """The negative log-likelihood of labelled sets, as a mean over their points."""
         growth = (_GROWTH * torch.randn_like(points[:, :1, :1])).exp()
         points = growth * points + _SHIFT * torch.randn_like(points[:, :1])
-        names, shapes = to_matrix(labels, self.mean.shape[1], points.dtype)[:, None], self._shapes()
+        names = to_matrix(labels, self.mean.shape[1], points.dtype)
         with torch.no_grad():
-            merit = _Fit(shapes, points, names.expand(-1, len(self.mean), -1, -1)).log_likelihood()
+            merit = self._fit(points, names).log_likelihood()
             # Balancing over the batch gives every shape sets to learn from.
             merit, chosen = merit.log_softmax(1).log_softmax(0).topk(min(_LEARNERS, len(self.mean)))
-        fit = _Fit(shapes.take(chosen), points, names.expand(-1, chosen.shape[1], -1, -1))
+        fit = _Fit(self._shapes().take(chosen), points, names[:, None].expand(-1, chosen.shape[1], -1, -1))
         clutter = (self._clutter(points) * (mask & (labels < 0))).sum(1) - self.log_clutter.exp()
         return -((fit.log_likelihood() * merit.softmax(1)).sum(1) + clutter).sum() / mask.sum().clamp_min(1)
 
+    def _fit(self, points: Tensor, names: Tensor) -> _Fit:
+        """Every shape, bent to the same (B, n, L) `names`."""
+        return _Fit(self._shapes(), points, names[:, None].expand(-1, len(self.mean), -1, -1))
+
     def log_odds(self, points: Tensor, names: Tensor) -> Tensor:
         """(B,): the log-likelihood of hard (B, n, L) `names`, against all points being clutter."""
-        fit = _Fit(self._shapes(), points, names[:, None].expand(-1, len(self.mean), -1, -1))
-        return fit.log_likelihood().logsumexp(1) - (self._clutter(points) * names.sum(2)).sum(1)
+        return self._fit(points, names).log_likelihood().logsumexp(1) - (self._clutter(points) * names.sum(2)).sum(1)
+
+    def held_out(self, points: Tensor, naming: Tensor) -> Tensor:
+        """(B, n, L): the log-odds of each name against clutter, given the other landmarks of a (B, n) `naming`."""
+        fit = self._fit(points, to_matrix(naming, self.mean.shape[1], points.dtype))
+        # Flattened, so that shapes which would suit a slightly different naming are heard.
+        shares = (fit.log_likelihood() / 2).log_softmax(1)
+        return (fit.held_out() + shares[..., None, None]).logsumexp(1) - self._clutter(points)[..., None]
+
+    def _advice(self, points: Tensor, logits: Tensor) -> Tensor:
+        """(B, 1, n, L): in the shapes' nats, what else speaks for each name."""
+        return (logits - self._clutter(points)[..., None])[:, None]
+
+    @torch.no_grad()
+    def namings(self, points: Tensor, mask: Tensor, logits: Tensor) -> Tensor:
+        """(B, S, n): how each shape names the points, given a network's (B, n, L) log-odds against clutter."""
+        advice, fit = self._advice(points, logits), self._fit(points, torch.zeros_like(logits))
+        for _ in range(_SOFT_ROUNDS):
+            fit = _Fit(self._shapes(), points, _soft_names(fit.held_out() + advice, mask))
+        return likeliest(fit.held_out() + advice, mask)
 
     def forward(self, points: Tensor, mask: Tensor, logits: Tensor) -> Tensor:
-        """A network's (B, n, L) log-odds of each name against clutter -> the probabilities of the names."""
-        shapes, allowed = self._shapes(), mask[:, None, :, None].expand_as(logits[:, None])
-        # In the shapes' nats, what else speaks for each name.
-        advice = (logits - self._clutter(points)[..., None])[:, None]
-        assigner = Assigner(mask.sum(1), torch.full_like(mask.sum(1), logits.shape[2]), "auto")
+        """A network's (B, n, L) log-odds of each name against clutter -> their probabilities, by the shapes' vote."""
+        shapes, advice = self._shapes(), self._advice(points, logits)
 
-        def soft(fit: _Fit) -> Tensor:
-            return log_sinkhorn(_SHAPES_SAY * (fit.held_out() + advice), allowed, "partial", _SINKHORN_ITERATIONS).exp()
-
-        def hard(fit: _Fit) -> Tensor:
-            return to_matrix(assigner.partial(-fit.held_out() - advice), logits.shape[2], logits.dtype)
+        def bent(shapes: _Shapes, namings: Tensor) -> _Fit:
+            return _Fit(shapes, points, to_matrix(namings, logits.shape[2], logits.dtype))
 
         def merit(fit: _Fit) -> Tensor:
             return fit.log_likelihood() + (fit.names * advice).sum((2, 3))
 
-        with torch.no_grad():  # every shape names the points for itself, and the likeliest go on
-            fit = _Fit(shapes, points, torch.zeros_like(advice).expand(-1, len(self.mean), -1, -1))
-            for _ in range(_SOFT_ROUNDS):
-                fit = _Fit(shapes, points, soft(fit))
-            fit = _Fit(shapes, points, hard(fit))
-            chosen = merit(fit).topk(min(_VOTERS, len(self.mean))).indices
-            names = hard(_Fit(shapes.take(chosen), points, fit.names.take_along_dim(chosen[..., None, None], 1)))
-        fit = _Fit(shapes.take(chosen), points, names)
-        return ((_SHAPES_SAY * merit(fit)).softmax(1)[..., None, None] * soft(fit)).sum(1)
+        with torch.no_grad():  # the likeliest shapes name the points once more
+            namings = self.namings(points, mask, logits)
+            chosen = merit(bent(shapes, namings)).topk(min(_VOTERS, len(self.mean))).indices
+            fit = bent(shapes.take(chosen), namings.take_along_dim(chosen[..., None], 1))
+            namings = likeliest(fit.held_out() + advice, mask)
+        fit = bent(shapes.take(chosen), namings)
+        votes = (_SHAPES_SAY * merit(fit)).softmax(1)
+        return (votes[..., None, None] * _soft_names(fit.held_out() + advice, mask)).sum(1)
