@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import numpy as np
 import pytest
 import torch
@@ -58,9 +60,10 @@ def test_a_naming_that_is_drawn_twice_counts_once():
     torch.testing.assert_close(names, torch.tensor([[[0.75, 0.25], [0, 0.75]], [[0, 1], [1, 0]]]))
 
 
-def test_the_search_reaches_a_naming_two_swaps_from_its_start():
-    truth, mask = torch.eye(6).expand(8, 6, 6), torch.ones(8, 6, dtype=torch.bool)
-    starts = torch.tensor([1, 0, 3, 2, 4, 5]).expand(8, 1, 6)
+def test_the_search_mends_the_best_of_many_starts():
+    truth, mask = torch.eye(6)[None], torch.ones(1, 6, dtype=torch.bool)
+    hopeless = [[*first, 0, 1] for first in permutations(range(2, 6))]
+    starts = torch.tensor([[*hopeless, [1, 0, 2, 3, 4, 5]]])
 
     def score(candidates):
         return 10 * (candidates.names * truth[candidates.sets]).sum((1, 2))
@@ -104,7 +107,8 @@ def test_judged_names_do_not_depend_on_the_points_order_or_on_chance():
     points, features, order = torch.randn(5, 7, 2), 5 * torch.randn(5, 7, 4), torch.randperm(7)
     names = namer(points, mask, features)
     torch.testing.assert_close(namer(points[:, order], mask, features[:, order]), names[:, order], atol=1e-3, rtol=0)
-    assert names.sum(1).max() < 1.001 and names.sum(2).max() < 1.001
+    assert names.sum(2).max() < 1.001
+    assert names.sum(1).max() < 1.02  # the network's own names come from few rounds of Sinkhorn
 
 
 def test_names_match_sets_that_each_lack_landmarks_and_are_saved_whole(rng, tmp_path):

@@ -21,7 +21,7 @@ _LEAST_NATS, _LEAST_CHANCE = -15.0, 1e-5
 # The shapes read the same coordinates, and a network is too sure of sets that it has not seen.
 _NETWORK_SAY = 0.3
 # Among whole namings, the say of the log-odds above, of the shapes and of the judge.
-_ODDS_SAY, _SHAPES_SAY, _JUDGE_SAY = 0.25, 0.4, 0.4
+_ODDS_SAY, _SHAPES_SAY, _JUDGE_SAY = 0.25, 0.4, 0.5
 # The chance that the search misses the true naming, and that the network's own names hold.
 _UNFOUND = 0.02
 # Namings are drawn from flattened odds: the more so in training, where the network and the shapes know the answer.

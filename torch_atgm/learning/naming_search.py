@@ -1,4 +1,4 @@
-"""Whole namings of a set, which give each point a landmark or -1: drawing them, and a beam search among them."""
+"""Whole namings of a set, which give each point a landmark or -1: drawing them, and searching among them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.tensors import to_matrix
 
-# In each round, each of the leaders of the beam draws so many namings near itself.
-_ROUNDS, _BEAM, _LEADERS, _DRAWS = 2, 16, 6, 24
+# So many namings are drawn near each of the leading starts, and so many of all are kept. A second round gains nothing.
+_DRAWS, _LEADERS, _KEPT = 24, 6, 16
 
 
 class Candidates(NamedTuple):
@@ -48,15 +48,15 @@ def likeliest(logits: Tensor, mask: Tensor) -> Tensor:
 
 
 class NamingSearch(nn.Module):
-    """A beam search. Its noise is stored, so that a model always gives a set the same names."""
+    """Draws namings near the best of its starts. Its noise is stored, so a set always gets the same names."""
 
     noise: Tensor
 
     def __init__(self, landmarks: int) -> None:
         super().__init__()
         # A point takes the row of its present name, the last for clutter, so the points' order does not matter.
-        noise = rising_gumbel(_DRAWS, _ROUNDS, _LEADERS, landmarks + 1, landmarks)
-        self.register_buffer("noise", noise.movedim(0, 3).contiguous())
+        noise = rising_gumbel(_DRAWS, _LEADERS, landmarks + 1, landmarks)
+        self.register_buffer("noise", noise.movedim(0, 2).contiguous())
 
     @torch.no_grad()
     def forward(
@@ -67,14 +67,12 @@ class NamingSearch(nn.Module):
 
         def best(namings: Tensor) -> Tensor:
             candidates = Candidates.among(namings, landmarks)
-            order = candidates.log_chances(score(candidates)).topk(min(_BEAM, namings.shape[1])).indices
+            order = candidates.log_chances(score(candidates)).topk(min(_KEPT, namings.shape[1])).indices
             return namings.take_along_dim(order[..., None], 1)
 
-        beam = best(starts)
-        for noises in self.noise:
-            draws = (
-                likeliest(nearby(leader)[:, None] + noise[leader].transpose(1, 2), mask)
-                for leader, noise in zip(beam.unbind(1), noises, strict=False)
-            )
-            beam = best(torch.cat([beam, *draws], 1))
-        return Candidates.among(beam, landmarks)
+        starts = best(starts)
+        draws = (
+            likeliest(nearby(leader)[:, None] + noise[leader].transpose(1, 2), mask)
+            for leader, noise in zip(starts.unbind(1), self.noise, strict=False)
+        )
+        return Candidates.among(best(torch.cat([starts, *draws], 1)), landmarks)
