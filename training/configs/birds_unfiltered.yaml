@@ -10,6 +10,7 @@ matcher:
   naming: true
   landmarks: 15
   shapes: 64
+  judge: true
   layer:
     mirror: true
     partial: true
@@ -23,7 +24,7 @@ model:
   scale_learning_rate: 0.02
   weight_decay: 0.1
   unary_loss_weight: 1.0
-  layer_every: 40
+  layer_every: 80
 data:
   name: cub
   keypoints: unfiltered
@@ -35,5 +36,5 @@ data:
   left_right: [[6, 10], [7, 11], [8, 12]]
   pairs_per_epoch: 12800
   batch_size: 64
-  val_pairs: 2000
+  val_pairs: 1000
   test_pairs: 2000
