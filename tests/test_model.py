@@ -1,5 +1,7 @@
 """The default model: features and geometry by their evidence, strays, mirrors and known pairs."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -16,6 +18,7 @@ from torch_atgm import ATGMLayer, match, match_many
 from torch_atgm.datasets import Pair, moving_parts_pair
 from torch_atgm.datasets.pair import in_order
 from torch_atgm.datasets.transforms import turned
+from torch_atgm.model.likeness import likeness_costs
 from torch_atgm.solver.stages import Stages
 
 SEEDS = st.integers(0, 10**6)
@@ -146,13 +149,19 @@ def test_likeness_matches_what_no_warp_does(monkeypatch, partial):
     assert with_likeness >= accuracy(pairs, partial=partial) + 5
 
 
-@given(seed=SEEDS, degrees=st.floats(0, 180))
+@given(seed=SEEDS, degrees=st.floats(10, 180))
 def test_likeness_prefers_no_direction_once_any_turn_is_allowed(seed, degrees):
     rng = np.random.default_rng(seed)
     x, y = rng.standard_normal((2, 6, 2))
-    known = np.arange(6)
-    plain, moved = (match(x, side, known=known, max_rotation=180) for side in (y, turned(y, degrees, rng)))
-    assert float(moved.energy) == pytest.approx(float(plain.energy), abs=1e-6)
+    y, mask, one = y - y.mean(0), torch.ones(1, 6, dtype=torch.bool), torch.ones(1, 1, 1, dtype=torch.float64)
+
+    def costs(side, limit):
+        sets = {"x": torch.tensor(x)[None], "y": torch.tensor(side)[None], "x_mask": mask, "y_mask": mask}
+        return likeness_costs(SimpleNamespace(**sets, shape="square"), np.radians(limit) * one, one)
+
+    moved = turned(y, degrees, rng)
+    torch.testing.assert_close(costs(moved, 180), costs(y, 180))
+    assert not torch.allclose(costs(moved, 45), costs(y, 45), atol=0.01)
 
 
 def test_edge_weights_alone_find_parts_that_shift():
