@@ -55,6 +55,11 @@ class _Fit:
         self._squared = (squared - self._bend.square().sum((2, 3))).clamp_min(0)
         self._count = points.shape[2] * self._seen.sum(2)
 
+    @classmethod
+    def alike(cls, shapes: _Shapes, points: Tensor, names: Tensor) -> "_Fit":
+        """With the same (B, n, L) `names` for every shape."""
+        return cls(shapes, points, names[:, None].expand(-1, shapes.mean.shape[1], -1, -1))
+
     def log_likelihood(self) -> Tensor:
         """(B, S): of the shape, of which landmarks are seen, and of their places."""
         shapes, half = self._shapes, (_FREEDOM + self._count) / 2
@@ -108,26 +113,23 @@ class ShapeMixture(nn.Module):
         """The negative log-likelihood of labelled sets, as a mean over their points."""
         growth = (_GROWTH * torch.randn_like(points[:, :1, :1])).exp()
         points = growth * points + _SHIFT * torch.randn_like(points[:, :1])
-        names = to_matrix(labels, self.mean.shape[1], points.dtype)
+        names, shapes = to_matrix(labels, self.mean.shape[1], points.dtype), self._shapes()
         with torch.no_grad():
-            merit = self._fit(points, names).log_likelihood()
+            merit = _Fit.alike(shapes, points, names).log_likelihood()
             # Balancing over the batch gives every shape sets to learn from.
             merit, chosen = merit.log_softmax(1).log_softmax(0).topk(min(_LEARNERS, len(self.mean)))
-        fit = _Fit(self._shapes().take(chosen), points, names[:, None].expand(-1, chosen.shape[1], -1, -1))
+        fit = _Fit.alike(shapes.take(chosen), points, names)
         clutter = (self._clutter(points) * (mask & (labels < 0))).sum(1) - self.log_clutter.exp()
         return -((fit.log_likelihood() * merit.softmax(1)).sum(1) + clutter).sum() / mask.sum().clamp_min(1)
 
-    def _fit(self, points: Tensor, names: Tensor) -> _Fit:
-        """Every shape, bent to the same (B, n, L) `names`."""
-        return _Fit(self._shapes(), points, names[:, None].expand(-1, len(self.mean), -1, -1))
-
     def log_odds(self, points: Tensor, names: Tensor) -> Tensor:
         """(B,): the log-likelihood of hard (B, n, L) `names`, against all points being clutter."""
-        return self._fit(points, names).log_likelihood().logsumexp(1) - (self._clutter(points) * names.sum(2)).sum(1)
+        fit = _Fit.alike(self._shapes(), points, names)
+        return fit.log_likelihood().logsumexp(1) - (self._clutter(points) * names.sum(2)).sum(1)
 
     def held_out(self, points: Tensor, naming: Tensor) -> Tensor:
         """(B, n, L): the log-odds of each name against clutter, given the other landmarks of a (B, n) `naming`."""
-        fit = self._fit(points, to_matrix(naming, self.mean.shape[1], points.dtype))
+        fit = _Fit.alike(self._shapes(), points, to_matrix(naming, self.mean.shape[1], points.dtype))
         # Flattened, so that shapes which would suit a slightly different naming are heard.
         shares = (fit.log_likelihood() / 2).log_softmax(1)
         return (fit.held_out() + shares[..., None, None]).logsumexp(1) - self._clutter(points)[..., None]
@@ -139,9 +141,10 @@ class ShapeMixture(nn.Module):
     @torch.no_grad()
     def namings(self, points: Tensor, mask: Tensor, logits: Tensor) -> Tensor:
         """(B, S, n): how each shape names the points, given a network's (B, n, L) log-odds against clutter."""
-        advice, fit = self._advice(points, logits), self._fit(points, torch.zeros_like(logits))
+        shapes, advice = self._shapes(), self._advice(points, logits)
+        fit = _Fit.alike(shapes, points, torch.zeros_like(logits))
         for _ in range(_SOFT_ROUNDS):
-            fit = _Fit(self._shapes(), points, _soft_names(fit.held_out() + advice, mask))
+            fit = _Fit(shapes, points, _soft_names(fit.held_out() + advice, mask))
         return likeliest(fit.held_out() + advice, mask)
 
     def forward(self, points: Tensor, mask: Tensor, logits: Tensor) -> Tensor:
