@@ -149,7 +149,7 @@ def test_likeness_matches_what_no_warp_does(monkeypatch, partial):
     assert with_likeness >= accuracy(pairs, partial=partial) + 5
 
 
-@given(seed=SEEDS, degrees=st.floats(10, 180))
+@given(seed=SEEDS, degrees=st.floats(0, 180))
 def test_likeness_prefers_no_direction_once_any_turn_is_allowed(seed, degrees):
     rng = np.random.default_rng(seed)
     x, y = rng.standard_normal((2, 6, 2))
@@ -159,9 +159,8 @@ def test_likeness_prefers_no_direction_once_any_turn_is_allowed(seed, degrees):
         sets = {"x": torch.tensor(x)[None], "y": torch.tensor(side)[None], "x_mask": mask, "y_mask": mask}
         return likeness_costs(SimpleNamespace(**sets, shape="square"), np.radians(limit) * one, one)
 
-    moved = turned(y, degrees, rng)
-    torch.testing.assert_close(costs(moved, 180), costs(y, 180))
-    assert not torch.allclose(costs(moved, 45), costs(y, 45), atol=0.01)
+    torch.testing.assert_close(costs(turned(y, degrees, rng), 180), costs(y, 180))
+    assert not torch.allclose(costs(turned(y, 10, rng), 45), costs(y, 45), atol=0.01)
 
 
 def test_edge_weights_alone_find_parts_that_shift():

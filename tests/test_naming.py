@@ -109,6 +109,7 @@ def test_judged_names_do_not_depend_on_the_points_order_or_on_chance():
     torch.testing.assert_close(namer(points[:, order], mask, features[:, order]), names[:, order], atol=1e-3, rtol=0)
     assert names.sum(2).max() < 1.001
     assert names.sum(1).max() < 1.02  # the network's own names come from few rounds of Sinkhorn
+    assert namer._judged(points, mask, 3 * torch.randn(5, 7, 8)).sum(1).max() < 1.001
 
 
 def test_names_match_sets_that_each_lack_landmarks_and_are_saved_whole(rng, tmp_path):
