@@ -12,8 +12,8 @@ from tqdm import tqdm
 from benchmarks.harness import Run, percent
 from benchmarks.suites import Suite, accuracy_suites, hard_suites
 from torch_atgm.datasets import Pair
-from torch_atgm.model.constants import MODEL, POSTERIOR
-from torch_atgm.solver.effort import Effort
+from torch_atgm.search.constants import MODEL, POSTERIOR
+from torch_atgm.search.effort import Effort
 
 _SUITES = (
     "House 20-vs-30",
@@ -37,7 +37,7 @@ def _effort(**changes: Any) -> Variant:
 
 
 def _model(**changes: float) -> Variant:
-    return partial(patch, "torch_atgm.model.energy.MODEL", MODEL._replace(**changes))
+    return partial(patch, "torch_atgm.search.small.energy.MODEL", MODEL._replace(**changes))
 
 
 @contextmanager
@@ -54,7 +54,7 @@ _VARIANTS: dict[str, Variant] = {
     "No steps on F": _effort(edge_steps=0),
     "No Frank-Wolfe": _effort(frank_wolfe_steps=0),
     "The best candidate, not the vote": partial(
-        patch, "torch_atgm.model.posterior.POSTERIOR", POSTERIOR._replace(temperature=1e-3)
+        patch, "torch_atgm.search.small.posterior.POSTERIOR", POSTERIOR._replace(temperature=1e-3)
     ),
     "Hardly any strays": _model(prior_inliers=1e12),
     "No prior on the pose": _model(centre_pull=0.0, scale_pull=0.0, turn_pull=0.0),

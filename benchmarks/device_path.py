@@ -11,8 +11,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_atgm.model.problem import Problem
-from torch_atgm.solver import search
-from torch_atgm.solver.effort import Effort
+from torch_atgm.search.effort import Effort
+from torch_atgm.search.small import run as search
 
 _READS = ("tolist", "item", "cpu", "__bool__", "__float__", "__int__")
 

@@ -16,7 +16,7 @@ from benchmarks.speed import house_pairs, training_batch
 from benchmarks.suites import Suite, accuracy_suites, hard_suites
 from torch_atgm import ATGMLayer, match_many
 from torch_atgm.datasets import Pair
-from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
+from torch_atgm.search.effort import LARGE_ENTRIES, Effort
 
 # Each suite of small pairs is cut to about so many entries of m x n in all.
 _ENTRIES = 200_000

@@ -17,7 +17,7 @@ from tests import fake_backward
 from tests.helpers import FIELDS, ROOT, easy_pair, ragged_batch, run_python, tracked
 from torch_atgm import ATGMLayer, match, tensors
 from torch_atgm.assignment import device
-from torch_atgm.solver.effort import Effort
+from torch_atgm.search.effort import Effort
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton runs on Linux only")
 

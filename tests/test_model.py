@@ -18,8 +18,8 @@ from torch_atgm import ATGMLayer, match, match_many
 from torch_atgm.datasets import Pair, moving_parts_pair
 from torch_atgm.datasets.pair import in_order
 from torch_atgm.datasets.transforms import turned
-from torch_atgm.model.likeness import likeness_costs
-from torch_atgm.solver.stages import Stages
+from torch_atgm.search.small.likeness import likeness_costs
+from torch_atgm.search.small.stages import Stages
 
 SEEDS = st.integers(0, 10**6)
 

@@ -13,7 +13,9 @@ from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
 from tests.helpers import FIELDS, ROOT, ragged_batch, run_python, tracked
-from torch_atgm import ATGMLayer, Matching, match
+from torch_atgm import ATGMLayer, Matching, Transform, match
+from torch_atgm.datasets import Keypoints
+from torch_atgm.learning import load_model
 from torch_atgm.pipeline import outputs
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -168,7 +170,7 @@ def test_the_papers_method_gives_the_matches_of_version_0_1():
 
 LAYERS = [
     *({"tensors", "eager", "files"}, {"assignment"}, {"geometry"}, {"options", "model", "transform"}, {"matching"}),
-    *({"solver"}, {"paper"}, {"pipeline"}, {"layer"}, {"functional"}, {"datasets"}, {"learning"}, {"cli"}),
+    *({"solver"}, {"paper", "search"}, {"pipeline"}, {"layer"}, {"functional"}, {"datasets"}, {"learning"}, {"cli"}),
 ]
 
 
@@ -179,3 +181,30 @@ def test_imports_point_one_way():
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         used = {module.split(".")[1] for module in modules if module.startswith("torch_atgm.")} - {own}
         assert own == "__init__" or all(height[name] < height[own] for name in used), (path, used)
+
+
+def test_what_version_0_2_saved_still_opens():
+    x = np.random.default_rng(0).random((8, 2))
+    y, backwards = 2 * x[::-1] + 1, list(range(7, -1, -1))
+    old = torch.load(FIXTURES / "matching-0.2.pt")
+    assert set(old) == set(FIELDS) and old.indices.tolist() == backwards
+    for transform in old.transform, Transform.load(FIXTURES / "transform-format-1.pt"):
+        np.testing.assert_allclose(transform(x), y[::-1], atol=1e-4)
+    moved = Transform.load(FIXTURES / "transform-format-1-large.pt")([[0.5, 0.25]])
+    np.testing.assert_allclose(moved, [[2.0199, 1.5137]], atol=1e-4)
+    layer = torch.load(FIXTURES / "layer-0.2.pt", weights_only=False)
+    assert list(layer.state_dict()) == ["temperature"] and layer(x, y).indices.tolist() == backwards
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_models_of_version_0_2_still_match(pickled):
+    def opened(kind):
+        if pickled:
+            return torch.load(FIXTURES / f"pickled-{kind}-0.2.pt", weights_only=False)
+        return load_model(FIXTURES / f"{kind}-format-2.pt")
+
+    rng = np.random.default_rng(0)
+    x = Keypoints(rng.random((8, 2)), np.arange(8), features=rng.standard_normal((8, 3)).astype(np.float32))
+    y = x.take(np.arange(7, -1, -1))
+    assert opened("model").match(x, y).indices.tolist() == y.labels.tolist()
+    assert opened("atlas").match(2 * y.points + 1).indices.tolist() == y.labels.tolist()

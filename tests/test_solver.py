@@ -12,19 +12,19 @@ from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.geometry.weights import short_delaunay_edges
-from torch_atgm.model import prior
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import PRIOR
-from torch_atgm.model.edges import EdgeTerm
-from torch_atgm.model.energy import Energy
 from torch_atgm.model.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.model.problem import Problem, Scales
 from torch_atgm.paper.outliers import ratio_test
 from torch_atgm.paper.shape_context import shape_context_cost
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import gather_inputs
-from torch_atgm.solver.descent import Step, descend
-from torch_atgm.solver.effort import Effort
+from torch_atgm.search.constants import PRIOR
+from torch_atgm.search.effort import Effort
+from torch_atgm.search.small import prior
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.descent import Step, descend
+from torch_atgm.search.small.edge_term import EdgeTerm
+from torch_atgm.search.small.energy import Energy
 from torch_atgm.solver.frank_wolfe import frank_wolfe
 
 

@@ -22,7 +22,7 @@ from torch_atgm.options import check_choice
 from torch_atgm.paper.algorithm import find_inliers
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
-from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
+from torch_atgm.search.effort import LARGE_ENTRIES, Effort
 from torch_atgm.tensors import outer_mask, take_block, to_host
 
 _PER_PAIR = ("x_mask", "y_mask", "unary", "edge_weights", "shift_weights", "known", "x_features", "y_features")

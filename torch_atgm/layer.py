@@ -11,7 +11,7 @@ from torch_atgm.matching import Matching
 from torch_atgm.options import LEARNABLE, Method, Options, check_learnable
 from torch_atgm.pipeline.custom_op import has_fixed_form, match_in_graph
 from torch_atgm.pipeline.run import run_match
-from torch_atgm.solver.effort import Effort
+from torch_atgm.search.effort import Effort
 
 
 class ATGMLayer(nn.Module):
@@ -67,6 +67,9 @@ class ATGMLayer(nn.Module):
         if name in Options.__dataclass_fields__:  # it would be stored and silently ignored
             raise AttributeError(f"{name} is fixed when the layer is built; make a new ATGMLayer({name}=...)")
         super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_effort"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_effort": Effort()})  # it belongs to the release, not to the saved layer

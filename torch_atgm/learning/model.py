@@ -16,7 +16,7 @@ from torch_atgm.learning.refiner import MatchRefiner
 from torch_atgm.learning.relative_encoder import RelativeEncoder
 from torch_atgm.learning.weights import Kind, NetworkWeights, TemplateWeights
 from torch_atgm.matching import Matching, unpadded
-from torch_atgm.model.constants import UNARY_NATS
+from torch_atgm.model.unary import UNARY_NATS
 from torch_atgm.options import LEARNABLE, check_choice
 from torch_atgm.pipeline.inputs import as_tensor
 

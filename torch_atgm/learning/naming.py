@@ -12,7 +12,7 @@ from torch_atgm.learning.naming_judge import NamingJudge
 from torch_atgm.learning.naming_search import Candidates, NamingSearch
 from torch_atgm.learning.points import normalised
 from torch_atgm.learning.shape_mixture import ShapeMixture
-from torch_atgm.model.constants import UNARY_NATS
+from torch_atgm.model.unary import UNARY_NATS
 from torch_atgm.tensors import without_autocast
 
 _SINKHORN_ITERATIONS = 10

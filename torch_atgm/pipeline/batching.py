@@ -15,11 +15,11 @@ from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
 from torch_atgm.geometry.frames import Frame, canonical_order, normalise_about
 from torch_atgm.geometry.weights import on_edges
-from torch_atgm.model.energy import geometry_factor
 from torch_atgm.model.problem import Problem, Scales
 from torch_atgm.options import Options
 from torch_atgm.pipeline.inputs import Inputs, PairError, check_values
-from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
+from torch_atgm.search.effort import LARGE_ENTRIES, Effort
+from torch_atgm.search.small.energy import geometry_factor
 from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_device, to_host
 
 # Bytes of working memory per chunk. A CPU gains nothing from more; a GPU wants few, full launches.

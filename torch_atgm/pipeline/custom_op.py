@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_atgm.matching import FIELDS, MATRICES, Matching
 from torch_atgm.options import LEARNABLE, Options
 from torch_atgm.pipeline.run import run_match
-from torch_atgm.solver.effort import LARGE_ENTRIES, Effort
+from torch_atgm.search.effort import LARGE_ENTRIES, Effort
 
 _AUTOGRAD_KEYS = ("AutogradFunctionality", "AutogradOther", "AutogradNestedTensor", "ADInplaceOrView")
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import squared_distances
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import MODEL, PRIOR
-from torch_atgm.model.energy import Energy
-from torch_atgm.model.posterior import Posterior, evidence, explain
-from torch_atgm.model.prior import landmarks
-from torch_atgm.model.warp import Warp
 from torch_atgm.pipeline.batching import Chunk
+from torch_atgm.search.constants import MODEL, PRIOR
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.posterior import Posterior, evidence, explain
+from torch_atgm.search.small.prior import landmarks
+from torch_atgm.search.small.warp import Warp
 from torch_atgm.tensors import take_matched, to_matrix
 from torch_atgm.transform import PairMap
 

@@ -10,19 +10,19 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_atgm.geometry.cloud import Cloud
-from torch_atgm.model.constants import NEUTRAL_PRICE, UNARY_NATS
-from torch_atgm.model.energy import Energy
-from torch_atgm.model.local_warp import LargePair
-from torch_atgm.model.sparse_unary import SparseUnary
+from torch_atgm.model.unary import NEUTRAL_PRICE, UNARY_NATS
 from torch_atgm.options import Options
 from torch_atgm.paper.algorithm import solve_paper
 from torch_atgm.pipeline.batching import Chunk, dense_bytes
 from torch_atgm.pipeline.outputs import DenseOutputs, Outputs
 from torch_atgm.pipeline.sparse_outputs import SparseOutputs
-from torch_atgm.solver.effort import LARGE_ENTRIES
-from torch_atgm.solver.search import search
-from torch_atgm.solver.sparse_search import Report, finish, from_alignment, grow, weighed
-from torch_atgm.solver.surfaces import align, is_surface, shares_points
+from torch_atgm.search.effort import LARGE_ENTRIES
+from torch_atgm.search.large.local_warp import LargePair
+from torch_atgm.search.large.run import Report, finish, from_alignment, grow, weighed
+from torch_atgm.search.large.sparse_unary import SparseUnary
+from torch_atgm.search.large.surfaces import align, is_surface, shares_points
+from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.run import search
 from torch_atgm.tensors import to_host
 
 # Up to so many entries the dense search is tried where no seed grows, and up to the second also where one grew over

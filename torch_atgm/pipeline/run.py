@@ -16,7 +16,7 @@ from torch_atgm.pipeline.fields import BatchFields, in_custom_function
 from torch_atgm.pipeline.inputs import gather_inputs
 from torch_atgm.pipeline.interrupts import interruptible
 from torch_atgm.pipeline.routing import solve_chunk
-from torch_atgm.solver.effort import Effort
+from torch_atgm.search.effort import Effort
 from torch_atgm.tensors import to_host, without_autocast
 
 

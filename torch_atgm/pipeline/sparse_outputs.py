@@ -10,13 +10,13 @@ from torch import Tensor
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.moving_fit import MovingMap, similar_linear
-from torch_atgm.model.constants import LOCAL
-from torch_atgm.model.local_warp import student_level
-from torch_atgm.model.posterior import CERTAIN, SINKHORN_ITERATIONS
-from torch_atgm.model.unary import MOST_NATS
 from torch_atgm.pipeline.batching import Chunk
 from torch_atgm.pipeline.outputs import Outputs
-from torch_atgm.solver.sparse_search import SparseAnswer
+from torch_atgm.search.constants import LOCAL
+from torch_atgm.search.large.local_warp import student_level
+from torch_atgm.search.large.run import SparseAnswer
+from torch_atgm.search.small.posterior import CERTAIN, SINKHORN_ITERATIONS
+from torch_atgm.search.unary import MOST_NATS
 from torch_atgm.tensors import to_matrix
 
 

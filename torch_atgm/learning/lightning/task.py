@@ -19,7 +19,7 @@ from torch_atgm.learning.metrics import LEAST_PROBABILITY, match_scores
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.shape_mixture import ShapeMixture
 from torch_atgm.learning.weights import TemplateWeights
-from torch_atgm.model.constants import UNARY_NATS
+from torch_atgm.model.unary import UNARY_NATS
 from torch_atgm.options import check_choice
 from torch_atgm.tensors import outer_mask, without_autocast
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import bdtrc
 
 from torch_atgm.geometry.cloud import Cloud, Integers
-from torch_atgm.model.local_warp import Anchors, LargePair, LocalWarp
-from torch_atgm.model.sparse_unary import spread_over
-from torch_atgm.solver.growth import Growth
-from torch_atgm.solver.patterns import Scan, find_patches
+from torch_atgm.search.large.growth import Growth
+from torch_atgm.search.large.local_warp import Anchors, LargePair, LocalWarp
+from torch_atgm.search.large.sparse_unary import spread_over
+from torch_atgm.search.patterns import Scan, find_patches
 
 # Costs read in looking for distinctive descriptors.
 _DESCRIPTOR_ENTRIES = 1 << 27

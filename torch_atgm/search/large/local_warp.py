@@ -16,8 +16,8 @@ import torch
 
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers, blocks
 from torch_atgm.geometry.moving_fit import MovingMap
-from torch_atgm.model.constants import LOCAL
-from torch_atgm.model.sparse_unary import SparseUnary
+from torch_atgm.search.constants import LOCAL
+from torch_atgm.search.large.sparse_unary import SparseUnary
 
 
 @dataclass(frozen=True)

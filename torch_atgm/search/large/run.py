@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_atgm.geometry.cloud import Floats, Integers
-from torch_atgm.model.local_warp import Anchors, LargePair, LocalWarp
-from torch_atgm.solver.growth import Growth
-from torch_atgm.solver.leftovers import complete, find_strays, nearest_samples
-from torch_atgm.solver.refinement import Refined, refine
-from torch_atgm.solver.seeds import descriptor_anchors, grow_patterns
-from torch_atgm.solver.surfaces import Alignment
+from torch_atgm.search.large.growth import Growth
+from torch_atgm.search.large.leftovers import complete, find_strays, nearest_samples
+from torch_atgm.search.large.local_warp import Anchors, LargePair, LocalWarp
+from torch_atgm.search.large.refinement import Refined, refine
+from torch_atgm.search.large.seeds import descriptor_anchors, grow_patterns
+from torch_atgm.search.large.surfaces import Alignment
 
 Report = Callable[[int], object]
 

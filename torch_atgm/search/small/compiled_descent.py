@@ -15,9 +15,9 @@ from torch import Tensor
 from torch_atgm.assignment.compiled import compiled, share_out, vectorised
 from torch_atgm.assignment.shortest_path import Floats, Integers, solve_any, workspace
 from torch_atgm.geometry.compiled_pose import fit_pose
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import Constants
-from torch_atgm.model.energy import CLEAR_MARGIN, Energy
+from torch_atgm.search.constants import Constants
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.energy import CLEAR_MARGIN, Energy
 
 Flags = NDArray[np.bool_]
 _TINY = 1e-9

@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 
 from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers
-from torch_atgm.model.local_warp import LargePair
-from torch_atgm.model.sparse_unary import spread_over
-from torch_atgm.model.unary import MASK_NATS, MOST_NATS
+from torch_atgm.search.large.local_warp import LargePair
+from torch_atgm.search.large.sparse_unary import spread_over
+from torch_atgm.search.unary import MASK_NATS, MOST_NATS
 
 # Up to this many entries, the leftovers are assigned exactly; descriptors are compared up to the second.
 _EXACT_ENTRIES, _DESCRIPTOR_ENTRIES = 1 << 20, 1 << 30

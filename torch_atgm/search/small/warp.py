@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.similarity import Similarity
-from torch_atgm.model.constants import Constants
+from torch_atgm.search.constants import Constants
 from torch_atgm.tensors import times
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import POSTERIOR
-from torch_atgm.model.energy import Energy
 from torch_atgm.model.problem import Problem
-from torch_atgm.solver.effort import Effort
-from torch_atgm.solver.stages import Stages
+from torch_atgm.search.constants import POSTERIOR
+from torch_atgm.search.effort import Effort
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.stages import Stages
 from torch_atgm.tensors import to_device
 
 

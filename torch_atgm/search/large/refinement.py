@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.geometry.cloud import Floats, Integers, blocks
-from torch_atgm.model.constants import LOCAL
-from torch_atgm.model.local_warp import Anchors, LargePair, LocalWarp, Placement, evidence, log_student
-from torch_atgm.model.sparse_unary import spread_over
+from torch_atgm.search.constants import LOCAL
+from torch_atgm.search.large.local_warp import Anchors, LargePair, LocalWarp, Placement, evidence, log_student
+from torch_atgm.search.large.sparse_unary import spread_over
 
 _ROUNDS = 20
 # It has settled once fewer than this share of the anchors are new.

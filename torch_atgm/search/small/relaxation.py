@@ -10,11 +10,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import SHIFT_SHARE
-from torch_atgm.model.edges import EdgeTerm, fit_variance
-from torch_atgm.model.energy import Energy
 from torch_atgm.model.objectives import edge_discrepancy, shift_roughness
+from torch_atgm.model.unary import SHIFT_SHARE
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.edge_term import EdgeTerm, fit_variance
+from torch_atgm.search.small.energy import Energy
 from torch_atgm.solver.frank_wolfe import frank_wolfe
 from torch_atgm.tensors import to_matrix
 

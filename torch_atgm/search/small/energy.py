@@ -18,15 +18,16 @@ from torch import Tensor
 
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.similarity import Similarity, fit_similarity
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import EDGE_SHARE, MODEL, NEUTRAL_PRICE, PRIOR, SHIFT_SHARE, UNARY, UNARY_NATS
-from torch_atgm.model.density import DENSITY_POINTS, log_density
-from torch_atgm.model.edges import EdgeTerm
-from torch_atgm.model.likeness import likeness_costs
-from torch_atgm.model.prior import JITTERS, prior_features
 from torch_atgm.model.problem import Problem, Scales
-from torch_atgm.model.unary import MOST_NATS, FittedUnary
-from torch_atgm.model.warp import Warp
+from torch_atgm.model.unary import EDGE_SHARE, NEUTRAL_PRICE, SHIFT_SHARE, UNARY_NATS
+from torch_atgm.search.constants import MODEL, PRIOR, UNARY
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.density import DENSITY_POINTS, log_density
+from torch_atgm.search.small.edge_term import EdgeTerm
+from torch_atgm.search.small.likeness import likeness_costs
+from torch_atgm.search.small.prior import JITTERS, prior_features
+from torch_atgm.search.small.warp import Warp
+from torch_atgm.search.unary import MOST_NATS, FittedUnary
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
 # A partner is clear if it is this many times nearer to its point's held-out place than any other.
@@ -119,7 +120,7 @@ class Energy:
     @cached_property
     def arrays(self) -> tuple[np.ndarray, ...]:
         """What the compiled descent reads, but for the unary."""
-        from torch_atgm.model.compiled_prior import log_densities, smooth_features  # Numba is slow to import
+        from torch_atgm.search.small.compiled_prior import log_densities, smooth_features  # Numba is slow to import
 
         problem = self.problem
         x, y = (np.ascontiguousarray(side.detach().numpy().transpose(0, 2, 1)) for side in (problem.x, problem.y))

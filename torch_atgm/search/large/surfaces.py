@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers, blocks
 from torch_atgm.geometry.poses import mirror_signs
-from torch_atgm.model.local_warp import LargePair
-from torch_atgm.model.sparse_unary import spread_over
+from torch_atgm.search.large.local_warp import LargePair
+from torch_atgm.search.large.sparse_unary import spread_over
 
 # y is thinned to this many points, and so many points of x move in the search and at the end.
 _TARGETS, _PROBES, _FINAL_PROBES = 20_000, 300, 3000

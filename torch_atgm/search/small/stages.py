@@ -13,16 +13,16 @@ from torch.nn.functional import pad
 
 from torch_atgm import tensors
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import LIKENESS, UNARY
-from torch_atgm.model.edges import EdgeTerm
-from torch_atgm.model.energy import Energy
-from torch_atgm.model.posterior import evidence, topped_up, vote
-from torch_atgm.solver.descent import Step, descend
-from torch_atgm.solver.effort import Effort
-from torch_atgm.solver.patterns import Seed, find_patches
-from torch_atgm.solver.relaxation import graduate
-from torch_atgm.solver.seeds import scans
+from torch_atgm.search.constants import LIKENESS, UNARY
+from torch_atgm.search.effort import Effort
+from torch_atgm.search.large.seeds import scans
+from torch_atgm.search.patterns import Seed, find_patches
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.descent import Step, descend
+from torch_atgm.search.small.edge_term import EdgeTerm
+from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.posterior import evidence, topped_up, vote
+from torch_atgm.search.small.relaxation import graduate
 from torch_atgm.tensors import to_device, to_host
 
 _POOL, _SHAKEN = 12, 3

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import distances, squared_distances
-from torch_atgm.model.constants import LIKENESS
 from torch_atgm.model.problem import Problem
+from torch_atgm.search.constants import LIKENESS
 from torch_atgm.tensors import outer_mask
 
 # Place counts in full up to this limit of the turn, and fades to nothing at any turn.

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.constants import MODEL, POSTERIOR, UNARY
-from torch_atgm.model.density import log_density
-from torch_atgm.model.energy import Energy
-from torch_atgm.model.unary import FittedUnary
+from torch_atgm.search.constants import MODEL, POSTERIOR, UNARY
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.density import log_density
+from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.unary import FittedUnary
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
 SINKHORN_ITERATIONS = 12

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import farthest_points, squared_distances
-from torch_atgm.model.constants import PRIOR
+from torch_atgm.search.constants import PRIOR
 from torch_atgm.tensors import outer_mask, prefix_mask, take_rows
 
 # Enough for repeated points, at each precision.

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import distances
-from torch_atgm.model.constants import EDGE_SHARE
 from torch_atgm.model.objectives import edge_discrepancy
 from torch_atgm.model.problem import Problem
+from torch_atgm.model.unary import EDGE_SHARE
 from torch_atgm.tensors import take_rows
 
 # Mean squared errors below the first are as good as exact; the second is chance's, in squared spacings.

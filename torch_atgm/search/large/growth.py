@@ -8,8 +8,8 @@ import torch
 
 from torch_atgm.geometry.cloud import Floats, Integers
 from torch_atgm.geometry.moving_fit import moving_fit, overall_linear
-from torch_atgm.model.local_warp import Anchors, LargePair
-from torch_atgm.solver.effort import GROWTH
+from torch_atgm.search.effort import GROWTH
+from torch_atgm.search.large.local_warp import Anchors, LargePair
 
 _CANDIDATES = 3
 

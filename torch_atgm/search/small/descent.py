@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import squared_distances
-from torch_atgm.model.candidates import Candidates
-from torch_atgm.model.energy import Energy
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.energy import Energy
 from torch_atgm.tensors import take_matched
 
 
@@ -41,7 +41,7 @@ def descend(
     The first step starts from the (B, S, m, d) positions `placed`, or from the candidates' shifts plus `kicks`.
     """
     if runs_compiled(energy):
-        from torch_atgm.solver.compiled_descent import descend_compiled  # Numba is slow to import
+        from torch_atgm.search.small.compiled_descent import descend_compiled  # Numba is slow to import
 
         found = descend_compiled(energy, start, steps, placed, kicks, refits, active)
     else:

@@ -1,0 +1,1 @@
+"""Where to start when features do not say."""

@@ -1,0 +1,74 @@
+"""The search's tuned constants: how much of each move it makes."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+# Above this many entries in m x n, an assignment from a wrong pose is too slow to try many.
+LARGE_ENTRIES = 200 * 200
+_WIDE_TURN = 60
+
+
+@dataclass(frozen=True)
+class Effort:
+    """For the dense search. More of each finds more, in more time; the benchmark's ablation turns them off."""
+
+    # Poses to start from. The first few go alone, and an easy pair ends there.
+    poses: int = 32
+    first_poses: int = 4
+    survivors: int = 8
+    # Patches to grow from, for pairs with more than `seeded_above` points on a side.
+    seeds: int = 6
+    seeded_above: int = 24
+    # Each round kicks the best few candidates `shakes` times, by `kick` to `widest_kick` RMS radii.
+    rounds: int = 12
+    shakes: int = 18
+    kick: float = 0.08
+    widest_kick: float = 0.4
+    # How far a point reaches for a partner at stiffness 1, in RMS radii times n^(1/d). Less suits sets that lack
+    # many partners, and more suits strong bends.
+    reach: float = 3.5
+    # A pair is settled once it has no strays, and this share of its points have no rival nearby.
+    settled: float = 0.9
+    # Once more points than these pin the warp, a few may be unclear. A longer run could have slid along a contour.
+    pinning_points: int = 10
+    few_unclear: int = 5
+    # Given edge weights: assignments on F's local costs, and steps for each charge of the relaxation.
+    edge_steps: int = 4
+    frank_wolfe_steps: int = 6
+    likeness: bool = True
+    # An accelerator hands the pairs in doubt to the CPU if their m x n entries are no more than these in all. The later
+    # stages launch thousands of operations however few pairs need them, and the CPU takes milliseconds for a pair.
+    host_entries: int = 10_000
+
+    def fitted(self, m: int, n: int, dim: int, max_rotation: float, partial: bool) -> Self:
+        """The effort for one pair."""
+        turns = 1 if max_rotation <= _WIDE_TURN else 2 if dim <= 2 else 4
+        effort = replace(self, poses=self.poses * max(turns, 1 + partial))
+        if turns > 1:  # a good match may then have a rival as good, far away
+            effort = replace(effort, first_poses=effort.poses)
+        if LARGE_ENTRIES < m * n <= 4 * LARGE_ENTRIES:
+            return replace(effort, poses=effort.poses // 2, survivors=3, rounds=min(2, self.rounds))
+        if m * n > 4 * LARGE_ENTRIES:
+            return replace(effort, poses=turns**2, first_poses=1, survivors=1, seeds=min(2, self.seeds), rounds=0)
+        return effort
+
+
+class GrowthConstants(NamedTuple):
+    """For large pairs. Noise is in spacings of y."""
+
+    # The noise that growth may believe in. A wider range follows rougher pairs, and runs on further into clutter.
+    least_noise: float = 0.02
+    most_noise: float = 0.22
+    # How much of each point's own error goes into the noise that it hands on.
+    noise_step: float = 0.15
+    # How much the local map changes from one ring to the next. More follows sharper bends; less averages more noise.
+    drift: float = 0.07
+    # The log-chance that a point inside an object has no partner. Lower stops sooner in clutter.
+    miss_merit: float = -1.2
+    # How many times likelier than all else a partner must be.
+    clarity: float = 1.5
+    # An object that gains so many points is kept, however little each says.
+    sure_size: int = 150
+
+
+GROWTH = GrowthConstants()

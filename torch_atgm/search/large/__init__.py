@@ -1,0 +1,1 @@
+"""The search for one large pair, on k-d trees, and its model."""

@@ -1,0 +1,1 @@
+"""The search among whole matches of a small pair, and its model."""
