@@ -6,7 +6,6 @@ from pathlib import Path
 
 from benchmarks.ablation import run_ablation
 from benchmarks.accuracy import run_accuracy
-from benchmarks.devices import run_devices
 from benchmarks.harness import ROOT, Run
 from benchmarks.keypoints import run_atlas, run_keypoints
 from benchmarks.large import run_large, run_photographs
@@ -25,7 +24,6 @@ _BENCHMARKS = {
     "photographs": run_photographs,
     "ablation": run_ablation,
     "speed": run_speed,
-    "devices": run_devices,
     "scaling": run_scaling,
     "keypoints": run_keypoints,
     "atlas": run_atlas,

@@ -142,12 +142,12 @@ def train_and_test(
         encoder.eval()
         found = {
             "layer": with_layer(batch).indices,
-            "alone": _rounded(without_layer(batch), batch, setting.filtered),
+            "alone": rounded(without_layer(batch), batch, setting.filtered),
         }
     return {name: 100 * float(match_scores(indices, batch.truth).f1.mean()) for name, indices in found.items()}
 
 
-def _rounded(log_probs: Tensor, batch: Batch, filtered: bool) -> Tensor:
+def rounded(log_probs: Tensor, batch: Batch, filtered: bool) -> Tensor:
     """One LAP. With a dustbin it is on the probabilities, and keeps those above 0.3, near the best for F1."""
     indices = torch.full_like(batch.truth, -1)
     for k, (m, n) in enumerate(zip(batch.x_mask.sum(1), batch.y_mask.sum(1), strict=True)):

@@ -156,7 +156,7 @@ def spoiled(shape, value):
         ({"x": [[1, 2], [3]]}, "x is ragged"),
         ({"x": "points.csv"}, "x must hold real numbers"),
         ({"max_rotaton": 3}, "did you mean 'max_rotation'"),
-        ({"method": "papers"}, "method must be 'multistart' or 'paper'"),
+        ({"method": "papers"}, "method must be 'multistart' or 'frank_wolfe' or 'paper'"),
         ({"lap": "hungarian"}, "lap must be"),
         ({"max_rotation": 360}, "from 0 to 180"),
         ({"temperature": 0}, "temperature must be a positive"),

@@ -18,8 +18,8 @@ from torch_atgm import ATGMLayer, match, match_many
 from torch_atgm.datasets import Pair, moving_parts_pair
 from torch_atgm.datasets.pair import in_order
 from torch_atgm.datasets.transforms import turned
+from torch_atgm.search.small import stages
 from torch_atgm.search.small.likeness import likeness_costs
-from torch_atgm.search.small.stages import Stages
 
 SEEDS = st.integers(0, 10**6)
 
@@ -145,7 +145,7 @@ def creature(rng):
 def test_likeness_matches_what_no_warp_does(monkeypatch, partial):
     pairs = drawn(lambda rng: Pair(creature(rng), creature(rng)), 100)
     with_likeness = accuracy(pairs, partial=partial)
-    monkeypatch.setattr(Stages, "_from_likeness", lambda _: None)
+    monkeypatch.setattr(stages, "with_likeness", lambda energy, effort, active, pool: (energy, pool))
     assert with_likeness >= accuracy(pairs, partial=partial) + 5
 
 

@@ -16,7 +16,7 @@ from tests.helpers import FIELDS, ROOT, ragged_batch, run_python, tracked
 from torch_atgm import ATGMLayer, Matching, Transform, match
 from torch_atgm.datasets import Keypoints
 from torch_atgm.learning import load_model
-from torch_atgm.pipeline import outputs
+from torch_atgm.pipeline import dense_outputs
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -38,8 +38,8 @@ def test_it_is_a_pytree_that_moves_detaches_and_indexes(result):
 
 
 def test_reading_only_indices_computes_nothing_else(rng, monkeypatch):
-    monkeypatch.setattr(outputs, "Posterior", None)
-    monkeypatch.setattr(outputs, "explain", None)
+    monkeypatch.setattr(dense_outputs, "posterior", None)
+    monkeypatch.setattr(dense_outputs, "explain", None)
     result = ATGMLayer()(**ragged_batch(rng))
     assert result.detach().cpu()[0].indices.max() >= 0
     with pytest.raises(TypeError):
@@ -169,8 +169,17 @@ def test_the_papers_method_gives_the_matches_of_version_0_1():
 
 
 LAYERS = [
-    *({"tensors", "eager", "files"}, {"assignment"}, {"geometry"}, {"options", "model", "transform"}, {"matching"}),
-    *({"solver"}, {"paper", "search"}, {"pipeline"}, {"layer"}, {"functional"}, {"datasets"}, {"learning"}, {"cli"}),
+    *({"tensors", "eager", "files"}, {"assignment"}, {"geometry"}, {"model", "transform"}, {"options", "matching"}),
+    *(
+        {"solver"},
+        {"paper", "search"},
+        {"pipeline"},
+        {"layer"},
+        {"functional"},
+        {"graphs", "many_sets", "datasets"},
+        {"learning"},
+        {"cli"},
+    ),
 ]
 
 

@@ -1,10 +1,9 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize
 
+from tests import reference_descent
 from tests.helpers import easy_pair, ragged_batch
 from torch_atgm import ATGMLayer, match, remove_outliers
 from torch_atgm.assignment import compiled
@@ -22,7 +21,7 @@ from torch_atgm.search.constants import PRIOR
 from torch_atgm.search.effort import Effort
 from torch_atgm.search.small import prior
 from torch_atgm.search.small.candidates import Candidates
-from torch_atgm.search.small.descent import Step, descend
+from torch_atgm.search.small.descent import BEYOND_LIMIT, Step, descend
 from torch_atgm.search.small.edge_term import EdgeTerm
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.solver.frank_wolfe import frank_wolfe
@@ -199,7 +198,7 @@ def test_the_compiled_descent_takes_the_same_steps_as_the_tensor_form(
     layer = ATGMLayer(max_rotation=max_rotation, mirror=True, **options)
     (chunk,) = split_batch(inputs, layer._options, Scales(0.7, 1.2, 0.8, 1.1), Effort(), True)
     problem, everyone = chunk.problem, torch.ones(len(sizes), dtype=torch.bool)
-    forms = Energy(problem), Energy(replace(problem, assigner=replace(problem.assigner, backend="scipy")))
+    energy = Energy(problem)
     placed = spread_poses(problem.x, 4, problem.shape, max_rotation)
     signs = torch.tensor(mirror_signs(dim, True, np.pi)).repeat(2, 1)
     start = Candidates.of(torch.full(placed.shape[:3], -1), signs, 1.0)
@@ -208,11 +207,13 @@ def test_the_compiled_descent_takes_the_same_steps_as_the_tensor_form(
         ([Step(0.5, 9), Step()], {"kicks": 0.1 * torch.randn_like(placed)}),
         ([Step(caution=0.3), Step(), Step()], {}),
     ):
-        found, expected = (descend(energy, start, steps, everyone, **given) for energy in forms)
+        found = descend(energy, start, steps, everyone, **given)
+        found = found._replace(energy=found.energy - BEYOND_LIMIT * (found.energy > BEYOND_LIMIT / 2).double())
+        expected = reference_descent.descend(energy, start, steps, **given)
         # Fewer inliers leave the turn open, and the two forms may settle that differently.
         fixed = (expected.inliers.sum(2) > dim) & (start.inliers.sum(2) > dim if "placed" not in given else True)
         assert fixed.any()
-        for name in ("indices", "inliers", "stiffness", "energy", "clear"):
+        for name in ("indices", "inliers", "stiffness", "energy"):
             torch.testing.assert_close(
                 getattr(found, name)[fixed], getattr(expected, name)[fixed], rtol=1e-5, atol=1e-5
             )

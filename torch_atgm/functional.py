@@ -12,9 +12,8 @@ from torch.nn.functional import pad
 from tqdm import tqdm
 
 from torch_atgm.assignment.blackbox import LinearAssignment
-from torch_atgm.assignment.solve import Backend, solve
+from torch_atgm.assignment.solve import Backend, solve_masked
 from torch_atgm.eager import run_eagerly
-from torch_atgm.geometry.frames import real_first
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.matching import Matching, unpadded
 from torch_atgm.model.problem import Scales
@@ -23,9 +22,20 @@ from torch_atgm.paper.algorithm import find_inliers
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
 from torch_atgm.search.effort import LARGE_ENTRIES, Effort
-from torch_atgm.tensors import outer_mask, take_block, to_host
+from torch_atgm.tensors import outer_mask, to_host
 
-_PER_PAIR = ("x_mask", "y_mask", "unary", "edge_weights", "shift_weights", "known", "x_features", "y_features")
+PER_PAIR = (
+    "x_mask",
+    "y_mask",
+    "unary",
+    "edge_weights",
+    "shift_weights",
+    "known",
+    "x_features",
+    "y_features",
+    "x_edges",
+    "y_edges",
+)
 _OPTIONS = tuple(inspect.signature(ATGMLayer).parameters)
 # Building a module costs a twentieth of a small match.
 _shared_layer = functools.lru_cache(maxsize=16, typed=True)(ATGMLayer)
@@ -33,13 +43,13 @@ _shared_layer = functools.lru_cache(maxsize=16, typed=True)(ATGMLayer)
 
 def _split_options(options: dict[str, Any]) -> tuple[ATGMLayer, dict[str, Any]]:
     for name in options:
-        if name not in (known := (*_OPTIONS, *_PER_PAIR)):
+        if name not in (known := (*_OPTIONS, *PER_PAIR)):
             close = difflib.get_close_matches(name, known, 1)
             raise TypeError(f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {known}"))
     settings = {name: value for name, value in options.items() if name in _OPTIONS}
-    plain = all(isinstance(value, str | int | float) for value in settings.values())
+    plain = all(isinstance(value, str | int | float | None) for value in settings.values())
     layer = _shared_layer(**settings) if plain and not torch.compiler.is_compiling() else ATGMLayer(**settings)
-    return layer, {name: value for name, value in options.items() if name in _PER_PAIR and value is not None}
+    return layer, {name: value for name, value in options.items() if name in PER_PAIR and value is not None}
 
 
 def match(x: Any, y: Any, **options: Any) -> Matching:
@@ -74,7 +84,7 @@ def match_many(
                 raise ValueError("x and y must be (m, d) and (n, d); for padded batches use ATGMLayer")
         except (TypeError, ValueError) as error:
             raise type(error)(f"pair {k}: {error}") from None
-        given = tuple(getattr(pair, name) is None for name in _PER_PAIR)
+        given = tuple(getattr(pair, name) is None for name in PER_PAIR)
         width = None if pair.x_features is None else pair.x_features.shape[2]
         alone = k if pair.x.shape[1] * pair.y.shape[1] > LARGE_ENTRIES else None  # padding to its size would be dear
         kinds.setdefault((pair.x.shape[2], pair.x.device, pair.result_dtype, given, width, alone), []).append(k)
@@ -98,9 +108,9 @@ def match_many(
 
 def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:
     batch = {}
-    for name in ("x", "y", *_PER_PAIR):
+    for name in ("x", "y", *PER_PAIR):
         tensors = [getattr(pair, name) for pair in pairs]
-        if tensors[0] is not None:
+        if tensors[0] is not None and (name not in "xy" or tensors[0].shape[2]):
             shape = [max(sizes) for sizes in zip(*(tensor.shape for tensor in tensors), strict=True)]
             margins = (
                 [end for axis in range(t.ndim - 1, 0, -1) for end in (0, shape[axis] - t.shape[axis])] for t in tensors
@@ -154,19 +164,16 @@ def _linear_assignment(given: dict[str, Tensor], lap: Backend) -> Tensor:
     real = outer_mask(x_mask, y_mask)
     values = cost.reshape(real.shape).masked_fill(~real, 0)
     values = values.double() if cost.is_cpu or cost.dtype == torch.float64 else values.float()
-    rows, columns, counts = real_first(x_mask), real_first(y_mask), (x_mask.sum(1), y_mask.sum(1))
 
     def refuse(faulty: Tensor, message: str) -> None:
         if any(pairs := to_host(faulty)):
             raise PairError(message, pairs.index(True) if len(shape) == 3 else None)
 
-    def solver(costs: Tensor) -> Tensor:
-        found = solve(take_block(costs, rows, columns), *counts, lap)
-        return found.scatter(1, rows, columns.gather(1, found.clamp_min(0)).masked_fill(found < 0, -1))
-
     invalid = (values.isnan() | values.isneginf()).flatten(1).any(1)
     refuse(invalid, "cost holds NaN or -inf; use finite costs, and +inf to forbid a match")
-    matrix: Tensor = LinearAssignment.apply(values, real & values.isfinite(), solver)
-    short = matrix.detach().sum((1, 2)) < torch.minimum(*counts)
+    matrix: Tensor = LinearAssignment.apply(
+        values, real & values.isfinite(), lambda costs: solve_masked(costs, x_mask, y_mask, lap)
+    )
+    short = matrix.detach().sum((1, 2)) < torch.minimum(x_mask.sum(1), y_mask.sum(1))
     refuse(short, "the +inf entries of cost leave no one-to-one match; forbid fewer")
     return matrix.view(shape).to(cost.dtype if cost.is_floating_point() else torch.float32)

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torch_atgm.assignment.solve import Backend
 from torch_atgm.eager import run_eagerly
 from torch_atgm.matching import Matching
-from torch_atgm.options import LEARNABLE, Method, Options, check_learnable
+from torch_atgm.model.network import as_parameters, flattened
+from torch_atgm.options import LEARNABLE, Method, Motion, Options, check_learnable
 from torch_atgm.pipeline.custom_op import has_fixed_form, match_in_graph
-from torch_atgm.pipeline.run import run_match
+from torch_atgm.pipeline.run import run_match, run_steps
 from torch_atgm.search.effort import Effort
 
 
@@ -18,7 +19,8 @@ class ATGMLayer(nn.Module):
     """Matches two point sets, differentiably.
 
     Args:
-        method: "multistart" searches from many poses; "paper" is the published algorithm.
+        method: "frank_wolfe" takes a fixed number of steps on any device; "multistart" also searches from many poses;
+            "paper" is the published algorithm.
         max_rotation: how many degrees y may be turned against x; 180 means any.
         mirror: whether y may be a mirror image of x.
         partial: whether points on either side may stay unmatched.
@@ -30,6 +32,9 @@ class ATGMLayer(nn.Module):
         temperature: divides the costs behind `log_probs`. It and the four scales may be `nn.Parameter`s.
         memory_limit_gb: a pair that would need more working memory is refused, and so is a dense field.
         progress: whether a long match shows its progress on standard error.
+        learn_weights: whether the network that gives S is the layer's parameters, starting from the shipped values.
+        motion: all that may carry x to y: "smooth", "rigid", "similarity", "affine" or "projective".
+        max_shift: x and y share a frame and a unit, and no point moves farther than this.
     """
 
     def __init__(
@@ -49,12 +54,27 @@ class ATGMLayer(nn.Module):
         temperature: float | Tensor = 1.0,
         memory_limit_gb: float = 16.0,
         progress: bool = False,
+        learn_weights: bool = False,
+        motion: Motion = "smooth",
+        max_shift: float | None = None,
     ) -> None:
         super().__init__()
         self._options = Options(
-            method, max_rotation, partial, unmatched_cost, lap, outlier_rounds, memory_limit_gb, mirror, progress
+            method,
+            max_rotation,
+            partial,
+            unmatched_cost,
+            lap,
+            outlier_rounds,
+            memory_limit_gb,
+            mirror,
+            progress,
+            learn_weights,
+            motion,
+            max_shift,
         )
         self._effort = Effort()
+        self.network = as_parameters() if learn_weights else None
         values = unary_scale, edge_scale, shift_scale, prior_scale, temperature
         for name, value in zip(LEARNABLE, values, strict=True):
             check_learnable(name, value)
@@ -73,11 +93,13 @@ class ATGMLayer(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_effort": Effort()})  # it belongs to the release, not to the saved layer
+        if not hasattr(self, "network"):  # pickled before there was one
+            self.network = None
 
     def forward(
         self,
-        x: Tensor,
-        y: Tensor,
+        x: Tensor | None = None,
+        y: Tensor | None = None,
         x_mask: Tensor | None = None,
         y_mask: Tensor | None = None,
         unary: Tensor | None = None,
@@ -87,6 +109,8 @@ class ATGMLayer(nn.Module):
         known: Tensor | None = None,
         x_features: Tensor | None = None,
         y_features: Tensor | None = None,
+        x_edges: Tensor | None = None,
+        y_edges: Tensor | None = None,
     ) -> Matching:
         """Match x (B, m, d) to y (B, n, d), or one pair without B.
 
@@ -96,15 +120,28 @@ class ATGMLayer(nn.Module):
             edge_weights, shift_weights: S of F and S-bar of G, (B, m, m) or (m, m), non-negative.
             known: (B, m) a partner that is certain, or -1.
             x_features, y_features: (B, m, c) and (B, n, c) descriptors in place of `unary`; uint8 is packed bits.
+            x_edges, y_edges: (B, m, m) and (B, n, n) graphs, directed or not; 0 is no edge. x and y may then be None.
         """
         optional = {"unary": unary, "edge_weights": edge_weights, "shift_weights": shift_weights}
-        optional |= {"known": known, "x_features": x_features, "y_features": y_features}
+        optional |= {
+            "x_mask": x_mask,
+            "y_mask": y_mask,
+            "known": known,
+            "x_features": x_features,
+            "y_features": y_features,
+        }
         learned = [getattr(self, name) for name in LEARNABLE]
-        if torch.compiler.is_compiling() and has_fixed_form(x, y, optional | {"x_mask": x_mask, "y_mask": y_mask}):
-            return match_in_graph(self._options, learned, x, y, x_mask=x_mask, y_mask=y_mask, **optional)
-        return run_eagerly(
-            run_match, self._options, self._effort, learned, x, y, x_mask=x_mask, y_mask=y_mask, **optional
-        )
+        network = None if self.network is None else flattened(self.network)
+        has_edges = x_edges is not None or y_edges is not None
+        if has_edges and self._options.method == "paper":
+            raise ValueError("x_edges and y_edges need another method: the paper's reads only coordinates")
+        if has_edges and self._options.motion != "smooth":
+            raise ValueError("x_edges and y_edges need motion='smooth': the steps that read them bend x freely")
+        if has_edges or self._options.method == "frank_wolfe":
+            return run_steps(self._options, learned, network, x, y, x_edges=x_edges, y_edges=y_edges, **optional)
+        if torch.compiler.is_compiling() and has_fixed_form(x, y, optional):
+            return match_in_graph(self._options, learned, network, x, y, **optional)
+        return run_eagerly(run_match, self._options, self._effort, learned, network, x, y, **optional)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options).items())

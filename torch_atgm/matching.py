@@ -21,10 +21,15 @@ class TooLargeError(MemoryError, ValueError):
     """A dense field would pass the memory limit."""
 
 
+class NoCoordinatesError(AttributeError, ValueError):
+    """A field about the map was read, of graphs that have only edges."""
+
+
 class Matching(dict[str, Tensor]):
     """Which point is which. Shapes have a leading B when the input had one, and ``result[b]`` is then one pair's.
 
-    Only `indices` is ready at once. Each other field is computed when first read, and tracks gradients if the call
+    One field is ready at once: `indices`, or `log_probs` after the steps of Frank-Wolfe. Each other field is
+    computed when first read, and tracks gradients if the call
     that made this result did. To PyTorch's tools, such as DDP, it is a dictionary of its tensors.
     """
 
@@ -32,6 +37,7 @@ class Matching(dict[str, Tensor]):
         self,
         source: Source | Mapping[str, Any] | Iterable[tuple[str, Any]],
         names: Iterable[str] | None = None,
+        ready: str = "indices",
     ) -> None:
         """Not for users: results come from `ATGMLayer`, `match` and `match_many`."""
         super().__init__()
@@ -40,14 +46,17 @@ class Matching(dict[str, Tensor]):
         self._source = source if callable(source) else None
         self._values: dict[str, Any] = {} if callable(source) else dict(source)
         self._names = tuple(name for name in FIELDS if name in self._values) if names is None else tuple(names)
-        super().__setitem__("indices", self._read("indices"))
+        self._ready = ready if ready in self._names else self._names[0]
+        if self._source is not None:
+            self._values[self._ready] = self._source(self._ready)
+        super().__setitem__(self._ready, self._values[self._ready])
 
     def _read(self, name: str) -> Any:
         if name not in self._values:
             if self._source is None:
                 raise AttributeError(
                     f"this result has no {name}: it was too large to keep, made under torch.compile, gathered from "
-                    "several devices, or saved by version 0.1; match again to get it"
+                    "several devices, exported, or saved by version 0.1; match again to get it"
                 )
             self._values[name] = run_eagerly(self._source, name)
         return self._values[name]
@@ -95,7 +104,7 @@ class Matching(dict[str, Tensor]):
 
     @property
     def relaxed(self) -> Tensor:
-        """(m, n) Frank-Wolfe's P before rounding, for the paper's method; otherwise the 0/1 match. No gradient."""
+        """(m, n) Frank-Wolfe's P before rounding; for the default method, the 0/1 match. No gradient."""
         return self["relaxed"]
 
     def _mapped(self, change: Callable[[str, Any], Any]) -> "Matching":
@@ -103,7 +112,7 @@ class Matching(dict[str, Tensor]):
             with torch.inference_mode(False):  # also turns gradients on, so the field keeps whatever graph it has
                 return change(name, self._read(name))
 
-        return Matching(source, names=self._names)
+        return Matching(source, self._names, self._ready)
 
     def to(self, *arguments: Any, **options: Any) -> "Matching":
         """As `Tensor.to`, for every field. `indices` stay whole numbers."""
@@ -127,7 +136,7 @@ class Matching(dict[str, Tensor]):
             if key not in FIELDS:
                 raise KeyError(key)
             return self._read(key)
-        if self.indices.ndim < 2:
+        if self[self._ready].ndim < 2 + (self._ready in MATRICES):
             raise TypeError("this result is of one pair, so it has no pairs to index")
         return self._mapped(lambda _, value: value[key])
 
@@ -168,7 +177,7 @@ class Matching(dict[str, Tensor]):
         return Matching, (values,)
 
     def __repr__(self) -> str:
-        return f"Matching(indices={self.indices!r})"
+        return f"Matching({self._ready}={self[self._ready]!r})"
 
 
 def unpadded(batch: Matching, pair: int, m: int, n: int) -> Matching:
@@ -183,26 +192,35 @@ def unpadded(batch: Matching, pair: int, m: int, n: int) -> Matching:
 class _Rest:
     """What a flattened result keeps beside its tensors. Results with the same fields have the same structure."""
 
-    def __init__(self, result: Matching) -> None:
-        self.result = result
+    def __init__(self, names: Iterable[str], result: Matching | None = None) -> None:
+        self.names, self.result = tuple(names), result
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Rest) and self.result._names == other.result._names
+        return isinstance(other, _Rest) and self.names == other.names
 
     def __hash__(self) -> int:
-        return hash(self.result._names)
+        return hash(self.names)
+
+
+def _rest_of(result: Matching) -> _Rest:
+    """An exported program keeps this, and must not keep the tensors that it was traced with."""
+    return _Rest(result, None if torch.compiler.is_compiling() else result)
 
 
 def _unflatten(leaves: Iterable[Any], rest: _Rest) -> Matching:
-    old = rest.result
-    values = dict(zip(old._names, leaves, strict=True))
-    return Matching(lambda name: values[name] if name in values else old._read(name), old._names)
+    old, values = rest.result, dict(zip(rest.names, leaves, strict=True))
+    if old is None:
+        return Matching(values, rest.names)
+    return Matching(lambda name: values[name] if name in values else old._read(name), rest.names)
 
 
 pytree.register_pytree_node(
     Matching,
-    lambda result: (result.values(), _Rest(result)),
+    lambda result: (result.values(), _rest_of(result)),
     _unflatten,
-    flatten_with_keys_fn=lambda result: ([(pytree.MappingKey(k), v) for k, v in result.items()], _Rest(result)),
+    serialized_type_name="torch_atgm.Matching",
+    to_dumpable_context=lambda rest: list(rest.names),
+    from_dumpable_context=_Rest,
+    flatten_with_keys_fn=lambda result: ([(pytree.MappingKey(k), v) for k, v in result.items()], _rest_of(result)),
 )
 torch.serialization.add_safe_globals([Matching, Transform])

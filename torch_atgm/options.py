@@ -3,13 +3,15 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 from torch import Tensor
 
 from torch_atgm.assignment.solve import Backend
+from torch_atgm.model.problem import Scales
 
-Method = Literal["multistart", "paper"]
+Method = Literal["multistart", "frank_wolfe", "paper"]
+Motion = Literal["smooth", "rigid", "similarity", "affine", "projective"]
 
 # The settings that may be tensors, and so learned.
 LEARNABLE = ("unary_scale", "edge_scale", "shift_scale", "prior_scale", "temperature")
@@ -26,17 +28,27 @@ class Options:
     lap: Backend
     outlier_rounds: int
     memory_limit_gb: float
-    # These have defaults since layers pickled by version 0.1 lack them.
+    # These have defaults since layers pickled by earlier versions lack them.
     mirror: bool = False
     progress: bool = False
+    learn_weights: bool = False
+    motion: Motion = "smooth"
+    max_shift: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, Method)
         check_choice("lap", self.lap, Backend)
+        check_choice("motion", self.motion, Motion)
+        if self.max_shift is not None:
+            check_number("max_shift", self.max_shift, 0, math.inf, "None, or a distance of 0 or more")
+        if self.method != "multistart" and self.motion != "smooth":
+            raise ValueError(f"motion={self.motion!r} needs method='multistart': the other methods bend x freely")
+        if self.method == "paper" and self.max_shift is not None:
+            raise ValueError("max_shift needs another method: the paper's centres each set first")
         check_number("max_rotation", self.max_rotation, 0, 180, "degrees from 0 to 180")
         check_number("unmatched_cost", self.unmatched_cost, -math.inf, math.inf, "a finite number")
         check_number("memory_limit_gb", self.memory_limit_gb, 1e-6, math.inf, "a positive number")
-        for name in ("partial", "mirror", "progress"):
+        for name in ("partial", "mirror", "progress", "learn_weights"):
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False; got {getattr(self, name)!r}")
         if not isinstance(self.outlier_rounds, numbers.Integral) or self.outlier_rounds < 0:
@@ -47,8 +59,19 @@ class Options:
             )
         if self.method == "paper" and self.mirror:
             raise ValueError("mirror=True needs method='multistart': the paper's method keeps x as it stands")
+        if self.method == "paper" and self.learn_weights:
+            raise ValueError("learn_weights=True needs another method: the paper's has no network for S")
         if self.method != "paper" and self.outlier_rounds:
             raise ValueError("outlier_rounds needs method='paper': the default method deals with outliers by itself")
+
+
+class Settings(NamedTuple):
+    """The settings that may be tensors, as they are for one call. `network` is None for the shipped weights."""
+
+    scales: Scales
+    temperature: Tensor | float
+    fit_unary: bool
+    network: Tensor | None
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:

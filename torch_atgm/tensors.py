@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_GROUP, _GROUPED_FROM = 8, 256
+
 
 def prefix_mask(counts: Tensor, size: int) -> Tensor:
     """(B,) -> (B, size), True for the first `counts[b]` entries."""
@@ -84,3 +86,47 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 def on_accelerator(tensor: Tensor) -> bool:
     """Where float64 is slow or missing, and parallel work is nearly free."""
     return not tensor.is_cpu
+
+
+def real_first(mask: Tensor) -> Tensor:
+    """(B, n) rows that put the real points first and otherwise keep their order."""
+    return (~mask).argsort(dim=1, stable=True)
+
+
+def to_indices(matrix: Tensor) -> Tensor:
+    """(..., m, n) of 0 and 1 -> (..., m) partners or -1."""
+    if matrix.shape[-1] == 0:
+        return torch.full(matrix.shape[:-1], -1, device=matrix.device)
+    chosen, indices = matrix.detach().max(-1)
+    return indices.masked_fill(chosen == 0, -1)
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether Python can look at its values for nothing."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return tensor.is_cpu and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is None
+
+
+def largest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """As `topk` on (B, m, n) `values`, for at most `count`.
+
+    Long rows are cut into groups first. The largest entries lie in the groups with the largest maxima.
+    """
+    n = values.shape[2]
+    if n < _GROUPED_FROM:
+        return values.topk(min(count, n))
+    groups = n // _GROUP
+    leaders = (
+        values.detach()[..., : _GROUP * groups].unflatten(2, (_GROUP, groups)).amax(2).topk(count, sorted=False)[1]
+    )
+    members = (leaders[:, :, None] + groups * torch.arange(_GROUP, device=values.device)[:, None]).flatten(2)
+    rest = torch.arange(_GROUP * groups, n, device=values.device).expand(*values.shape[:2], -1)
+    members = torch.cat([members, rest], 2)
+    found, places = values.gather(2, members).topk(count)
+    return found, members.gather(2, places)
+
+
+def anywhere(flags: Tensor, dim: int) -> Tensor:
+    """As `any`, which is many times slower on a CPU."""
+    return flags.any(dim) if flags.shape[dim] == 0 else flags.to(torch.uint8).amax(dim) > 0

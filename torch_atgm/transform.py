@@ -15,8 +15,16 @@ from torch_atgm.geometry.cloud import blocks
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.moving_fit import MovingMap
 
-_KEY, _FORMAT_VERSION = "torch_atgm_transform", 1
+_KEY, _FORMAT_VERSION = "torch_atgm_transform", 2
+# Format 1 lacks these parts. A transform without them is saved as that, so that earlier releases open it too.
+_NEW_PARTS = {"tilt", "max_shift"}
 _NEWTON_STEPS, _TOLERANCE, _PROBE = 30, 1e-8, 1e-5
+
+
+def capped(points: Tensor, moved: Tensor, most: Tensor | float) -> Tensor:
+    """`moved`, with each shift from the `points` cut to a length of at `most` this."""
+    lengths = (moved - points).square().sum(-1, keepdim=True).clamp_min(1e-300).sqrt()
+    return points + (moved - points) * ((1 - 1e-12) * most / lengths).clamp_max(1)
 
 
 class PairMap:
@@ -25,6 +33,7 @@ class PairMap:
     A point p is normalised, q = (p - x_centre) / x_radius, then carried, then put into y's frame. With `sources`, a
     `MovingMap` carries it. Otherwise it goes to q @ linear + offset, plus a Gaussian bump of each of the `widths`
     at each of the `landmarks`, times its `coefficients`. `similarity` and `origin` are the pose, between those frames.
+    With a `tilt`, the result is divided by 1 + q @ tilt. No point moves farther than `max_shift`.
     """
 
     def __init__(self, **parts: Tensor) -> None:
@@ -44,12 +53,14 @@ class PairMap:
         return MovingMap(parts[sources], parts[targets], parts["weights"], parts["groups"], int(parts["count"]))
 
     @cached_property
-    def _carry(self) -> Callable[[Tensor], Tensor]:
+    def carry(self) -> Callable[[Tensor], Tensor]:
         return self._moving("sources", "targets") if "sources" in self.parts else self._bend
 
     def _bend(self, points: Tensor) -> Tensor:
         parts = self.parts
         moved = points @ parts["linear"] + parts["offset"]
+        if "tilt" in parts:
+            return moved / (1 + points @ parts["tilt"])[:, None]
         if "landmarks" not in parts:
             return moved
         factors = -0.5 / parts["widths"][:, None, None] ** 2
@@ -62,30 +73,34 @@ class PairMap:
 
     def forward(self, points: Tensor) -> Tensor:
         parts = self.parts
-        return self._carry((points - parts["x_centre"]) / parts["x_radius"]) * parts["y_radius"] + parts["y_centre"]
+        moved = self.carry((points - parts["x_centre"]) / parts["x_radius"]) * parts["y_radius"] + parts["y_centre"]
+        return capped(points, moved, parts["max_shift"]) if "max_shift" in parts else moved
 
     @torch.no_grad()
     def inverse(self, points: Tensor) -> Tensor:
         """By Newton's method. Where the map folds, this gives the best point that it found."""
         parts, dim = self.parts, points.shape[1]
+        if "tilt" in parts:
+            back = torch.nn.functional.pad(points, (0, 1), value=1) @ torch.linalg.inv(self.matrix()).T
+            return back[:, :-1] / back[:, -1:]
         wanted = (points - parts["y_centre"]) / parts["y_radius"]
         if "sources" in parts:
             found = self._moving("targets", "sources")(wanted)
         else:
             found = (wanted - parts["origin"]) @ torch.linalg.pinv(parts["similarity"])
         errors, rate, identity = (
-            self._carry(found) - wanted,
+            self.carry(found) - wanted,
             torch.ones(len(found), 1, dtype=found.dtype),
             torch.eye(dim, dtype=found.dtype),
         )
         for _ in range(_NEWTON_STEPS):
             if len(rows := ((errors.norm(dim=1) > _TOLERANCE) & (rate[:, 0] > 1e-3)).nonzero()[:, 0]) == 0:
                 break
-            nudged = self._carry((found[rows, None] + _PROBE * identity).flatten(0, 1)).view(-1, dim, dim)
+            nudged = self.carry((found[rows, None] + _PROBE * identity).flatten(0, 1)).view(-1, dim, dim)
             slopes = (nudged - (errors + wanted)[rows, None]) / _PROBE
             step = torch.linalg.solve(slopes @ slopes.mT + 1e-9 * identity, slopes @ errors[rows, :, None])[..., 0]
             trial = found[rows] - rate[rows] * step
-            missed = self._carry(trial) - wanted[rows]
+            missed = self.carry(trial) - wanted[rows]
             better = missed.norm(dim=1) < errors[rows].norm(dim=1)
             found[rows[better]], errors[rows[better]] = trial[better], missed[better]
             rate[rows] = torch.where(better[:, None], 1, rate[rows] / 4)
@@ -97,6 +112,9 @@ class PairMap:
         matrix = torch.eye(len(linear) + 1, dtype=torch.float64)
         matrix[:-1, :-1] = linear.mT
         matrix[:-1, -1] = parts["origin"] * parts["y_radius"] + parts["y_centre"] - parts["x_centre"] @ linear
+        if "tilt" in parts:
+            row = torch.cat([parts["tilt"], -parts["tilt"] @ parts["x_centre"][:, None]]) / parts["x_radius"]
+            matrix += torch.nn.functional.pad(parts["y_centre"], (0, 1), value=1)[:, None] * row
         return matrix
 
 
@@ -121,7 +139,7 @@ class Transform:
 
     @property
     def matrix(self) -> Tensor:
-        """The similarity part, (d + 1, d + 1) in float64. It acts on columns (p, 1)."""
+        """(d + 1, d + 1) in float64, acting on columns (p, 1): the whole of a `motion`, or the pose of a smooth map."""
         return torch.stack([pair.matrix() for pair in self._maps]) if self._batched else self._maps[0].matrix()
 
     def __getitem__(self, pairs: Any) -> "Transform":
@@ -151,7 +169,7 @@ class Transform:
 
     def _content(self) -> dict[str, Any]:
         return {
-            _KEY: _FORMAT_VERSION,
+            _KEY: _FORMAT_VERSION if any(_NEW_PARTS & set(pair.parts) for pair in self._maps) else 1,
             "batched": self._batched,
             "frames": self.frames,
             "maps": [pair.parts for pair in self._maps],
@@ -183,9 +201,9 @@ class Transform:
                 raise ValueError(f"{path} is damaged, or is not a saved transform") from error
         if not isinstance(content, dict) or _KEY not in content:
             raise ValueError(f"{path} is not a saved transform; write one with Transform.save or --save-transform")
-        if content[_KEY] != _FORMAT_VERSION:
+        if content[_KEY] not in range(1, _FORMAT_VERSION + 1):
             raise ValueError(
-                f"{path} has format version {content[_KEY]}, and this release reads {_FORMAT_VERSION}; "
+                f"{path} has format version {content[_KEY]}, and this release reads 1 to {_FORMAT_VERSION}; "
                 "upgrade torch-atgm"
             )
         return cls._from_content(content)

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torch_atgm.assignment import device
+from torch_atgm.tensors import real_first, take_block
 
 Backend = Literal["auto", "scipy"]
 
@@ -36,6 +37,13 @@ def solve(cost: Tensor, rows: Tensor, columns: Tensor, backend: Backend, duals: 
         start = duals.numpy() if duals is not None and duals.is_cpu else np.zeros(costs.shape[::2])
         indices = solve_batch(costs, sizes[0], sizes[1], start.reshape(costs.shape[::2]), torch.get_num_threads())
     return torch.from_numpy(indices).view(shape).to(cost.device)
+
+
+def solve_masked(cost: Tensor, x_mask: Tensor, y_mask: Tensor, backend: Backend) -> Tensor:
+    """`solve` for (B, m, n) costs whose real rows and columns may lie anywhere."""
+    rows, columns = real_first(x_mask), real_first(y_mask)
+    found = solve(take_block(cost, rows, columns), x_mask.sum(1), y_mask.sum(1), backend)
+    return found.scatter(1, rows, columns.gather(1, found.clamp_min(0)).masked_fill(found < 0, -1))
 
 
 def _solve_with_scipy(costs: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

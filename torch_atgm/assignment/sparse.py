@@ -1,47 +1,84 @@
-"""Exact assignment among a few candidates for each row."""
+"""Exact assignment among a few candidates for each row, by shortest augmenting paths.
+
+Each path is found by Dijkstra's search from one new row, which ends at the first free column or at a row that would
+rather stay out. So it visits only a neighbourhood, however large the connected part is.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 
+from torch_atgm.assignment.compiled import compiled
+
+Floats = NDArray[np.float64]
 Integers = NDArray[np.signedinteger]
 
-# SciPy's time grows faster than the rows, so unconnected parts are solved about this many edges at a time.
-_EDGES_PER_CALL = 4000
+# Ctrl-C is heard between calls.
+_ROWS_PER_CALL = 20_000
 
 
-def cheapest_edges(rows: Integers, columns: Integers, costs: NDArray[np.float64]) -> Integers:
+def cheapest_edges(rows: Integers, columns: Integers, costs: Floats) -> Integers:
     """The positions of the edges that make the cheapest matching. A row may stay out at no cost."""
     edges = np.flatnonzero(costs < 0)
     if len(edges) == 0:
         return edges
-    edges = edges[np.lexsort((costs[edges], rows[edges]))]
-    # Of repeated edges the first, and so the cheapest, stands.
-    edges = edges[np.sort(np.unique(rows[edges] * (columns.max() + 1) + columns[edges], return_index=True)[1])]
-    row, column = (np.unique(side[edges], return_inverse=True)[1] for side in (rows, columns))
-    size = row[-1] + column.max() + 2
-    graph = coo_array((np.ones(len(row), np.int8), (row, row[-1] + 1 + column)), (size, size))
-    parts = connected_components(graph, directed=False)[1][row]
-
-    # Where every row of a part can have its favourite, nothing is left to solve.
-    favourite = np.diff(row, prepend=-1) > 0
-    contested = np.zeros(size, bool)
-    contested[parts[favourite & (np.bincount(column[favourite], minlength=size)[column] > 1)]] = True
-    chosen, rest = [np.flatnonzero(favourite & ~contested[parts])], np.flatnonzero(contested[parts])
-    rest = rest[parts[rest].argsort(kind="stable")]
-    starts = np.flatnonzero(np.diff(parts[rest], prepend=-1))
-    cuts = starts[np.unique(starts // _EDGES_PER_CALL, return_index=True)[1]]
-    chosen += [some[_solve(row[some], column[some], costs[edges[some]])] for some in np.split(rest, cuts)[1:]]
-    return edges[np.concatenate(chosen)]
+    edges = edges[np.argsort(rows[edges], kind="stable")]
+    starts = np.append(np.flatnonzero(np.diff(rows[edges], prepend=-1)), len(edges))
+    m, n = len(starts) - 1, int(columns[edges].max()) + 1
+    graph = starts, columns[edges].astype(np.int64), costs[edges].astype(np.float64)
+    # Column n + i is row i's own, for staying out. `chosen` is -1 there.
+    chosen, owners, prices = np.full(m, -1), np.full(n + m, -1), np.zeros(n + m)
+    # In a sweep across the plane, the last rows would have to push their way back through all the others.
+    order = np.random.default_rng(0).permutation(m)
+    for first in range(0, m, _ROWS_PER_CALL):
+        _augment(*graph, order[first : first + _ROWS_PER_CALL], chosen, owners, prices)
+    return edges[chosen[chosen >= 0]]
 
 
-def _solve(rows: Integers, columns: Integers, costs: NDArray[np.float64]) -> Integers:
-    rows, columns = (np.unique(side, return_inverse=True)[1] for side in (rows, columns))
-    m, n = rows.max() + 1, columns.max() + 1
-    # Whole numbers, as SciPy's auction can stall on costs a rounding apart. They stay above 0, which means no edge.
-    gains = np.ceil(costs * (-(2**24) / -costs.min()))
-    own = np.arange(m)  # each row has a column to itself, for staying out
-    ends = np.concatenate([rows, own]).astype(np.int32), np.concatenate([columns, n + own]).astype(np.int32)
-    matrix = csr_array((2**24 + 2 - np.concatenate([gains, np.zeros(m)]), ends), (m, n + m))
-    return np.flatnonzero(min_weight_full_bipartite_matching(matrix)[1][rows] == columns)
+@compiled
+def _augment(
+    starts: Integers,
+    columns: Integers,
+    costs: Floats,
+    new_rows: Integers,
+    chosen: Integers,
+    owners: Integers,
+    prices: Floats,
+) -> None:
+    """Give each of the `new_rows` a column. `prices` are the columns' duals, and `owners` their rows."""
+    size, n = len(owners), len(owners) - len(chosen)
+    lengths, done = np.full(size, np.inf), np.zeros(size, np.bool_)
+    by_row, by_edge, met = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    frontier = np.empty(size, np.int64)
+    for root in new_rows:
+        row, base, count, waiting = root, 0.0, 0, 0
+        while True:
+            for edge in range(starts[row] - 1, starts[row + 1]):
+                stays_out = edge < starts[row]
+                column = n + row if stays_out else columns[edge]
+                length = base + (0.0 if stays_out else costs[edge]) - prices[column]
+                if length < lengths[column] and not done[column]:
+                    if lengths[column] == np.inf:
+                        met[count], frontier[waiting], count, waiting = column, column, count + 1, waiting + 1
+                    lengths[column], by_row[column], by_edge[column] = length, row, -1 if stays_out else edge
+            # The frontier of a patch is short, so a scan serves as well as a heap.
+            best = 0
+            for k in range(1, waiting):
+                if lengths[frontier[k]] < lengths[frontier[best]]:
+                    best = k
+            column, waiting = frontier[best], waiting - 1
+            frontier[best], done[column] = frontier[waiting], True
+            if owners[column] < 0:
+                break
+            row = owners[column]
+            base = lengths[column] - (costs[chosen[row]] if chosen[row] >= 0 else 0.0) + prices[column]
+
+        shortest = lengths[column]
+        for k in range(count):
+            prices[met[k]] -= (shortest - lengths[met[k]]) * done[met[k]]
+            lengths[met[k]], done[met[k]] = np.inf, False
+        while True:
+            row = by_row[column]
+            left = columns[chosen[row]] if chosen[row] >= 0 else n + row
+            owners[column], chosen[row], column = row, by_edge[column], left
+            if row == root:
+                break

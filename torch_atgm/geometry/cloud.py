@@ -24,6 +24,11 @@ def blocks(count: int, width: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, count, size))
 
 
+def some_rows(size: int, count: int) -> Integers:
+    """At most `count` of `size` rows, ascending. They are drawn, since a stride would follow a lattice."""
+    return np.arange(size) if size <= count else np.sort(np.random.default_rng(0).choice(size, count, replace=False))
+
+
 def ball_volume(dim: int) -> float:
     return float(math.pi ** (dim / 2) / math.gamma(dim / 2 + 1))
 

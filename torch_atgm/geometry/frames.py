@@ -46,8 +46,3 @@ def canonical_order(points: Tensor, mask: Tensor) -> Tensor:
     for key in reversed(earlier):
         order = order.gather(1, key.gather(1, order).argsort(dim=1, stable=True))
     return order
-
-
-def real_first(mask: Tensor) -> Tensor:
-    """(B, n) rows that put the real points first and otherwise keep their order."""
-    return (~mask).argsort(dim=1, stable=True)

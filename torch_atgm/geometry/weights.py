@@ -21,6 +21,14 @@ def on_edges(weights: Tensor, mask: Tensor) -> Tensor:
     return weights.masked_fill(non_edges(mask), 0)
 
 
+def symmetric_weights(weights: Tensor, mask: Tensor) -> Tensor:
+    """The caller's (B or 1, m, m) weights on real edges, with a largest of 1."""
+    weights = torch.where(non_edges(mask), 0, weights)
+    weights = weights + weights.mT
+    largest = weights.amax((1, 2), keepdim=True) if weights.numel() else weights
+    return weights / torch.where(largest > 0, largest, 1)
+
+
 def default_edge_weights(lengths: Tensor, mask: Tensor) -> Tensor:
     """Where learned S starts: 1 / (length + 0.1)."""
     return (lengths + _SOFTENING).masked_fill_(non_edges(mask), torch.inf).reciprocal_()

@@ -1,16 +1,17 @@
 """What a method is given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torch_atgm import tensors
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
-from torch_atgm.model.unary import descriptor_costs
-from torch_atgm.tensors import copied_to_host, outer_mask, prefix_mask, take_block, take_rows, to_matrix
+from torch_atgm.model.unary import EDGE_SHARE, SHIFT_SHARE, descriptor_costs, with_known
+from torch_atgm.tensors import copied_to_host, outer_mask, prefix_mask, take_block, take_rows
 
 
 class Scales(NamedTuple):
@@ -20,6 +21,11 @@ class Scales(NamedTuple):
     edge: Tensor | float = 1.0
     shift: Tensor | float = 1.0
     prior: Tensor | float = 1.0
+
+    def geometry(self, has_edges: bool) -> Tensor | float:
+        """As one factor. G is the prior; unless it `has_edges` of its own, so is F."""
+        edge = 0 if has_edges else EDGE_SHARE
+        return (self.prior + SHIFT_SHARE * self.shift + edge * self.edge) / (1 + SHIFT_SHARE + edge)
 
 
 @dataclass(frozen=True)
@@ -69,36 +75,28 @@ class Problem:
         """The best match for (B, S, m, n) costs; when partial, they are relative to leaving a point out."""
         return self.assigner.partial(cost) if self.shape == "partial" else self.assigner.full(cost, duals)
 
-    def densified(self) -> Self:
+    def densified(self, dtype: torch.dtype | None = None) -> Self:
         """With the `features` and the `known` pairs written into the unary and the forbidden entries."""
         unary, forbidden = self.unary, self.assigner.forbidden
         if self.features is not None:
-            unary = descriptor_costs(*(side.to(self.x.dtype) for side in self.features))
+            unary = descriptor_costs(*(side.to(dtype or self.x.dtype) for side in self.features))
         if self.known is not None:
-            certain = to_matrix(self.known, self.y.shape[1], torch.bool)
-            rivals = certain.any(2, keepdim=True) | certain.any(1, keepdim=True)
-            forbidden = (rivals if forbidden is None else rivals | forbidden) & ~certain
+            forbidden = outer_mask(self.x_mask, self.y_mask) & ~with_known(self.known, self.allowed)[1]
         if unary is self.unary and forbidden is self.assigner.forbidden:
             return self
         return replace(self, unary=unary, features=None, assigner=replace(self.assigner, forbidden=forbidden))
 
-    def on_host(self, pairs: Tensor) -> Self:
-        """Some `pairs` of a dense problem, on the CPU in float64."""
-        given = {
-            name: value[pairs]
-            for name, value in (vars(self) | vars(self.assigner)).items()
-            if isinstance(value, Tensor) and name in (*self.__dataclass_fields__, *Assigner.__dataclass_fields__)
-        }
-        scales = {name: value for name, value in self.scales._asdict().items() if isinstance(value, Tensor)}
-        copies = iter(copied_to_host([*given.values(), *scales.values()]))
-        parts: dict[str, Any] = {name: next(copies) for name in given}
-        assigner = {name: parts.pop(name) for name in given if name in Assigner.__dataclass_fields__}
-        return replace(
-            self,
-            assigner=replace(self.assigner, **assigner),
-            scales=self.scales._replace(**dict(zip(scales, copies, strict=True))),
-            **parts,
-        )
+    def on_host(self) -> Self:
+        """A dense problem on the CPU in float64, with caches of its own."""
+        if not tensors.on_accelerator(self.x):
+            return replace(self)
+        owners: list[Any] = [self, self.assigner]
+        parts = [{field.name: getattr(owner, field.name) for field in fields(owner)} for owner in owners]
+        parts.append(self.scales._asdict())
+        places = [(part, name) for part in parts for name, value in part.items() if isinstance(value, Tensor)]
+        for (part, name), copy in zip(places, copied_to_host([part[name] for part, name in places]), strict=True):
+            part[name] = copy
+        return type(self)(**parts[0] | {"assigner": Assigner(**parts[1]), "scales": Scales(**parts[2])})
 
     def subset(self, rows: Tensor, row_counts: Tensor, columns: Tensor, column_counts: Tensor) -> Self:
         """Only the first `row_counts` of (B, k) `rows` of x, and likewise of y. The frames stay as they are."""

@@ -1,7 +1,7 @@
 """Cutting a batch into chunks that are solved alike and fit the memory budget."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -13,14 +13,16 @@ from torch import Tensor
 from torch_atgm import tensors
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
+from torch_atgm.assignment.solve import solve_masked
 from torch_atgm.geometry.frames import Frame, canonical_order, normalise_about
-from torch_atgm.geometry.weights import on_edges
+from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.model.problem import Problem, Scales
+from torch_atgm.model.unary import centred_features
 from torch_atgm.options import Options
-from torch_atgm.pipeline.inputs import Inputs, PairError, check_values
+from torch_atgm.pipeline.faults import check_values
+from torch_atgm.pipeline.inputs import Inputs, PairError
 from torch_atgm.search.effort import LARGE_ENTRIES, Effort
-from torch_atgm.search.small.energy import geometry_factor
-from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_device, to_host
+from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_matched, take_rows, to_device, to_host
 
 # Bytes of working memory per chunk. A CPU gains nothing from more; a GPU wants few, full launches.
 _CPU_BUDGET, _GPU_BUDGET = 512 << 20, 2 << 30
@@ -46,38 +48,43 @@ class Chunk:
 
     @property
     def geometry(self) -> Tensor | float:
-        return geometry_factor(self.problem.scales, self.problem.edge_weights is not None)
+        return self.problem.scales.geometry(self.problem.edge_weights is not None)
 
     def densified(self) -> Self:
         return replace(self, problem=self.problem.densified(), large=False)
 
+    def some(self, places: list[int]) -> Self:
+        return self if len(places) == len(self.members) else self._cut(places, *self.problem.allowed.shape[1:])
+
     def single(self, place: int) -> Self:
         """One of its pairs, without padding."""
-        problem, one = self.problem, slice(place, place + 1)
-        counts = problem.assigner.rows[one], problem.assigner.columns[one]
-        m, n = to_host(torch.cat(counts))
+        assigner = self.problem.assigner
+        return self._cut([place], *to_host(torch.stack([assigner.rows[place], assigner.columns[place]])))
+
+    def _cut(self, places: list[int], m: int, n: int) -> Self:
+        problem, chosen = self.problem, slice(places[0], places[0] + 1) if len(places) == 1 else places
 
         def cut(value: Tensor | None, *sizes: int) -> Any:
-            return None if value is None else value[(one, *map(slice, sizes))]
+            return None if value is None else value[(chosen, *map(slice, sizes))]
 
-        assigner = Assigner(*counts, problem.assigner.backend, cut(problem.assigner.forbidden, m, n))
-        parts = {"x": (m,), "y": (n,), "radius_ratio": (), "unary": (m, n), "known": (m,)}
+        old = problem.assigner
+        shapes = {"x": (m,), "y": (n,), "radius_ratio": (), "unary": (m, n), "known": (m,)}
+        shapes |= {"edge_weights": (m, m), "shift_weights": (m, m)}
         problem = replace(
-            problem, assigner=assigner, **{name: cut(getattr(problem, name), *to) for name, to in parts.items()}
-        )
-        x_frame, y_frame = (Frame(*map(cut, frame)) for frame in (self.x_frame, self.y_frame))
-        rows, columns = cut(self.rows, m), cut(self.columns, n)
-        return type(self)(
             problem,
-            self.members[one],
-            self.pairs[one],
-            rows,
-            columns,
-            x_frame,
-            y_frame,
-            self.effort,
-            True,
-            self.tracked,
+            assigner=Assigner(cut(old.rows), cut(old.columns), old.backend, cut(old.forbidden, m, n)),
+            features=problem.features and (cut(problem.features[0], m), cut(problem.features[1], n)),
+            **{name: cut(getattr(problem, name), *shape) for name, shape in shapes.items()},
+        )
+        return replace(
+            self,
+            problem=problem,
+            members=[self.members[place] for place in places],
+            pairs=cut(self.pairs),
+            rows=cut(self.rows, m),
+            columns=cut(self.columns, n),
+            x_frame=Frame(*map(cut, self.x_frame)),
+            y_frame=Frame(*map(cut, self.y_frame)),
         )
 
 
@@ -109,6 +116,12 @@ def split_batch(
     growable = (
         options.method != "paper" and dim in (2, 3) and inputs.edge_weights is None and inputs.shift_weights is None
     )
+    if (
+        options.method == "multistart"
+        and (options.motion != "smooth" or options.max_shift is not None)
+        and not growable
+    ):
+        raise ValueError("motion and max_shift need points in 2D or 3D, and no edge_weights or shift_weights")
     efforts = {size: effort.fitted(*size, dim, options.max_rotation, options.partial) for size in set(sizes)}
     groups: dict[tuple[Shape, Effort, int | None], list[int]] = defaultdict(list)
     for pair in sorted(range(len(sizes)), key=sizes.__getitem__):
@@ -133,7 +146,8 @@ def split_batch(
             chunk = _chunk(inputs, members, (m, n), shape, effort, forbidding, options, scales, fit_unary)
             chunks.append(chunk if alone is not None else chunk.densified())
             if forbidding and shape != "partial":
-                _check_feasible(chunks[-1].problem.densified(), members, inputs.batched)
+                problem = chunks[-1].problem.densified()
+                check_feasible(problem.allowed, problem.x_mask, problem.y_mask, members if inputs.batched else None)
     return chunks
 
 
@@ -192,17 +206,14 @@ def _chunk(
             torch.zeros_like(inputs.y_mask[pairs], dtype=torch.long).scatter_(1, columns, places)[..., None], known
         )[..., 0].masked_fill(known < 0, -1)
     if inputs.x_features is not None and inputs.y_features is not None:
-        features = _centred(
+        features = centred_features(
             take_rows(inputs.x_features[pairs], rows), x_real, take_rows(inputs.y_features[pairs], columns), y_real
         )
 
     def symmetric(weights: Tensor | None) -> Tensor | None:
         if weights is None:
             return None
-        weights = on_edges(take_block(weights.expand(len(inputs.x), -1, -1)[pairs], rows, rows).to(dtype), x_real)
-        weights = weights + weights.mT
-        largest = weights.amax((1, 2), keepdim=True).detach()
-        return weights / torch.where(largest > 0, largest, 1)
+        return symmetric_weights(take_block(weights.expand(len(inputs.x), -1, -1)[pairs], rows, rows).to(dtype), x_real)
 
     problem = Problem(
         x.points,
@@ -225,21 +236,11 @@ def _chunk(
     return Chunk(problem, members, pairs, rows, columns, x, y, effort, True, tracked)
 
 
-def _centred(x_features: Tensor, x_real: Tensor, y_features: Tensor, y_real: Tensor) -> tuple[Tensor, Tensor]:
-    """About one real descriptor, which keeps distances exact far from the origin; 0 in the padding."""
-    dtype = torch.promote_types(torch.promote_types(x_features.dtype, y_features.dtype), torch.float32)
-    origin = x_features[:, :1].detach().to(dtype)
-    x, y = (
-        (side.to(dtype) - origin).masked_fill(~real[..., None], 0)
-        for side, real in ((x_features, x_real), (y_features, y_real))
-    )
-    return x, y
-
-
-def _check_feasible(problem: Problem, members: list[int], batched: bool) -> None:
-    assigner = problem.assigner
-    most = assigner.partial(-problem.allowed[:, None].to(problem.x.dtype))
-    short = to_host((most >= 0).sum((1, 2)) < torch.minimum(assigner.rows, assigner.columns))
-    if any(short):
-        message = "the +inf entries of unary leave no one-to-one match; forbid fewer, or use partial=True"
-        raise PairError(message, members[short.index(True)] if batched else None)
+def check_feasible(allowed: Tensor, x_mask: Tensor, y_mask: Tensor, members: Sequence[int] | None) -> None:
+    """`members` are the pairs' places in the caller's batch, if there is one."""
+    most = solve_masked((~allowed).float(), x_mask, y_mask, "auto")
+    if any(short := to_host(take_matched(~allowed, most).any(1))):
+        message = (
+            "the +inf entries of unary, or max_shift, leave no one-to-one match; forbid fewer, or use partial=True"
+        )
+        raise PairError(message, None if members is None else members[short.index(True)])

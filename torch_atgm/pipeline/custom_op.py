@@ -6,7 +6,7 @@ The operator returns every field at once. Its backward pass matches again, since
 import ast
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, List, Optional  # noqa: UP035
 
 import torch
 from torch import Tensor
@@ -16,6 +16,10 @@ from torch_atgm.options import LEARNABLE, Options
 from torch_atgm.pipeline.run import run_match
 from torch_atgm.search.effort import LARGE_ENTRIES, Effort
 
+# torch 2.6 reads an operator's schema only from these spellings.
+_Tensors = List[Tensor]  # noqa: UP006
+_Upstream = List[Optional[Tensor]]  # noqa: UP006, UP045
+_Flags = List[bool]  # noqa: UP006
 _AUTOGRAD_KEYS = ("AutogradFunctionality", "AutogradOther", "AutogradNestedTensor", "ADInplaceOrView")
 
 
@@ -26,8 +30,10 @@ def has_fixed_form(x: Any, y: Any, optional: dict[str, Any]) -> bool:
     return bool(x.is_floating_point() and y.is_floating_point() and x.shape[-2] * y.shape[-2] <= LARGE_ENTRIES)
 
 
-def match_in_graph(options: Options, learned: Sequence[Any], x: Tensor, y: Tensor, **optional: Any) -> Matching:
-    given = {"x": x, "y": y, **optional, **dict(zip(LEARNABLE, learned, strict=True))}
+def match_in_graph(
+    options: Options, learned: Sequence[Any], network: Tensor | None, x: Tensor, y: Tensor, **optional: Any
+) -> Matching:
+    given = {"x": x, "y": y, "network": network, **optional, **dict(zip(LEARNABLE, learned, strict=True))}
     tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
     plain = [None if isinstance(value, Tensor) else value for value in learned]
     fields = _match(list(tensors.values()), _describe(options, tuple(tensors), tuple(plain)))
@@ -58,11 +64,11 @@ def _run(tensors: Sequence[Tensor], description: str) -> Matching:
     settings, names, plain = ast.literal_eval(description)
     given = dict(zip(names, tensors, strict=True))
     learned = [given.pop(name, value) for name, value in zip(LEARNABLE, plain, strict=True)]
-    return run_match(Options(**settings), Effort(), learned, **given)
+    return run_match(Options(**settings), Effort(), learned, given.pop("network", None), **given)
 
 
 @torch.library.custom_op("torch_atgm::match", mutates_args=())
-def _match(tensors: list[Tensor], description: str) -> list[Tensor]:
+def _match(tensors: _Tensors, description: str) -> _Tensors:
     with _with_autograd():
         result = _run([tensor.detach() for tensor in tensors], description)
         return [result[name].clone(memory_format=torch.contiguous_format) for name in FIELDS]
@@ -80,9 +86,7 @@ def _match_shapes(tensors: list[Tensor], description: str) -> list[Tensor]:
 
 
 @torch.library.custom_op("torch_atgm::match_backward", mutates_args=())
-def _gradients(
-    tensors: list[Tensor], upstream: list[Tensor | None], wanted: list[bool], description: str
-) -> list[Tensor]:
+def _gradients(tensors: _Tensors, upstream: _Upstream, wanted: _Flags, description: str) -> _Tensors:
     with _with_autograd():
         leaves = [tensor.detach().requires_grad_(want) for tensor, want in zip(tensors, wanted, strict=True)]
         result, leaves = _run(leaves, description), [leaf for leaf in leaves if leaf.requires_grad]

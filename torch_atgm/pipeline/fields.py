@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
-from torch_atgm.matching import FIELDS, MATRICES, Matching, TooLargeError
+from torch_atgm.matching import FIELDS, MATRICES, Matching, Source, TooLargeError
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.tensors import without_autocast
@@ -21,6 +21,27 @@ _MATRIX_BYTES = {"assignment": 24, "relaxed": 24, "log_probs": 80}
 def in_custom_function() -> bool:
     """Whether this is the forward pass of an autograd function, such as a reentrant checkpoint's first."""
     return not (torch.is_grad_enabled() or torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
+
+
+def guarded(source: Source) -> Source:
+    """For a result made where no graph is recorded, though its caller will expect one."""
+
+    def read(name: str) -> Any:
+        if name in ("assignment", "log_probs", "energy") and torch.is_grad_enabled():
+            raise RuntimeError(
+                f"{name} would have no gradient: a reentrant checkpoint tracks only the tensors that its function "
+                f"returns. Return out.{name} from that function, or pass use_reentrant=False"
+            )
+        return source(name)
+
+    return read
+
+
+@contextmanager
+def as_when_called(grad: bool, device: torch.device) -> Iterator[None]:
+    """A field is computed when first read, whatever the mode is by then."""
+    with torch.inference_mode(False), torch.set_grad_enabled(grad), without_autocast(device):
+        yield
 
 
 class BatchFields:
@@ -39,18 +60,8 @@ class BatchFields:
         return per_entry * self._size * self._m * self._n / 2**30
 
     def matching(self, cut_off: bool) -> Matching:
-        """With `cut_off`, the result was made where no graph is recorded, though its caller will expect one."""
-
-        def guarded(name: str) -> Any:
-            if name in ("assignment", "log_probs", "energy") and torch.is_grad_enabled():
-                raise RuntimeError(
-                    f"{name} would have no gradient: a reentrant checkpoint tracks only the tensors that its function "
-                    f"returns. Return out.{name} from that function, or pass use_reentrant=False"
-                )
-            return self.field(name)
-
         names = [name for name in FIELDS if name not in MATRICES or self._gigabytes(name) <= self._limit_gb]
-        return Matching(guarded if cut_off else self.field, names)
+        return Matching(guarded(self.field) if cut_off else self.field, names)
 
     def field(self, name: str) -> Any:
         m, n = self._m, self._n
@@ -68,31 +79,27 @@ class BatchFields:
         shape = (m, n) if name in MATRICES else {"confidence": (m,), "transformed": (m, self._dim)}.get(name, ())
         return self._assemble(name, *layouts.get(name, (lambda part: getattr(part, name)(), shape, 0)))
 
-    @contextmanager
-    def _as_when_called(self) -> Iterator[None]:
-        with torch.inference_mode(False), torch.set_grad_enabled(self._grad), without_autocast(self._device):
-            yield
-
     def _transform(self) -> Transform:
         maps = [PairMap.identity(self._dim)] * self._size
-        with self._as_when_called():
+        with as_when_called(self._grad, self._device):
             for part in self._parts:
-                for pair, found in zip(part.chunk.members, part.maps(), strict=True):
-                    maps[pair] = found
+                for place, (pair, found) in enumerate(zip(part.chunk.members, part.maps(), strict=True)):
+                    maps[pair] = found if part.stands is None or place in part.stands else maps[pair]
         return Transform(maps, self._batched)
 
     def _assemble(self, name: str, read: Callable[[Outputs], Tensor], shape: tuple[int, ...], fill: float) -> Tensor:
         dtype = torch.long if name == "indices" else self._dtype
-        with self._as_when_called():
+        with as_when_called(self._grad, self._device):
             whole = torch.full((self._size, *shape), fill, dtype=dtype, device=self._device)
             if name not in ("indices", "relaxed", "evidence") and isinstance(self._zero, Tensor):
                 whole = whole + self._zero.to(whole)
             for part in self._parts:
-                pairs, rows, columns = part.chunk.pairs, part.chunk.rows, part.chunk.columns
+                tensors = [part.chunk.pairs, part.chunk.rows, part.chunk.columns, read(part).to(dtype)]
+                pairs, rows, columns, values = tensors if part.stands is None else (t[part.stands] for t in tensors)
                 place: tuple[Tensor, ...] = (pairs[:, None], rows) if shape else (pairs,)
                 if name in MATRICES:
                     place = (pairs[:, None, None], rows[:, :, None], columns[:, None, :])
-                whole.index_put_(place, read(part).to(dtype))
+                whole.index_put_(place, values)
             return whole if self._batched else whole[0]
 
 

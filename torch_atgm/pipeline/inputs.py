@@ -1,4 +1,4 @@
-"""The layer's arguments: brought to one form, and refused when they cannot be matched."""
+"""The layer's arguments: brought to one form, and refused when their shapes or types do not fit."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,18 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.weights import non_edges
-from torch_atgm.tensors import outer_mask, take_matched, to_host
-
-_WEIGHTS = ("edge_weights", "shift_weights")
+WEIGHTS = ("edge_weights", "shift_weights")
+EDGES = ("x_edges", "y_edges")
 _FEATURES = ("x_features", "y_features")
-# Squares of larger numbers overflow float64.
-_HUGE = 1e150
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Batched tensors of consistent shapes on one device. Shared weights keep a batch size of 1."""
+    """Batched tensors of consistent shapes on one device. Shared weights keep a batch size of 1.
+
+    Graphs without coordinates have points of no dimension.
+    """
 
     x: Tensor
     y: Tensor
@@ -31,10 +30,23 @@ class Inputs:
     x_features: Tensor | None
     y_features: Tensor | None
     batched: bool
+    x_edges: Tensor | None = None
+    y_edges: Tensor | None = None
 
     @property
     def result_dtype(self) -> torch.dtype:
         return torch.float64 if torch.float64 in (self.x.dtype, self.y.dtype) else torch.float32
+
+    @property
+    def step_dtype(self) -> torch.dtype:
+        """The steps keep the precision of the costs, where there are any."""
+        costs = self.x_features if self.unary is None else self.unary
+        if costs is None and self.x_edges is not None and not self.x_edges.requires_grad:
+            return torch.float32  # only the ranks of edges count
+        return self.result_dtype if costs is None else torch.promote_types(costs.dtype, torch.float32)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
 
 class PairError(ValueError):
@@ -97,25 +109,57 @@ def as_tensors(arguments: dict[str, Any]) -> dict[str, Tensor]:
 
 def gather_inputs(x: Any, y: Any, **optional: Any) -> Inputs:
     """Check everything that shapes and types can tell, without reading a value."""
-    if x is None or y is None:
-        raise TypeError("x and y must both be given")
     given = as_tensors({"x": x, "y": y, **optional})
-    x, y = _point_sets(given["x"], given["y"], "unary" in given or "x_features" in given)
+    edges = _edges(given)
+    if x is None and y is None and edges:
+        x, y = _nodes(given, *edges)
+    elif x is None or y is None:
+        raise TypeError("x and y must both be given, or both be None beside x_edges and y_edges")
+    else:
+        x, y = _point_sets(given["x"], given["y"], bool(edges) or "unary" in given or "x_features" in given)
     lead, m, n = tuple(x.shape[:-2]), x.shape[-2], y.shape[-2]
     x_mask = as_mask("x_mask", given.get("x_mask"), (*lead, m), x.device)
     y_mask = as_mask("y_mask", given.get("y_mask"), (*lead, n), x.device)
-    allowed = {"unary": [(*lead, m, n)], "known": [(*lead, m)], **dict.fromkeys(_WEIGHTS, ((*lead, m, m), (m, m)))}
+    allowed = {"unary": [(*lead, m, n)], "known": [(*lead, m)], **dict.fromkeys(WEIGHTS, ((*lead, m, m), (m, m)))}
+    allowed |= {"x_edges": [(*lead, m, m)], "y_edges": [(*lead, n, n)]}
     for name, shapes in allowed.items():
         if name in given and given[name].shape not in shapes:
             expected = " or ".join(map(str, dict.fromkeys(shapes)))
             raise ValueError(f"{name} must have shape {expected} to fit x and y; got {tuple(given[name].shape)}")
-    matrices = (given.get(name) for name in ("unary", *_WEIGHTS))
+    matrices = (given.get(name) for name in ("unary", *WEIGHTS))
     unary, edge, shift = (matrix if matrix is None or matrix.ndim == 3 else matrix[None] for matrix in matrices)
-    rest = [given.get("known"), *_descriptors(given, x, y)]
+    rest = [given.get("known"), *_descriptors(given, x, y), *(edges or [None, None])]
     if not lead:
         x, y, x_mask, y_mask = x[None], y[None], x_mask[None], y_mask[None]
         rest = [None if value is None else value[None] for value in rest]
-    return Inputs(x, y, x_mask, y_mask, unary, edge, shift, rest[0], rest[1], rest[2], bool(lead))
+    return Inputs(x, y, x_mask, y_mask, unary, edge, shift, rest[0], rest[1], rest[2], bool(lead), rest[3], rest[4])
+
+
+def _edges(given: dict[str, Tensor]) -> list[Tensor]:
+    present = [name for name in EDGES if name in given]
+    if len(present) == 1:
+        raise ValueError(f"x_edges and y_edges go together; got only {present[0]}")
+    for name in present:
+        shape = tuple(given[name].shape)
+        if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
+            raise ValueError(
+                f"{name} must be square, (m, m) or (B, m, m), with 0 for no edge; got {shape}. "
+                "Make a list of edges into a matrix first"
+            )
+    return [given[name] for name in present]
+
+
+def _nodes(given: dict[str, Tensor], x_edges: Tensor, y_edges: Tensor) -> tuple[Tensor, Tensor]:
+    """Points of no dimension, one for each node."""
+    if x_edges.shape[:-2] != y_edges.shape[:-2]:
+        shapes = f"{tuple(x_edges.shape)} and {tuple(y_edges.shape)}"
+        raise ValueError(f"x_edges and y_edges must have the same batch size; got {shapes}")
+    for name in WEIGHTS:
+        if name in given:
+            raise ValueError(f"{name} weighs the distances between points, so it needs x and y")
+    dtype = torch.float64 if torch.float64 in (x_edges.dtype, y_edges.dtype) else torch.float32
+    x, y = (edges.new_zeros(*edges.shape[:-1], 0, dtype=dtype) for edges in (x_edges, y_edges))
+    return x, y
 
 
 def _descriptors(given: dict[str, Tensor], x: Tensor, y: Tensor) -> list[Tensor | None]:
@@ -160,55 +204,3 @@ def _point_sets(x: Tensor, y: Tensor, has_unary: bool) -> tuple[Tensor, Tensor]:
     if unusable:
         raise ValueError(f"x and y have more than 3 coordinates, which needs `unary` costs; {shapes}")
     return x, y
-
-
-def check_values(inputs: Inputs) -> list[tuple[int, int, bool]]:
-    """Refuse unusable values outside the padding. Returns each pair's sizes, and whether `unary` forbids any entry."""
-    faults = {}
-    for side, points, features, mask in (
-        ("x", inputs.x, inputs.x_features, inputs.x_mask),
-        ("y", inputs.y, inputs.y_features, inputs.y_mask),
-    ):
-        cure = f"remove that point, or mark it False in {side}_mask"
-        usable = points.abs() < _HUGE if points.dtype == torch.float64 else points.isfinite()
-        faults[f"{side} holds NaN, infinity or a value beyond 1e150; {cure}"] = ~usable & mask[..., None]
-        if features is not None:
-            faults[f"{side}_features holds NaN or infinity; {cure}"] = ~features.isfinite() & mask[..., None]
-    forbids = torch.zeros(len(inputs.x), dtype=torch.bool, device=inputs.x.device)
-    if inputs.unary is not None:
-        real = outer_mask(inputs.x_mask, inputs.y_mask)
-        message = "unary holds NaN or -inf; use finite costs, and +inf to forbid a match"
-        faults[message] = (inputs.unary.isnan() | inputs.unary.isneginf()) & real
-        forbids = (inputs.unary.isposinf() & real).flatten(1).any(1)
-    for name in _WEIGHTS:
-        if (weights := getattr(inputs, name)) is not None:
-            message = f"{name} holds a negative, NaN or infinite weight; pass weights >= 0, for example a softplus"
-            faults[message] = ~(weights.isfinite() & (weights >= 0)) & ~non_edges(inputs.x_mask)
-    if inputs.known is not None:
-        faults |= _known_faults(inputs, inputs.known)
-    flags = [fault.flatten(1).any(1) for fault in faults.values()]
-    *found, rows, columns, forbidding = to_host(
-        torch.stack([*flags, inputs.x_mask.sum(1), inputs.y_mask.sum(1), forbids])
-    )
-    for message, pairs in zip(faults, found, strict=True):
-        if any(pairs):
-            raise PairError(message, pairs.index(1) if inputs.batched else None)
-    return list(zip(rows, columns, map(bool, forbidding), strict=True))
-
-
-def _known_faults(inputs: Inputs, known: Tensor) -> dict[str, Tensor]:
-    n, known = inputs.y.shape[1], known.masked_fill(~inputs.x_mask, -1)
-    places, given = (known + 1).clamp(0, n + 1), known >= 0
-    real = torch.nn.functional.pad(inputs.y_mask, (1, 1)).gather(1, places)
-    uses = torch.zeros(len(known), n + 2, dtype=torch.long, device=known.device).scatter_add_(1, places, given.long())
-    faults = {
-        f"known names a point that y lacks; use -1 for no known partner, or the row of a real point, below {n}": (
-            known != -1
-        )
-        & ~real,
-        "known is contradictory: it gives two points of x the same partner; keep one of them": uses > 1,
-    }
-    if inputs.unary is not None and n:
-        message = "known is contradictory: it names a pair that unary forbids with +inf; drop one or the other"
-        faults[message] = take_matched(inputs.unary, known.clamp_max(n - 1)).isposinf()
-    return faults

@@ -1,120 +1,69 @@
-"""Which search a pair gets. That follows from the pair alone."""
+"""What solves a chunk: the paper's method, the search, or the steps and then the search where they are in doubt."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-
-import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torch_atgm.geometry.cloud import Cloud
-from torch_atgm.model.unary import NEUTRAL_PRICE, UNARY_NATS
-from torch_atgm.options import Options
+from torch_atgm.options import Options, Settings
 from torch_atgm.paper.algorithm import solve_paper
-from torch_atgm.pipeline.batching import Chunk, dense_bytes
-from torch_atgm.pipeline.outputs import DenseOutputs, Outputs
-from torch_atgm.pipeline.sparse_outputs import SparseOutputs
-from torch_atgm.search.effort import LARGE_ENTRIES
-from torch_atgm.search.large.local_warp import LargePair
-from torch_atgm.search.large.run import Report, finish, from_alignment, grow, weighed
-from torch_atgm.search.large.sparse_unary import SparseUnary
-from torch_atgm.search.large.surfaces import align, is_surface, shares_points
-from torch_atgm.search.small.energy import Energy
-from torch_atgm.search.small.run import search
+from torch_atgm.pipeline.batching import Chunk
+from torch_atgm.pipeline.dense_outputs import DenseOutputs
+from torch_atgm.pipeline.outputs import Outputs
+from torch_atgm.pipeline.searching import searched
+from torch_atgm.pipeline.step_outputs import Overruled, StepOutputs
+from torch_atgm.search.constants import JUDGE
+from torch_atgm.search.effort import FALLBACK_ENTRIES
+from torch_atgm.solver.steps import step_bytes
 from torch_atgm.tensors import to_host
 
-# Up to so many entries the dense search is tried where no seed grows, and up to the second also where one grew over
-# less than this share of the smaller set.
-_FALLBACK_ENTRIES, _SECOND_OPINION_ENTRIES, _COVERED = 1200 * 1200, 4 * LARGE_ENTRIES, 0.9
+# The steps have settled a pair if they are this sure of the average point, and match this share of the smaller set.
+_SURE, _MATCHED = 0.85, 0.3
 
 
-def solve_chunk(chunk: Chunk, options: Options, temperature: Tensor | float) -> list[Outputs]:
+def solve_chunk(chunk: Chunk, options: Options, settings: Settings, step_dtype: torch.dtype) -> list[Outputs]:
     """The outputs of a chunk's pairs. Where two cover one pair, the later stands."""
+    temperature = settings.temperature
     if options.method == "paper":
         indices, relaxed, _ = solve_paper(chunk.problem, options.outlier_rounds)
         return [DenseOutputs(chunk, indices, temperature, relaxed=relaxed)]
+    if not _takes_steps(chunk, options):
+        return searched(chunk, options, temperature)
+
+    steps = StepOutputs(chunk, options, settings, step_dtype)
+    if options.motion != "smooth" or options.max_shift is not None:  # only the search can hold those
+        return searched(chunk, options, temperature, steps.indices)
+    if not (doubtful := [place for place, settled in enumerate(to_host(_settled(steps))) if not settled]):
+        return [steps]
+    found = searched(chunk.some(doubtful), options, temperature, steps.indices[doubtful])
     if chunk.large:
-        with _progress(chunk, options.progress) as report:
-            return [_solve_large(chunk, options, temperature, report)]
-    dense, unexplained = _solve_dense(chunk, temperature)
-    parts: list[Outputs] = [dense]
-    # Objects that move apart are beyond one warp, and growth has one for each.
-    for place, inliers in unexplained.items() if not chunk.problem.weighted else ():
-        single = chunk.single(place)
-        if (refined := grow(pair := _large_pair(single), lambda _: None)) is None:
-            continue
-        anchors = refined.anchors
-        several = anchors.groups.any() and len(anchors.rows) >= _COVERED * min(len(pair.x), len(pair.y))
-        if not several and _COVERED * len(anchors.rows) <= inliers:
-            continue
-        if refined.evidence > to_host(dense.evidence()[place]):
-            parts.append(SparseOutputs(single, finish(pair, refined, None), temperature))
-    return parts
+        steps.explain_by(found[0])
+    return [steps, *_overruling(steps, found)]
 
 
-def _solve_dense(chunk: Chunk, temperature: Tensor | float) -> tuple[DenseOutputs, dict[int, int]]:
-    energy = Energy(chunk.problem)
-    indices, pool, slope, looseness, unexplained = search(energy, chunk.effort)
-    if slope is not None:
-        energy.reweigh(slope)
-    if looseness is not None:
-        energy.loosen(looseness)
-    return DenseOutputs(chunk, indices, temperature, energy, pool), unexplained
-
-
-def _solve_large(chunk: Chunk, options: Options, temperature: Tensor | float, report: Report) -> Outputs:
-    pair = _large_pair(chunk)
-    (m, dim), n = pair.x.points.shape, len(pair.y)
-    affordable = dense_bytes(m, n, dim, options, chunk.effort) <= options.memory_limit_gb * 2**30
-    refined, alignment = grow(pair, report), None
-    if refined is not None:
-        matched = refined.anchors.rows, refined.anchors.columns, refined.placement.placed
-        resampled = dim == 3 and pair.unary is None and not shares_points(pair, *matched) and is_surface(pair)
-        if resampled and (alignment := align(pair)).evidence > 0:
-            return SparseOutputs(chunk, finish(pair, None, alignment), temperature)
-        if affordable and m * n <= _SECOND_OPINION_ENTRIES and len(refined.anchors.rows) < _COVERED * min(m, n):
-            dense = _solve_dense(chunk.densified(), temperature)[0]
-            if to_host(dense.evidence()[0]) > refined.evidence:
-                return dense
-        return SparseOutputs(chunk, finish(pair, refined, None), temperature)
-
-    affordable = affordable and m * n <= _FALLBACK_ENTRIES
-    if not affordable or (dim == 3 and min(m, n) > 8 * dim and is_surface(pair)):
-        alignment = align(pair)
-    if alignment is None or (affordable and alignment.evidence <= 0):
-        return _solve_dense(chunk.densified(), temperature)[0]
-    if alignment.evidence <= 0:
-        refined = from_alignment(pair, alignment, report)
-    return SparseOutputs(chunk, finish(pair, refined, alignment), temperature)
+def _takes_steps(chunk: Chunk, options: Options) -> bool:
+    """A unary in the caller's own nats belongs to the search's model, and a huge pair has no room for m x n."""
+    problem, m, n = chunk.problem, chunk.rows.shape[1], chunk.columns.shape[1]
+    if not problem.fit_unary or (problem.unary is None and problem.features is None):
+        return False
+    return not chunk.large or (m * n <= FALLBACK_ENTRIES and step_bytes(m, n, False) <= options.memory_limit_gb * 2**30)
 
 
 @torch.no_grad()
-def _large_pair(chunk: Chunk) -> LargePair:
-    problem, unary = chunk.problem, None
-    scale = float(problem.scales.unary) * (1 if problem.fit_unary else UNARY_NATS)
-    if problem.features is not None:
-        x_features, y_features = (side[0].detach().cpu().float() for side in problem.features)
-        unary = SparseUnary(None, (x_features, y_features), problem.fit_unary, scale)
-    elif problem.unary is not None:
-        matrix = problem.unary[0].detach().masked_fill(~problem.allowed[0], torch.inf)
-        unary = SparseUnary(matrix.cpu(), None, problem.fit_unary, scale)
-    x, y = (Cloud(side[0].detach().cpu().double().numpy()) for side in (problem.x, problem.y))
-    known = np.full(len(x), -1) if problem.known is None else problem.known[0].cpu().numpy()
-    limit = math.pi if (known >= 0).sum() > 1 else math.radians(problem.max_rotation)
-    partial = problem.shape == "partial"
-    price = (problem.unmatched_cost - NEUTRAL_PRICE) * partial
-    ratio, geometry = float(problem.radius_ratio), float(chunk.geometry)
-    return weighed(LargePair(x, y, ratio, unary, known, limit, problem.mirror, partial, price, geometry))
+def _settled(steps: StepOutputs) -> Tensor:
+    assigner, expected = steps.problem.assigner, steps.confidence().sum(1)
+    fewer = torch.minimum(assigner.rows, assigner.columns)
+    return (expected >= _SURE * (steps.indices >= 0).sum(1)) & (expected >= _MATCHED * fewer)
 
 
-@contextmanager
-def _progress(chunk: Chunk, shown: bool) -> Iterator[Report]:
-    """Counts the points matched so far. A quick match shows nothing."""
-    if not shown:
-        yield lambda _: None
-        return
-    total = min(chunk.rows.shape[1], chunk.columns.shape[1])
-    with tqdm(total=total, desc="matched", unit=" points", unit_scale=True, delay=1, leave=False, miniters=0) as bar:
-        yield bar.update
+def _overruling(steps: StepOutputs, found: list[Outputs]) -> list[Outputs]:
+    """Those of the search's answers that geometry is decisive about, and that expect more of their matches right."""
+    last = {pair: part for part in found for pair in part.chunk.members}
+    standing = []
+    for part in found:
+        places = [steps.chunk.members.index(pair) for pair in part.chunk.members]
+        with torch.no_grad():
+            wins = part.geometric_evidence() > JUDGE.decisive
+            if steps.chunk.large:  # there the steps weigh each descriptor better than the search does
+                wins &= part.confidence().sum(1) > 1.25 * steps.confidence().sum(1)
+        stands = [k for k, won in enumerate(to_host(wins)) if won and last[part.chunk.members[k]] is part]
+        standing += [Overruled(part, steps, places, stands)] if stands else []
+    return list(standing)

@@ -1,7 +1,8 @@
-"""The outputs of one pair that was solved by growth. Only the dense fields build an m x n array."""
+"""The outputs of one pair that was solved without the dense model. Only the dense fields build an m x n array."""
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,15 +10,19 @@ from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.geometry.distances import squared_distances
-from torch_atgm.geometry.moving_fit import MovingMap, similar_linear
+from torch_atgm.geometry.maps import Bend, Motion
+from torch_atgm.geometry.moving_fit import MovingMap
 from torch_atgm.pipeline.batching import Chunk
 from torch_atgm.pipeline.outputs import Outputs
+from torch_atgm.search.answer import SparseAnswer
 from torch_atgm.search.constants import LOCAL
 from torch_atgm.search.large.local_warp import student_level
-from torch_atgm.search.large.run import SparseAnswer
+from torch_atgm.search.large.refinement import Refined
+from torch_atgm.search.motions import fit_motion
 from torch_atgm.search.small.posterior import CERTAIN, SINKHORN_ITERATIONS
 from torch_atgm.search.unary import MOST_NATS
 from torch_atgm.tensors import to_matrix
+from torch_atgm.transform import PairMap, capped
 
 
 class SparseOutputs(Outputs):
@@ -36,37 +41,43 @@ class SparseOutputs(Outputs):
 
     @cached_property
     def _map(self) -> MovingMap | None:
-        if (refined := self._answer.refined) is None:
+        if not isinstance(refined := self._answer.fit, Refined):
             return None
         (x, y), (rows, columns, groups, weights) = self._points, map(torch.from_numpy, refined.anchors)
         return MovingMap(x[rows], y[columns], weights, groups, refined.neighbours)
 
-    def _aligned(self) -> Tensor:
-        assert self._answer.alignment is not None
-        linear, offset = map(torch.from_numpy, self._answer.alignment[:2])
-        return self._points[0] @ linear + offset
+    def _carried(self) -> Tensor:
+        return self._map(self._points[0]) if self._map else PairMap(**self.map_parts(0)).carry(self._points[0])
 
     def placed(self) -> Tensor:
-        return self._returned(self._aligned() if self._map is None else self._map(self._points[0]))
+        pair, placed = self._answer.pair, self._carried()
+        if self._is_capped:
+            homes = self._points[0] @ torch.from_numpy(pair.home.linear) + torch.from_numpy(pair.home.offset)
+            placed = capped(homes, placed, pair.reach)
+        return self._returned(placed)
+
+    @property
+    def _is_capped(self) -> bool:
+        """A motion is fitted within `max_shift`, and a smooth map is cut off there."""
+        return self._answer.pair.reach < math.inf and not isinstance(self._answer.fit, Motion)
 
     def map_parts(self, pair: int) -> dict[str, Tensor]:
-        if (moving := self._map) is None:
-            assert self._answer.alignment is not None
-            linear, offset = map(torch.from_numpy, self._answer.alignment[:2])
-            return {"similarity": linear, "origin": offset, "linear": linear, "offset": offset}
-        # The pose is that of the largest object.
-        x, z = (
-            side.detach()[moving.groups == moving.groups.bincount().argmax()]
-            for side in (moving.sources, moving.targets)
-        )
-        similarity = torch.from_numpy(similar_linear((x - x.mean(0)).numpy(), (z - z.mean(0)).numpy()))
-        anchors = {name: getattr(moving, name) for name in ("sources", "targets", "weights", "groups")}
-        return {
-            "similarity": similarity,
-            "origin": z.mean(0) - x.mean(0) @ similarity,
-            "count": torch.tensor(moving.count),
-            **anchors,
-        }
+        host, fit, parts = self._answer.pair, self._answer.fit, dict[str, Any]()
+        if isinstance(fit, Motion):
+            pose, parts = fit, {"linear": fit.linear, "offset": fit.offset, "tilt": fit.tilt}
+        elif isinstance(fit, Bend):
+            pose = fit_motion(host, "similarity", fit.landmarks, fit(fit.landmarks))
+            parts = fit._asdict() | {"motion": None, "linear": fit.motion.linear, "offset": fit.motion.offset}
+        else:  # the pose is that of the largest object
+            whole = fit.anchors.take(fit.anchors.groups == np.bincount(fit.anchors.groups).argmax())
+            pose = fit_motion(host, "similarity", host.x.points[whole.rows], host.y.points[whole.columns])
+            parts = {name: getattr(self._map, name) for name in ("sources", "targets", "weights", "groups", "count")}
+        parts |= {"similarity": pose.linear, "origin": pose.offset}
+        parts["max_shift"] = np.array(host.reach) * self.chunk.y_frame.radius.item() if self._is_capped else None
+        return {name: torch.as_tensor(part) for name, part in parts.items() if part is not None}
+
+    def geometric_evidence(self) -> Tensor:
+        return self._returned(np.array(self._answer.geometric))
 
     def confidence(self) -> Tensor:
         return self._returned(self._answer.confidence)
@@ -77,20 +88,14 @@ class SparseOutputs(Outputs):
     @cached_property
     def _held_out(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each point's held-out place, its variance, and the log-odds that it has a partner there."""
-        refined, x = self._answer.refined, self._points[0]
-        if refined is None or self._map is None:
-            return (
-                self._aligned(),
-                torch.full_like(x[:, 0], self._answer.pair.y.spacing**2 / 4),
-                torch.zeros_like(x[:, 0]),
-            )
+        (refined, placement), x = (self._answer.fit, self._answer.placement), self._points[0]
+        variance, share = (torch.from_numpy(part[: len(x)]) for part in (placement.variance, placement.share))
+        odds = share.logit() - math.log1p(-(self._answer.indices >= 0).sum() / (len(self._points[1]) + 1))
+        if self._map is None or not isinstance(refined, Refined):
+            return self._carried(), variance, odds
         own = np.full(len(x), -1)
         own[refined.anchors.rows] = np.arange(len(refined.anchors.rows))
-        variance, share = (
-            torch.from_numpy(part[: len(x)]) for part in (refined.placement.variance, refined.placement.share)
-        )
-        free = 1 - len(refined.anchors.rows) / (len(self._points[1]) + 1)
-        return self._map.held_out(x, own).placed, variance, share.logit() - math.log(free)
+        return self._map.held_out(x, own).placed, variance, odds
 
     def _costs(self, squared: Tensor, rows: object, columns: object, unary: Tensor | None) -> Tensor:
         """Against no match, for `rows` and `columns` that are so far apart and have this `unary`."""
@@ -123,6 +128,8 @@ class SparseOutputs(Outputs):
     def log_probs(self) -> Tensor:  # type: ignore[override]
         problem = self.problem.densified()
         squared, allowed = squared_distances(self._held_out[0], self._points[1]), problem.allowed[0].cpu()
+        if self._answer.pair.reach < math.inf:
+            allowed = allowed & torch.from_numpy(self._answer.pair.allows(*np.indices(allowed.shape, sparse=True)))
         costs = self._costs(
             squared, (slice(None), None), slice(None), None if problem.unary is None else problem.unary[0]
         )

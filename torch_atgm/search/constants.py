@@ -56,16 +56,6 @@ class UnaryConstants(NamedTuple):
     least_slope: float = 0.125
     # How many standard errors of a lead are put down to chance. More ignores weak features; fewer believes noise.
     accident: float = 1.5
-    # The slopes that geometry may vouch for; features are tried at the last before it does.
-    slopes: tuple[float, ...] = (1.0, 2.5, 5.0)
-    # Geometry can overrule a slope that the costs show by themselves by so many nats, unless it is this high.
-    conviction: float = 4.0
-    certain_slope: float = 16.0
-    # The factor on their evidence, and the nats that it must exceed. Trusting more believes noise more often.
-    trust: float = 0.7
-    scepticism: float = 2.0
-    # The energy of a pair with no geometry at all, in that choice.
-    no_geometry: float = 6.0
     # With `partial`, features match what the warp leaves, so it need not stretch to claim every point: the prior on
     # its share is vague, with this many inliers and strays, and its credit is smaller.
     partial_share: float = 2.0
@@ -108,14 +98,8 @@ class PosteriorConstants(NamedTuple):
     quorum: float = 0.6
     loose_quorum: float = 0.15
     sure_quorum: float = 0.3
-    sure_evidence: float = 10.0
     # In `log_probs`, the least weight of the unary alone. More keeps features learning where geometry is right.
     doubt: float = 0.02
-    # There, until geometry's log-odds are decisive, a fitted unary is worth at least so many nats a standard
-    # deviation, and geometry has this share of its say. With more say, features learn less by themselves.
-    decisive: float = 25.0
-    trusted_nats: float = 2.0
-    say: float = 0.1
 
 
 class LocalConstants(NamedTuple):
@@ -131,5 +115,24 @@ class LocalConstants(NamedTuple):
     blind_share: float = 0.05
 
 
+class JudgeConstants(NamedTuple):
+    # What any proposal must exceed, for the choice of its noise and share and for the many that are heard.
+    scepticism: float = 5.0
+    # In nats a point: no decoy is quite like the places that it stands for.
+    bias: float = 0.01
+    # So many neighbouring samples lie alike, and a whole shape holds at most so many independent patches.
+    patch: float = 12.0
+    most_patches: float = 150.0
+    # In widths of a neighbourhood. Nearer to a surface than this is no better.
+    least_height: float = 0.04
+    # Stretch is measured to this neighbour, and costs from this much on, for at most so many independent bends.
+    span: int = 40
+    stretch: float = 0.02
+    bends: float = 24.0
+    # The temperature of the rivals' merits, and the evidence that ends a search or overrules features.
+    temperature: float = 3.0
+    decisive: float = 10.0
+
+
 MODEL, PRIOR, UNARY = Constants(), PriorConstants(), UnaryConstants()
-LIKENESS, POSTERIOR, LOCAL = LikenessConstants(), PosteriorConstants(), LocalConstants()
+LIKENESS, POSTERIOR, LOCAL, JUDGE = LikenessConstants(), PosteriorConstants(), LocalConstants(), JudgeConstants()

@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 
 # Above this many entries in m x n, an assignment from a wrong pose is too slow to try many.
 LARGE_ENTRIES = 200 * 200
+# Above the first the judge hears every pair. Above the second nothing builds an m x n array unasked.
+JUDGED_ENTRIES, FALLBACK_ENTRIES = 50 * 50, 1200 * 1200
 _WIDE_TURN = 60
 
 
@@ -36,9 +38,6 @@ class Effort:
     edge_steps: int = 4
     frank_wolfe_steps: int = 6
     likeness: bool = True
-    # An accelerator hands the pairs in doubt to the CPU if their m x n entries are no more than these in all. The later
-    # stages launch thousands of operations however few pairs need them, and the CPU takes milliseconds for a pair.
-    host_entries: int = 10_000
 
     def fitted(self, m: int, n: int, dim: int, max_rotation: float, partial: bool) -> Self:
         """The effort for one pair."""

@@ -28,6 +28,10 @@ _HOPELESS, _SURE = 0.12, 1e10
 # How far the third corner of a triangle may be off, in lengths of the first edge.
 _CORNER_SLACK = 0.25
 _FAR = 1e9
+# In radians: how far noise and bends may turn one patch against the whole.
+_TURN_SLACK = 0.15
+# The patches laid in one call, between which Ctrl-C is heard, and in all.
+_CALL_TRIALS, _MOST_TRIALS = 3e7, 3e8
 
 
 class Scan(NamedTuple):
@@ -51,6 +55,15 @@ class Seed(NamedTuple):
     signs: Floats
 
 
+def scans(m: int, n: int, dim: int) -> list[Scan]:
+    """For sets of like density and then, if their sizes allow it, for one scattered thinly over the other."""
+    like = Scan(32, 20, 7, (3, 18), 48) if dim == 2 else Scan(32, 16, 4, (2, 9), 48)
+    ratio = min(max(m, n) / min(m, n), 24)
+    if ratio < 2:
+        return [like]
+    return [like, Scan(8, 12, 2, (2, round(3 * ratio)), 16 * math.ceil(ratio))]
+
+
 def find_patches(x: Floats, y: Floats, scan: Scan, limit: float, mirror: bool, turn: int, most: int) -> list[Seed]:
     """The best places for patches of the smaller set among at most `most` points of the larger, best first.
 
@@ -63,16 +76,18 @@ def find_patches(x: Floats, y: Floats, scan: Scan, limit: float, mirror: bool, t
     rng = np.random.default_rng(turn)
     patches = small.nearest(small.points[_probes(small, scan.probes, rng)], scan.patch)[1]
     baseline = min(scan.baseline, (patches.shape[1] + 1) // 2)
+    signs = mirror_signs(small.dim, mirror, limit)
+    trials = len(signs) * len(patches) * scan.edges[1] ** (small.dim - 1)  # at each place
+    most = min(most, math.ceil(_MOST_TRIALS / (trials * scan.hood / 48)))
     places = np.arange(len(large)) if len(large) <= most else np.sort(rng.choice(len(large), most, replace=False))
     hoods = large.nearest(large.points[places], scan.hood)[1]
     edges = min(scan.edges[0], baseline), min(scan.edges[1] + 1, hoods.shape[1])
 
-    signs = mirror_signs(small.dim, mirror, limit)
     source = _in_3d(signs[:, None, None] * small.points[patches]).reshape(-1, patches.shape[1], 3)
     threads = torch.get_num_threads()
     scores, maps = np.zeros((threads, len(source))), np.zeros((threads, len(source), 3, 3))
     centres = np.zeros((threads, len(source)), np.int64)
-    slack = 1 + 2 * math.cos(min(math.pi, limit + 0.3)) - 1e-6
+    slack = 1 + 2 * math.cos(min(math.pi, limit + _TURN_SLACK)) - 1e-6
     arguments = (
         source,
         baseline,
@@ -86,7 +101,9 @@ def find_patches(x: Floats, y: Floats, scan: Scan, limit: float, mirror: bool, t
         maps,
         centres,
     )
-    share_out(_scan, *arguments, work=200 * len(source) * len(hoods) * (edges[1] - edges[0]), threads=threads)
+    size = min(len(hoods), math.ceil(_CALL_TRIALS / (trials * scan.hood / 48)))
+    for start in range(0, len(hoods), size):
+        share_out(_scan, *arguments, start, start + size, work=200 * trials * size, threads=threads)
 
     searched = math.log(len(source) * len(hoods) * (edges[1] - edges[0]))
     winners, probes = scores.argmax(0), np.arange(len(source))
@@ -186,6 +203,8 @@ def _scan(
     scores: Floats,
     maps: Floats,
     centres: Integers,
+    start: int,
+    end: int,
     first: int,
     stride: int,
 ) -> None:
@@ -193,7 +212,7 @@ def _scan(
     flat, size = dim == 2, hoods.shape[1]
     patches, frames, lengths, corners = _prepare(source, baseline, flat)
     offsets, frame, hood = np.empty((size, 3)), np.empty((3, 3)), np.empty((3, size), np.float32)
-    for centre in range(first, len(hoods), stride):
+    for centre in range(start + first, min(end, len(hoods)), stride):
         for k in range(size):
             for axis in range(3):
                 offsets[k, axis] = points[hoods[centre, k], axis] - points[hoods[centre, 0], axis]

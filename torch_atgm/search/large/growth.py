@@ -9,7 +9,8 @@ import torch
 from torch_atgm.geometry.cloud import Floats, Integers
 from torch_atgm.geometry.moving_fit import moving_fit, overall_linear
 from torch_atgm.search.effort import GROWTH
-from torch_atgm.search.large.local_warp import Anchors, LargePair
+from torch_atgm.search.large.local_warp import Anchors
+from torch_atgm.search.pair import HostPair
 
 _CANDIDATES = 3
 
@@ -17,7 +18,7 @@ _CANDIDATES = 3
 class Growth:
     """The objects grown so far in one pair. Each point carries the local map and the noise on to its neighbours."""
 
-    def __init__(self, pair: LargePair, report: Callable[[int], object]) -> None:
+    def __init__(self, pair: HostPair, report: Callable[[int], object]) -> None:
         (m, dim), self._pair, self._report = pair.x.points.shape, pair, report
         self.partner, self.taken = np.full(m, -1), np.zeros(len(pair.y), bool)
         self._group, self._groups = np.full(m, -1), 0

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers
-from torch_atgm.search.large.local_warp import LargePair
 from torch_atgm.search.large.sparse_unary import spread_over
+from torch_atgm.search.pair import HostPair
 from torch_atgm.search.unary import MASK_NATS, MOST_NATS
 
 # Up to this many entries, the leftovers are assigned exactly; descriptors are compared up to the second.
@@ -29,13 +29,13 @@ class Strays(NamedTuple):
     evidence: float
 
 
-def _free(pair: LargePair, partner: Integers) -> tuple[Integers, Integers]:
+def _free(pair: HostPair, partner: Integers) -> tuple[Integers, Integers]:
     taken = np.zeros(len(pair.y), bool)
     taken[partner[partner >= 0]] = True
     return np.flatnonzero(partner < 0), np.flatnonzero(~taken)
 
 
-def find_strays(pair: LargePair, partner: Integers) -> Strays:
+def find_strays(pair: HostPair, partner: Integers) -> Strays:
     """The points without a `partner` that moved on their own. Their share is fitted, and is often none."""
     rows, columns = _free(pair, partner)
     none = Strays(rows[:0], columns[:0], np.zeros(0), 0.0)
@@ -51,6 +51,7 @@ def find_strays(pair: LargePair, partner: Integers) -> Strays:
     posterior, share, gain = _posterior(nats, len(columns))
     costs = nats + math.log(len(columns) * (1 - share) / share) - pair.price
     costs[pair.unary.at(rows.repeat(best.shape[1]), best.ravel()).reshape(best.shape) >= MASK_NATS] = 0
+    costs[~pair.allows(rows[:, None], best)] = 0
     chosen = cheapest_edges(rows.repeat(best.shape[1]), best.ravel(), costs.ravel())
     return Strays(rows[chosen // best.shape[1]], best.ravel()[chosen], posterior.ravel()[chosen], max(0.0, gain))
 
@@ -64,8 +65,13 @@ def _posterior(nats: Floats, choices: int) -> tuple[Floats, float, float]:
     return posterior, share, float(np.log(1 - share + share * ratios.sum(1)).sum())
 
 
-def complete(pair: LargePair, partner: Integers, placed: Floats) -> Integers:
-    """`partner`, with all of the smaller set matched: by the unary, and by nearness to where x is `placed`."""
+def complete(pair: HostPair, partner: Integers, placed: Floats) -> Integers:
+    """`partner`, with all of the smaller set matched: by the unary, and by nearness to where x is `placed`.
+
+    Under `max_shift`, a point with no free partner in reach stays out.
+    """
+    if pair.reach < math.inf:
+        return _nearest(pair, partner, pair.home(pair.x.points), placed, pair.reach)
     partner = partner.copy()
     rows, columns = _free(pair, partner)
     size, masks = len(rows) * len(columns), pair.unary is not None and pair.unary.matrix is not None
@@ -79,27 +85,34 @@ def complete(pair: LargePair, partner: Integers, placed: Floats) -> Integers:
         partner[rows[first]] = columns[second]
         return partner
 
-    reach = 4 * pair.y.spacing
-    gaps, near = Cloud(pair.y.points[columns]).nearest(placed[rows], _RIVALS, reach)
-    chosen = cheapest_edges(rows.repeat(near.shape[1]), columns[near.ravel()], gaps.ravel() - reach)
-    partner[rows[chosen // near.shape[1]]] = columns[near.ravel()[chosen]]
+    partner = _nearest(pair, partner, placed, placed, 4 * pair.y.spacing)
     rows, columns = _free(pair, partner)  # nothing speaks for any pairing of these
     partner[rows[: len(columns)]] = columns[: len(rows)]
     return partner
 
 
-def nearest_samples(pair: LargePair, partner: Integers, placed: Floats) -> Integers:
-    """`partner`, and for two samplings of a surface the free samples that lie within half a spacing, one to one."""
-    gaps, columns = pair.y.nearest(placed, _RIVALS)
-    rows, columns = np.arange(len(placed)).repeat(columns.shape[1]), columns.ravel().astype(np.int64)
-    costs = (gaps.ravel() / pair.y.spacing) ** 2 - 0.25 + (0 if pair.unary is None else pair.unary.at(rows, columns))
-    costs[(partner[rows] >= 0) | np.isin(columns, partner)] = 0
-    chosen, partner = cheapest_edges(rows, columns, costs), partner.copy()
-    partner[rows[chosen]] = columns[chosen]
+def _nearest(pair: HostPair, partner: Integers, around: Floats, placed: Floats, reach: float) -> Integers:
+    """`partner`, and the cheapest one-to-one match of the rest to the free points within `reach` of `around`."""
+    (rows, columns), partner = _free(pair, partner), partner.copy()
+    if len(rows) and len(columns):
+        gaps, near = Cloud(pair.y.points[columns]).nearest(around[rows], 2 * _RIVALS, np.nextafter(reach, np.inf))
+        entries, ranks = np.nonzero(gaps < np.inf)
+        rows, columns = rows[entries], columns[near[entries, ranks]]
+        costs = (
+            ((placed[rows] - pair.y.points[columns]) ** 2).sum(1) / (reach**2 + 1e-300) - 1 - 4 * (around is not placed)
+        )
+        barred = ~pair.allows(rows, columns) | (pair.unary is not None and pair.unary.at(rows, columns) >= MASK_NATS)
+        chosen = cheapest_edges(rows, columns, np.where(barred, 0, costs))
+        partner[rows[chosen]] = columns[chosen]
     return partner
 
 
-def _costs(pair: LargePair, rows: Integers, columns: Integers, placed: Floats) -> Floats:
+def nearest_samples(pair: HostPair, placed: Floats) -> Integers:
+    """For two samplings of one surface."""
+    return _nearest(pair, pair.known, placed, placed, pair.surface.reach * (1 if pair.partial else 2))
+
+
+def _costs(pair: HostPair, rows: Integers, columns: Integers, placed: Floats) -> Floats:
     share = 1 - len(rows) / len(pair.x) + 1e-3
     costs = share * np.log1p(cdist(placed[rows], pair.y.points[columns], "sqeuclidean") / pair.y.spacing**2)
     return np.asarray(
@@ -107,7 +120,7 @@ def _costs(pair: LargePair, rows: Integers, columns: Integers, placed: Floats) -
     )
 
 
-def _give_way(pair: LargePair, partner: Integers, placed: Floats) -> Integers:
+def _give_way(pair: HostPair, partner: Integers, placed: Floats) -> Integers:
     """Undo as few matches as it takes to keep the leftovers off forbidden entries."""
     costs, matched = _costs(pair, np.arange(len(pair.x)), np.arange(len(pair.y)), placed), np.flatnonzero(partner >= 0)
     costs[matched, partner[matched]] -= np.where(pair.known[matched] >= 0, 100 * MOST_NATS, MASK_NATS / 4)

@@ -8,35 +8,15 @@ where T is Student's distribution, and the noise and the share p of matched poin
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torch_atgm.geometry.cloud import Cloud, Floats, Integers, blocks
+from torch_atgm.geometry.cloud import Floats, Integers, blocks
 from torch_atgm.geometry.moving_fit import MovingMap
 from torch_atgm.search.constants import LOCAL
-from torch_atgm.search.large.sparse_unary import SparseUnary
-
-
-@dataclass(frozen=True)
-class LargePair:
-    """One pair on the CPU, each set normalised. `known` (m,) holds certain partners or -1.
-
-    `price` is what leaving a point out costs beyond the usual, and `geometry` the caller's factor on its evidence.
-    """
-
-    x: Cloud
-    y: Cloud
-    radius_ratio: float
-    unary: SparseUnary | None
-    known: Integers
-    limit: float
-    mirror: bool
-    partial: bool
-    price: float
-    geometry: float
+from torch_atgm.search.pair import HostPair
 
 
 class Anchors(NamedTuple):
@@ -68,7 +48,7 @@ class Placement(NamedTuple):
 class LocalWarp:
     """Places points of x by their `count` nearest `anchors`, never by their own partner."""
 
-    def __init__(self, pair: LargePair, anchors: Anchors, count: int) -> None:
+    def __init__(self, pair: HostPair, anchors: Anchors, count: int) -> None:
         self.pair, self.anchors, self.count = pair, anchors, count
         self._targets = pair.y.points[anchors.columns]
         arrays = pair.x.points[anchors.rows], self._targets, anchors.weights, anchors.groups
@@ -121,18 +101,3 @@ def student_level(dim: int) -> float:
 def log_student(squared: Floats, variance: Floats, dim: int) -> Floats:
     freedom, level = LOCAL.tail_freedom, student_level(dim) - dim / 2 * np.log(variance)
     return np.asarray(level - (freedom + dim) / 2 * np.log1p(squared / (freedom * variance)))
-
-
-def evidence(pair: LargePair, placement: Placement, entries: Integers, columns: Integers, count: int) -> float:
-    """Log-odds that the sets are related, from matching these `entries` of the `placement` to these `columns`."""
-    (m, dim), n, k = pair.x.points.shape, len(pair.y), len(entries)
-    squared = ((placement.placed[entries] - pair.y.points[columns]) ** 2).sum(1)
-    share, rows = placement.share[entries], placement.rows[entries]
-    gains = log_student(squared, placement.variance[entries], dim) - np.log(pair.y.density[columns])
-    if pair.unary is not None:
-        gains = gains + np.minimum(-pair.unary.at(rows, columns), 2 * math.log(n))
-    flags = np.log1p(-placement.share[:m]).sum() + np.log(share / (1 - share)).sum()
-    exclusion = k * math.log(n) - math.lgamma(n + 1) + math.lgamma(n - k + 1)
-    # Neighbours vouch for each other, so each local map is paid for, and so is the search for each object's seed.
-    searched = k * dim * (dim + 1) / count + len(np.unique(placement.groups[entries])) * dim * math.log(m * n)
-    return float(gains.sum() + flags + exclusion - searched)

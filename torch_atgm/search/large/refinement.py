@@ -12,8 +12,9 @@ from scipy.sparse.csgraph import connected_components
 from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.geometry.cloud import Floats, Integers, blocks
 from torch_atgm.search.constants import LOCAL
-from torch_atgm.search.large.local_warp import Anchors, LargePair, LocalWarp, Placement, evidence, log_student
+from torch_atgm.search.large.local_warp import Anchors, LocalWarp, Placement, log_student
 from torch_atgm.search.large.sparse_unary import spread_over
+from torch_atgm.search.pair import HostPair
 
 _ROUNDS = 20
 # It has settled once fewer than this share of the anchors are new.
@@ -24,17 +25,20 @@ _MOST_NEIGHBOURS = 1 << 25
 
 
 class Refined(NamedTuple):
-    """`anchors` whose `neighbours` nearest place each point as in `placement`, and the `confidence` in each."""
+    """`anchors` whose `neighbours` nearest place each point as in `placement`, and the `confidence` in each.
 
-    pair: LargePair
+    `searched` is how many nats such a fit could gain by chance.
+    """
+
+    pair: HostPair
     anchors: Anchors
     neighbours: int
     placement: Placement
     confidence: Floats
-    evidence: float
+    searched: float
 
 
-def refine(pair: LargePair, anchors: Anchors, report: Callable[[int], object]) -> Refined | None:
+def refine(pair: HostPair, anchors: Anchors, report: Callable[[int], object]) -> Refined | None:
     """None if too few anchors survive to place the others."""
     dim = pair.x.dim
     count, before = 8 * dim, np.full(len(pair.x), -1)
@@ -49,14 +53,14 @@ def refine(pair: LargePair, anchors: Anchors, report: Callable[[int], object]) -
         if (groups := _merged(pair, anchors, placement)) is not None:
             anchors = anchors._replace(groups=groups)
             placement = LocalWarp(pair, anchors, count).place()
-        entries, columns, costs = _candidates(pair, placement, len(anchors.rows))
+        entries, columns, costs = candidates(pair, placement, len(anchors.rows))
         chosen = cheapest_edges(placement.rows[entries], columns, costs)
         chosen = chosen[np.argsort(placement.rows[entries[chosen]])]
-        confidence = _posterior(placement.rows[entries], columns, costs)[chosen]
-        entries, columns = entries[chosen], columns[chosen]
+        confidence = posterior(placement.rows[entries], columns, costs)[chosen]
+        entries, columns, costs = entries[chosen], columns[chosen], costs[chosen]
 
         misses = ((placement.placed[entries] - pair.y.points[columns]) ** 2).sum(1) / placement.variance[entries]
-        weights = -np.expm1(costs[chosen] - math.log(2)) * LOCAL.tail_freedom / (LOCAL.tail_freedom + misses)
+        weights = -np.expm1(costs - math.log(2)) * LOCAL.tail_freedom / (LOCAL.tail_freedom + misses)
         anchors = Anchors(placement.rows[entries], columns, placement.groups[entries], weights)
         report(gained := len(entries) - int((before >= 0).sum()))
         changed, matches = (before[anchors.rows] != columns).sum(), anchors
@@ -64,14 +68,17 @@ def refine(pair: LargePair, anchors: Anchors, report: Callable[[int], object]) -
         before[anchors.rows] = columns
         if turn and max(changed, 5 * gained) <= _SETTLED * len(columns):
             break
-        anchors = anchors.take(~_derailed(pair, anchors.rows, -costs[chosen], placement.variance[entries]))
+        anchors = anchors.take(~_derailed(pair, anchors.rows, -costs, placement.variance[entries]))
     anchors = matches
     if len(anchors.rows) < dim + 2:
         return None
-    return Refined(pair, anchors, count, placement, confidence, evidence(pair, placement, entries, columns, count))
+    # Neighbours vouch for each other, so each local map is paid for, and so is the search for each object's seed.
+    searched = len(entries) * dim * (dim + 1) / count
+    searched += len(np.unique(anchors.groups)) * dim * math.log(len(pair.x) * len(pair.y))
+    return Refined(pair, anchors, count, placement, confidence, searched)
 
 
-def _derailed(pair: LargePair, rows: Integers, gains: Floats, variance: Floats) -> np.ndarray:
+def _derailed(pair: HostPair, rows: Integers, gains: Floats, variance: Floats) -> np.ndarray:
     """Loose matches that gain little, in a region that gains little. As anchors they would keep the true ones out."""
     if len(rows) == 0:
         return rows < 0
@@ -83,7 +90,7 @@ def _derailed(pair: LargePair, rows: Integers, gains: Floats, variance: Floats) 
     )
 
 
-def _merged(pair: LargePair, anchors: Anchors, placement: Placement) -> Integers | None:
+def _merged(pair: HostPair, anchors: Anchors, placement: Placement) -> Integers | None:
     """The anchors' groups, once those that place their common border alike are one. None if there are no such."""
     m, size = len(pair.x), anchors.groups.max() + 1
     if len(border := placement.rows[m:]) == 0:
@@ -98,7 +105,7 @@ def _merged(pair: LargePair, anchors: Anchors, placement: Placement) -> Integers
     return None if joined == size else np.unique(merged[anchors.groups], return_inverse=True)[1]
 
 
-def _best_count(pair: LargePair, anchors: Anchors, count: int) -> int:
+def _best_count(pair: HostPair, anchors: Anchors, count: int) -> int:
     """As many neighbours as predict held-out anchors best: more average the noise, and fewer follow the bend."""
     sample = spread_over(np.arange(len(anchors.rows)), 400)
 
@@ -115,20 +122,18 @@ def _best_count(pair: LargePair, anchors: Anchors, count: int) -> int:
     return count
 
 
-def _candidates(pair: LargePair, placement: Placement, anchored: int) -> tuple[Integers, Integers, Floats]:
+def candidates(pair: HostPair, placement: Placement, anchored: float) -> tuple[Integers, Integers, Floats]:
     """The entries of `placement`, columns and costs of every match that is not far worse than none."""
     n, dim = len(pair.y), pair.y.dim
     free = (n - anchored + 1) / (n + 1)
     odds = np.log(placement.share / (1 - placement.share) / free)
-    open_rows, open_columns = pair.known < 0, np.ones(n, bool)
-    open_columns[pair.known[~open_rows]] = False
     found = []
     for block in blocks(len(placement.rows), 8):
         gaps, columns = pair.y.nearest(placement.placed[block], 6)
         costs = np.log(pair.y.density[columns]) - log_student(gaps**2, placement.variance[block, None], dim)
         costs = pair.geometry * (costs - odds[block, None]) - pair.price
         rows = placement.rows[block]
-        allowed = np.where(open_rows[rows, None], open_columns[columns], columns == pair.known[rows, None])
+        allowed = pair.allows(rows[:, None], columns)
         entries, ranks = np.nonzero(allowed & (costs < (3 if pair.unary is None else 8)))
         costs, columns = costs[entries, ranks], columns[entries, ranks].astype(np.int64)
         if pair.unary is not None:
@@ -138,7 +143,7 @@ def _candidates(pair: LargePair, placement: Placement, anchored: int) -> tuple[I
     return entries, columns, costs
 
 
-def _posterior(rows: Integers, columns: Integers, costs: Floats) -> Floats:
+def posterior(rows: Integers, columns: Integers, costs: Floats) -> Floats:
     """Each edge's probability, by belief propagation between the rows and the columns."""
     ratios, welcome = np.exp(np.minimum(-costs, 25)), np.ones(len(costs))
     for _ in range(6):

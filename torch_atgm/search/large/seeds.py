@@ -1,15 +1,14 @@
 """Where the match of a large pair begins: known pairs, distinctive descriptors and local patterns."""
 
-import math
-
 import numpy as np
 from scipy.special import bdtrc
 
 from torch_atgm.geometry.cloud import Cloud, Integers
 from torch_atgm.search.large.growth import Growth
-from torch_atgm.search.large.local_warp import Anchors, LargePair, LocalWarp
+from torch_atgm.search.large.local_warp import Anchors, LocalWarp
 from torch_atgm.search.large.sparse_unary import spread_over
-from torch_atgm.search.patterns import Scan, find_patches
+from torch_atgm.search.pair import HostPair
+from torch_atgm.search.patterns import Scan, Seed, find_patches, scans
 
 # Costs read in looking for distinctive descriptors.
 _DESCRIPTOR_ENTRIES = 1 << 27
@@ -21,35 +20,44 @@ _BENEFIT = 4.0
 _ROUGH_SCANS = {2: Scan(32, 56, 22, (14, 32), 112, rough=True), 3: Scan(32, 32, 10, (6, 16), 80, rough=True)}
 
 
-def scans(m: int, n: int, dim: int) -> list[Scan]:
-    """For sets of like density and then, if their sizes allow it, for one scattered thinly over the other."""
-    like = Scan(32, 20, 7, (3, 18), 48) if dim == 2 else Scan(32, 16, 4, (2, 9), 48)
-    ratio = min(max(m, n) / min(m, n), 24)
-    if ratio < 2:
-        return [like]
-    return [like, Scan(8, 12, 2, (2, round(3 * ratio)), 16 * math.ceil(ratio))]
+def _seeds(pair: HostPair, rows: Integers, columns: Integers, scan: Scan, turn: int) -> list[Seed]:
+    """Among these `rows` and `columns`."""
+    # A small set has few places to be, so all are looked at.
+    most = _PLACES * max(1, min(64, max(len(rows), len(columns)) // min(len(rows), len(columns))))
+    most = _PLACES // 8 if scan.rough else most
+    found = find_patches(pair.x.points[rows], pair.y.points[columns], scan, pair.limit, pair.mirror, turn, most)
+    found = [seed._replace(rows=rows[seed.rows], columns=columns[seed.columns]) for seed in found]
+    return [seed for seed in found if len(seed.rows) and pair.allows(seed.rows, seed.columns).mean() > 0.5]
 
 
-def grow_patterns(pair: LargePair, growth: Growth) -> None:
+def pattern_seeds(pair: HostPair) -> list[Seed]:
+    """The few best of one pass."""
+    rows, columns = np.arange(len(pair.x)), np.arange(len(pair.y))
+    found = [
+        seed for scan in scans(len(rows), len(columns), pair.x.dim) for seed in _seeds(pair, rows, columns, scan, 0)
+    ]
+    return sorted((seed for seed in found if seed.score > -_BENEFIT), key=lambda seed: -seed.score)[:3]
+
+
+def grow_patterns(pair: HostPair, growth: Growth, patient: bool) -> None:
     """Seed and grow among the points that are still free, for as long as that finds objects."""
     turn = failures = 0
-    while failures < (1 if growth.taken.any() else _PATIENCE):
+    while failures < (_PATIENCE if patient and not growth.taken.any() else 1):
         rows, columns = np.flatnonzero(growth.partner < 0), np.flatnonzero(~growth.taken)
         if min(len(rows), len(columns)) < 3 * pair.x.dim:
             return
         choices = scans(len(rows), len(columns), pair.x.dim)
         choices += [_ROUGH_SCANS[pair.x.dim]] if min(len(rows), len(columns)) > 200 else []
-        scan = choices[failures % len(choices)]
-        # A small set has few places to be, so all are looked at.
-        most = _PLACES * max(1, min(64, max(len(rows), len(columns)) // min(len(rows), len(columns))))
-        most = _PLACES // 8 if scan.rough else most
-        seeds = find_patches(pair.x.points[rows], pair.y.points[columns], scan, pair.limit, pair.mirror, turn, most)
-        doubt = 0 if growth.taken.any() else _BENEFIT
-        grown = [growth.spread(rows[seed.rows], columns[seed.columns]) for seed in seeds if seed.score > -doubt]
-        turn, failures = turn + 1, 0 if any(grown) else failures + 1
+        doubt, failures = 0 if growth.taken.any() else _BENEFIT, failures + 1
+        for seed in _seeds(pair, rows, columns, choices[(failures - 1) % len(choices)], turn):
+            if seed.score > -doubt and growth.spread(seed.rows, seed.columns):
+                failures = 0
+                if pair.periodic:  # any piece of a lattice fits anywhere, so a second object would show nothing
+                    return
+        turn += 1
 
 
-def descriptor_anchors(pair: LargePair) -> Anchors:
+def descriptor_anchors(pair: HostPair) -> Anchors:
     """The best descriptor matches that have the same neighbours in both sets, and agree with them."""
     assert pair.unary is not None
     m, n, dim = len(pair.x), len(pair.y), pair.x.dim
@@ -79,7 +87,7 @@ def descriptor_anchors(pair: LargePair) -> Anchors:
     return anchors.take(weights > 0.1)._replace(weights=np.ones(int((weights > 0.1).sum())))
 
 
-def _keeps_neighbours(pair: LargePair, rows: Integers, columns: Integers) -> np.ndarray:
+def _keeps_neighbours(pair: HostPair, rows: Integers, columns: Integers) -> np.ndarray:
     count = min(_NEIGHBOURS, len(rows) // 3)
     clouds = Cloud(pair.x.points[rows]), Cloud(pair.y.points[columns])
     mine, theirs = (cloud.nearest(cloud.points, count + 1)[1][:, 1:] for cloud in clouds)

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
 from torch_atgm.geometry.cloud import Floats, Integers, blocks
@@ -103,7 +104,7 @@ class SparseUnary:
             rows = spread_over(rows, max(16, min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // len(columns))))
         costs = self._block(rows, columns)[None]
         fitted = FittedUnary(costs.nan_to_num(posinf=0), costs.isfinite(), by_columns=self.features is None)
-        weight, level = map(float, fitted.weighing(fitted.slope))
+        weight, level = map(float, fitted.weighing())
         return replace(self, weight=self.scale * weight, level=level, slope=float(fitted.slope))
 
     def refitted(self, rows: Integers, columns: Integers) -> Self:
@@ -116,10 +117,21 @@ class SparseUnary:
         true, chance = (costs[self._nats(costs) < MASK_NATS] for costs in (true, chance))
         if min(len(true), len(chance)) < 8:
             return self
-        low, middle = np.quantile(chance, [0.16, 0.5])
-        gap, variance = middle - true.mean(), ((middle - low) ** 2 + true.var()) / 2
-        if variance == 0 or gap <= variance**0.5 / 8:
-            return replace(
-                self, weight=self.weight / max(1, 8 * self.slope), slope=1 / 8, level=min(middle, self.level)
-            )
-        return replace(self, weight=self.scale * gap / variance, level=middle - gap / 2, slope=gap / variance**0.5)
+        middle, unit = np.median(chance), np.quantile(chance, 0.5) - np.quantile(chance, 0.16)
+        if unit == 0 or true.mean() > middle - unit / 8:
+            weight = self.weight / max(1, 8 * self.slope)
+            return replace(self, weight=weight, slope=1 / 8, level=min(middle, self.level))
+        slope, level = _log_odds_line((true - middle) / unit, (chance - middle) / unit)
+        return replace(self, weight=self.scale * slope / unit, level=middle + unit * level, slope=min(slope, 32))
+
+
+def _log_odds_line(true: Floats, chance: Floats) -> tuple[float, float]:
+    """By logistic regression: ``slope * (level - cost)`` is the log-odds that a cost is a true one."""
+    signs = np.repeat([1.0, -1.0], [len(true), len(chance)])
+    inputs = signs[:, None] * np.column_stack([-np.concatenate([true, chance]).clip(-20, 20), np.ones(len(signs))])
+    line, ridge = np.zeros(2), 0.02  # it keeps the slope finite where no true cost is as high as a chance one
+    for _ in range(15):
+        wrong = expit(-inputs @ line)
+        curvature = inputs.T * (wrong * (1 - wrong)) @ inputs + ridge * np.eye(2)
+        line += np.linalg.solve(curvature, wrong @ inputs - ridge * line)
+    return max(line[0], 1 / 8), line[1] / max(line[0], 1 / 8)

@@ -35,11 +35,6 @@ class Candidates(NamedTuple):
     def first(self, count: int) -> Self:
         return type(self)(*(part[:, :count] for part in self))
 
-    def widened(self, count: int) -> Self:
-        """Exactly `count` of them; those added are unscored repeats."""
-        unscored = self._replace(energy=torch.full_like(self.energy, torch.inf))
-        return self.joined(*[unscored] * ((count - 1) // self.energy.shape[1])).first(count)
-
     def joined(self, *others: "Candidates") -> Self:
         return self if not others else type(self)(*(torch.cat(parts, 1) for parts in zip(self, *others, strict=True)))
 

@@ -8,9 +8,8 @@ ratio. `share` is the cost of calling so many points strays. F counts where the 
 """
 
 import math
-from copy import copy
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,10 +17,11 @@ from torch import Tensor
 
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.similarity import Similarity, fit_similarity
-from torch_atgm.model.problem import Problem, Scales
-from torch_atgm.model.unary import EDGE_SHARE, NEUTRAL_PRICE, SHIFT_SHARE, UNARY_NATS
+from torch_atgm.model.problem import Problem
+from torch_atgm.model.unary import NEUTRAL_PRICE, UNARY_NATS
 from torch_atgm.search.constants import MODEL, PRIOR, UNARY
 from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.compiled_prior import log_densities, smooth_features
 from torch_atgm.search.small.density import DENSITY_POINTS, log_density
 from torch_atgm.search.small.edge_term import EdgeTerm
 from torch_atgm.search.small.likeness import likeness_costs
@@ -29,15 +29,6 @@ from torch_atgm.search.small.prior import JITTERS, prior_features
 from torch_atgm.search.small.warp import Warp
 from torch_atgm.search.unary import MOST_NATS, FittedUnary
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
-
-# A partner is clear if it is this many times nearer to its point's held-out place than any other.
-CLEAR_MARGIN = 2.5
-
-
-def geometry_factor(scales: Scales, has_edges: bool) -> Tensor | float:
-    """The caller's scales as one factor. G is the prior; without weights of its own, so is F."""
-    edge = 0 if has_edges else EDGE_SHARE
-    return (scales.prior + SHIFT_SHARE * scales.shift + edge * scales.edge) / (1 + SHIFT_SHARE + edge)
 
 
 class PointCosts(NamedTuple):
@@ -48,15 +39,18 @@ class PointCosts(NamedTuple):
 
 
 class Energy:
-    """Scores the candidates of one dense problem. A fitted unary is taken at its own slope, until `reweigh`."""
+    """Scores the candidates of one dense problem. It never changes, so it can cache what it computes.
 
-    def __init__(self, problem: Problem) -> None:
+    In the pairs whose (B,) `looseness` is above 0, the likeness of points stands in for a unary.
+    """
+
+    def __init__(self, problem: Problem, looseness: Tensor | None = None) -> None:
         self.problem, self.dim, self.partial = problem, problem.x.shape[-1], problem.shape == "partial"
         self.model = MODEL if problem.shift_weights is None else MODEL._replace(belief=PRIOR.given_belief)
         if self.partial and problem.unary is not None:
             share = UNARY.partial_share
             self.model = self.model._replace(prior_inliers=share, prior_strays=share, partial_bonus=UNARY.partial_bonus)
-        self.geometry = geometry_factor(problem.scales, problem.edge_weights is not None)
+        self.geometry = problem.scales.geometry(problem.edge_weights is not None)
         self.edges = None if problem.edge_weights is None else EdgeTerm(problem, problem.edge_weights)
         self.price = problem.unmatched_cost - NEUTRAL_PRICE
         self.rows, self.columns = (
@@ -66,27 +60,7 @@ class Energy:
         self.limit = torch.full_like(self.most, math.radians(problem.max_rotation))
         if problem.known is not None:
             self.limit = self.limit.masked_fill((problem.known >= 0).sum(1, keepdim=True) > 1, math.pi)
-        self.fitted = (
-            FittedUnary(problem.unary, problem.allowed) if problem.fit_unary and problem.unary is not None else None
-        )
-        self.slope = None if self.fitted is None else self.fitted.slope
-        self.looseness: Tensor | None = None
-
-    def twin(self) -> Self:
-        """The same energy with caches of its own, so that what it computes without a graph stays with it."""
-        twin = copy(self)
-        twin.problem, twin.fitted = copy(self.problem), copy(self.fitted)
-        return twin
-
-    def reweigh(self, slope: Tensor) -> None:
-        """Sets the `slope` of a fitted unary."""
-        self.slope = slope
-        vars(self).pop("unary", None)
-
-    def loosen(self, looseness: Tensor) -> None:
-        """Lets the likeness of points stand in for a unary, in the pairs whose (B,) `looseness` is above 0."""
         self.looseness = looseness
-        vars(self).pop("unary", None)
 
     @cached_property
     def features(self) -> Tensor:
@@ -98,13 +72,10 @@ class Energy:
 
     @cached_property
     def unary(self) -> Tensor | None:
-        return self.unary_at(self.slope)
-
-    def unary_at(self, slope: Tensor | None) -> Tensor | None:
         """(B, m, n) nats, and +inf where a match is forbidden."""
         problem = self.problem
-        if self.fitted is not None and slope is not None:
-            nats = self.fitted.nats(slope)
+        if problem.unary is not None and problem.fit_unary:
+            nats = FittedUnary(problem.unary, problem.allowed).nats()
         elif problem.unary is not None:
             nats = UNARY_NATS * problem.scales.unary * problem.unary.clamp(-(MOST_NATS**3), MOST_NATS**3)
         elif self.looseness is not None:
@@ -120,8 +91,6 @@ class Energy:
     @cached_property
     def arrays(self) -> tuple[np.ndarray, ...]:
         """What the compiled descent reads, but for the unary."""
-        from torch_atgm.search.small.compiled_prior import log_densities, smooth_features  # Numba is slow to import
-
         problem = self.problem
         x, y = (np.ascontiguousarray(side.detach().numpy().transpose(0, 2, 1)) for side in (problem.x, problem.y))
         rows, columns = problem.assigner.rows.numpy(), problem.assigner.columns.numpy()
@@ -164,25 +133,21 @@ class Energy:
             return PointCosts(near, near.new_zeros(()))
         return PointCosts(near, (model.tail * share * log_noise.exp())[..., None, None] * squared)
 
-    def with_unary(self, geometric: Tensor, certain: float, unary: Tensor | None = None) -> Tensor:
-        """The whole of the (B, S, m, n) local costs, from geometry's and its own `unary` or this one.
-
-        A known pair costs `certain`.
-        """
+    def with_unary(self, geometric: Tensor, certain: float) -> Tensor:
+        """The whole of the (B, S, m, n) local costs, from geometry's own. A known pair costs `certain`."""
         cost = geometric
         if isinstance(self.entry_price, Tensor):
             cost = cost + self.entry_price[..., None, None]
         if self.unary is not None:
-            cost = cost + (self.unary if unary is None else unary)[:, None]
+            cost = cost + self.unary[:, None]
         if self.problem.known is not None:
             cost = cost.masked_fill(to_matrix(self.problem.known, cost.shape[3], torch.bool)[:, None], certain)
         return cost
 
-    def node_energy(self, indices: Tensor, unary: Tensor | None = None) -> Tensor:
-        """(B, S): the energy of a match that follows no warp, by its own `unary` or this one."""
+    def node_energy(self, indices: Tensor) -> Tensor:
+        """(B, S): the energy of a match that follows no warp."""
         energy = (indices >= 0).sum(-1).to(self.most.dtype) * self.entry_price
-        unary = self.unary if unary is None else unary
-        return energy if unary is None else energy + take_matched(unary[:, None], indices).sum(-1)
+        return energy if self.unary is None else energy + take_matched(self.unary[:, None], indices).sum(-1)
 
     def pose_energy(self, pose: Similarity) -> Tensor:
         model, turn = self.model, self.dim - pose.rotation.diagonal(dim1=-2, dim2=-1).sum(-1)
@@ -223,18 +188,9 @@ class Energy:
         odds = self.node_energy(candidates.indices) - candidates.energy - credit
         return odds.masked_fill(candidates.energy.isinf(), -torch.inf)
 
-    def clear_share(self, candidates: Candidates, warp: Warp) -> Tensor:
-        """(B, S): the share of matches that have no rival in y, and none among the points of x that are left over."""
-        problem, partners = self.problem, candidates.indices.clamp_min(0)
-        squared = (warp.held_out[..., None, :] - problem.y[:, None, None]).square().sum(-1)
-        near = CLEAR_MARGIN**2 * take_matched(squared, partners)
-        alone = ((squared <= near[..., None]) & problem.y_mask[:, None, None]).sum(3) == 1
-        others = squared.masked_fill((candidates.inliers | ~problem.x_mask[:, None])[..., None], torch.inf).amin(2)
-        return (alone & (others.gather(2, partners) > near) & candidates.inliers).sum(2) / self.most
-
     @cached_property
     def preferred(self) -> Tensor:
-        """(B, 1, m): the unary's own match, of as many points as can be. No slope changes it."""
+        """(B, 1, m): the unary's own match, of as many points as can be."""
         problem, unary = self.problem, self.unary
         assert unary is not None
         if self.partial:

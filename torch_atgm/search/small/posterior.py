@@ -1,15 +1,17 @@
 """From the best candidates and their energies to probabilities."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
-from torch_atgm.search.constants import MODEL, POSTERIOR, UNARY
+from torch_atgm.search.constants import JUDGE, MODEL, POSTERIOR
 from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.density import log_density
+from torch_atgm.search.small.descent import BEYOND_LIMIT
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.unary import FittedUnary
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
@@ -37,33 +39,15 @@ def _quorum(energy: Energy, pool: Candidates) -> Tensor | float:
     """The share of the vote that a partial match needs, a number or (B, 1, 1)."""
     if energy.problem.unary is not None:
         return POSTERIOR.sure_quorum
-    odds = evidence(energy, pool.first(1))
+    odds = warp_evidence(energy, pool.first(1))
     looseness = torch.zeros_like(odds) if energy.looseness is None else energy.looseness
     quorum = POSTERIOR.quorum - POSTERIOR.loose_quorum * looseness
-    return quorum.masked_fill(odds > POSTERIOR.sure_evidence, POSTERIOR.sure_quorum)[:, None, None]
-
-
-def topped_up(energy: Energy, indices: Tensor) -> Tensor:
-    """A partial (B, m) match, with the leftovers paired by their unary at the price that its count speaks for.
-
-    The energy charges a match as one of n. But the more points have partners, the likelier the rest do, and the fewer
-    there are to choose from.
-    """
-    assert energy.unary is not None
-    for _ in range(2):
-        taken = to_matrix(indices, energy.unary.shape[2], torch.bool)
-        count, belief = taken.sum((1, 2))[:, None], UNARY.partial_share
-        choices = (energy.rows - count + belief) * (energy.columns - count + belief) / (count + belief)
-        price = energy.geometry * choices.minimum(energy.columns).log() - energy.price
-        cost = (energy.unary + price[..., None]).masked_fill(taken.any(2, keepdim=True) | taken.any(1, keepdim=True), 1)
-        indices = indices.maximum(energy.problem.assign(cost[:, None])[:, 0])
-    return indices
+    return quorum.masked_fill(odds > JUDGE.decisive, POSTERIOR.sure_quorum)[:, None, None]
 
 
 @torch.no_grad()
 def explain(energy: Energy, indices: Tensor, like: Candidates) -> Candidates:
     """(B, m) `indices` as one candidate, with its inliers and stiffness fitted from those of `like`."""
-    energy = energy.twin()
     answer = like._replace(indices=indices[:, None], inliers=like.inliers & (like.indices == indices[:, None]))
     for _ in range(2):
         warp = energy.fit(answer)
@@ -73,65 +57,40 @@ def explain(energy: Energy, indices: Tensor, like: Candidates) -> Candidates:
     return answer
 
 
-class Posterior:
-    """Soft matches around each of the best candidates, and on the unary alone, and two ways to mix them."""
+class Posterior(NamedTuple):
+    """(B, S + 1, m, n) `soft` matches, around each of the best candidates and last on the unary alone, with the
+    (B, S + 1) `weights` that their energies give them."""
 
-    def __init__(self, energy: Energy, pool: Candidates, temperature: Tensor | float) -> None:
-        self._energy, problem, pool = energy, energy.problem, pool.first(POSTERIOR.rivals)
-        warp, counts = energy.fit(pool), pool.energy.isfinite() & pool.inliers.any(2)
-        near, far = energy.point_costs(warp)
-        if energy.partial and problem.unary is None:  # with nothing to speak for it, a stray is as rare as a priori
-            far = far + math.log(MODEL.prior_inliers / MODEL.prior_strays)
-        # The floor under geometry bounds its say, and so its gradient.
-        geometric = -energy.geometry * torch.logaddexp(-near, -far)
-        if energy.edges is not None:
-            geometric = geometric + energy.edges.local_costs(pool.indices)
-        warped = energy.geometry * energy.warp_energy(pool, warp) + energy.other_energy(pool)
-        costs = energy.with_unary(pad(geometric, (0, 0, 0, 0, 0, 1)), CERTAIN)
+    soft: Tensor
+    weights: Tensor
 
-        # A candidate that does not count may touch a forbidden entry.
-        alone = problem.assign(costs[:, -1:].detach()) if energy.partial or problem.unary is None else energy.preferred
-        indices = torch.cat([pool.indices.masked_fill(~counts[..., None], -1), alone], 1)
-        merit = (pad(warped, (0, 1)) + energy.node_energy(indices)) / (-POSTERIOR.temperature * temperature)
-        self._weights = merit.masked_fill(~pad(counts, (0, 1), value=True), -torch.inf).softmax(1)
-        if energy.fitted is not None:
-            merit = (warped / -POSTERIOR.temperature).masked_fill(~counts, IMPOSSIBLE)
-            advice = -(merit.log_softmax(1)[..., None, None] - geometric).logsumexp(1, keepdim=True)
-            advice = advice * (POSTERIOR.say * counts.any(1).to(advice.dtype))[:, None, None, None]
-            trusted = energy.unary_at(energy.fitted.trusted_slope(POSTERIOR.trusted_nats))
-            costs = torch.cat([costs, energy.with_unary(advice, CERTAIN, trusted)], 1)
-            # Geometry's own odds are net of the many matches that it chose among.
-            chosen = warp.count * (energy.columns.log() + energy.model.partial_bonus)
-            chosen = chosen if energy.partial else _log_falling(energy.columns, energy.most)
-            odds = (POSTERIOR.temperature * merit - chosen).amax(1, keepdim=True)
-            self._decisive = ((odds - POSTERIOR.decisive) / POSTERIOR.temperature).sigmoid()
-        allowed = problem.allowed[:, None]
-        self._soft = log_sinkhorn(
-            costs.masked_fill(~allowed, 0) / -temperature, allowed, problem.shape, SINKHORN_ITERATIONS
-        )
-
-    def _mixed(self, last: Tensor | float) -> Tensor:
-        """With this weight set aside for the last soft match."""
-        count = self._soft.shape[1]
-        weights = (1 - last) * pad(self._weights, (0, count - self._weights.shape[1]))
-        weights = weights + last * pad(weights.new_ones(1), (count - 1, 0)) + 1e-30
-        mixed = (self._soft + weights.log()[..., None, None]).logsumexp(1)
+    def mixed(self, doubt: float = 0.0) -> Tensor:
+        """(B, m, n) log-probabilities, with the share `doubt` set aside for the unary alone."""
+        weights = (1 - doubt) * self.weights + pad(self.weights.new_full((1,), doubt), (self.weights.shape[1] - 1, 0))
+        mixed = (self.soft + (weights + 1e-30).log()[..., None, None]).logsumexp(1)
         # Below 1 even in float32, so that a loss on 1 - p stays finite.
-        return mixed.clamp(IMPOSSIBLE, -1e-6).masked_fill(~self._energy.problem.allowed, IMPOSSIBLE)
+        return mixed.clamp(IMPOSSIBLE, -1e-6)
 
-    def calibrated(self) -> Tensor:
-        """(B, m, n) log-probabilities, with each soft match weighted by its energy."""
-        return self._mixed(0.0)
 
-    def for_training(self) -> Tensor:
-        """The same, but for a share that keeps the features answering for every point.
+def posterior(energy: Energy, pool: Candidates, temperature: Tensor | float) -> Posterior:
+    problem, warp = energy.problem, energy.fit(pool)
+    near, far = energy.point_costs(warp)
+    if energy.partial and problem.unary is None:  # with nothing to speak for it, a stray is as rare as a priori
+        far = far + math.log(MODEL.prior_inliers / MODEL.prior_strays)
+    # The floor under geometry bounds its say, and so its gradient.
+    geometric = -energy.geometry * torch.logaddexp(-near, -far)
+    if energy.edges is not None:
+        geometric = geometric + energy.edges.local_costs(pool.indices)
+    costs, allowed = energy.with_unary(pad(geometric, (0, 0, 0, 0, 0, 1)), CERTAIN), problem.allowed[:, None]
+    soft = log_sinkhorn(costs.masked_fill(~allowed, 0) / -temperature, allowed, problem.shape, SINKHORN_ITERATIONS)
 
-        Under the energy's weights they would learn only what geometry leaves open. So, unless geometry is decisive,
-        a fitted unary gets Sinkhorn on trust, with no more than geometry's advice.
-        """
-        if self._energy.fitted is not None:
-            return self._mixed(1 - (1 - POSTERIOR.doubt) * self._decisive)
-        return self._mixed(0.0 if self._energy.problem.unary is None else POSTERIOR.doubt)
+    # A candidate that does not count may touch a forbidden entry.
+    counts = (pool.energy < pool.energy[:, :1] + BEYOND_LIMIT / 2) & pool.inliers.any(2)
+    alone = problem.assign(costs[:, -1:].detach()) if energy.partial or problem.unary is None else energy.preferred
+    indices = torch.cat([pool.indices.masked_fill(~counts[..., None], -1), alone], 1)
+    warped = energy.geometry * energy.warp_energy(pool, warp) + energy.other_energy(pool)
+    merit = (pad(warped, (0, 1)) + energy.node_energy(indices)) / (-POSTERIOR.temperature * temperature)
+    return Posterior(soft, merit.masked_fill(~pad(counts, (0, 1), value=True), -torch.inf).softmax(1))
 
 
 def _log_falling(total: Tensor, taken: Tensor) -> Tensor:
@@ -140,23 +99,25 @@ def _log_falling(total: Tensor, taken: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def evidence(energy: Energy, answer: Candidates) -> Tensor:
-    """(B,): the log-odds of this one match against unrelated sets, less the log of how many like it there are."""
-    energy = energy.twin()
+def warp_evidence(energy: Energy, answer: Candidates) -> Tensor:
+    """(B,): geometry's log-odds of this one match against scattered points, less the log of how many there are."""
     problem, warp, n = energy.problem, energy.fit(answer), energy.columns
     count = warp.count
-
     choices = _log_falling(energy.rows, count) - (count + 1).lgamma() + (energy.most + 1).log() + _log_falling(n, count)
     chance = log_density(problem.y, problem.assigner.columns, discount=0.8)
     chance = (take_rows(chance[..., None], answer.indices) * warp.inliers).sum((2, 3))
     # The pose's prior is as sharp as choosing among matches needs; no pose is truly that unlikely.
     pose = energy.pose_energy(warp.pose).clamp_max(_ANY_POSE) + math.log(2) * problem.mirror
-    odds = -warp.surprise() - chance - pose - choices
+    return (-warp.surprise() - chance - pose - choices)[:, 0]
+
+
+@torch.no_grad()
+def evidence(energy: Energy, answer: Candidates) -> Tensor:
+    """(B,): the same with the unary, at the weight that it shows by itself."""
+    problem, n, odds = energy.problem, energy.columns, warp_evidence(energy, answer)[:, None]
     if problem.unary is None:
         return odds[:, 0]
-    # Whatever weight the caller gave the unary, its evidence is what it shows by itself.
-    fitted = energy.fitted or FittedUnary(problem.unary, problem.allowed)
-    nats = fitted.nats(fitted.slope)
+    nats, count = FittedUnary(problem.unary, problem.allowed).nats(), answer.inliers.sum(2)
     gains = (-nats).minimum(2 * n.log()[..., None]).masked_fill(~problem.allowed, -torch.inf)
     odds = odds + (take_matched(gains[:, None], answer.indices) * answer.inliers).sum(2)
     # Any other point may have a partner that only its features find.

@@ -1,68 +1,80 @@
-"""Running the dense search: on the pairs' device, and on the host for the last few that an accelerator doubts."""
+"""The dense search of a batch of small pairs. It runs on the CPU, wherever the pairs are."""
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_atgm.model.problem import Problem
 from torch_atgm.search.constants import POSTERIOR
 from torch_atgm.search.effort import Effort
+from torch_atgm.search.patterns import Seed
+from torch_atgm.search.small import stages
 from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.energy import Energy
-from torch_atgm.search.small.stages import Stages
+from torch_atgm.search.small.posterior import vote
 from torch_atgm.tensors import to_device
+
+# A seed with these log-odds is no accident, so a winner that it contradicts has missed something.
+_SURE_SEED = 3.0
 
 
 class DenseAnswer(NamedTuple):
-    """(B, m) partners, the best candidates, the unary's fitted slope, how loose each pair is, and for each pair that
-    one warp left `unexplained`, how many inliers it has."""
+    """(B, m) partners, the best candidates, how loose each pair is, and those that one warp leaves `unexplained`."""
 
     indices: Tensor
     pool: Candidates
-    slope: Tensor | None
     looseness: Tensor | None
-    unexplained: dict[int, int]
+    unexplained: list[int]
 
 
-def search(energy: Energy, effort: Effort) -> DenseAnswer:
-    # Inference mode makes small operations a quarter faster. Its tensors must not reach the caller's graph, so the
-    # energy, which caches what it computes, and the results are copied.
-    with torch.inference_mode():
-        run = Stages(energy.twin(), effort)
-        indices = run.answer()
-        found = DenseAnswer(
-            indices, run.pool.first(POSTERIOR.rivals), run.energy.slope, run.energy.looseness, run.unexplained()
-        )
-        if run.handed_over:
-            found = _finished_on_host(found, run.handed_over, energy.problem, effort)
-    if torch.is_inference_mode_enabled():
-        return found
-    slope, looseness = (None if part is None else part.clone() for part in (found.slope, found.looseness))
-    pool = Candidates(*(part.clone() for part in found.pool))
-    return DenseAnswer(found.indices.clone(), pool, slope, looseness, found.unexplained)
+def search(problem: Problem, effort: Effort) -> DenseAnswer:
+    with torch.inference_mode():  # small operations are a quarter faster
+        energy, pool, seeds = _explored(Energy(problem.on_host()), effort)
+        indices = pool.indices[:, 0] if pool.energy.shape[1] == 1 else vote(energy, pool)
+        unexplained = [pair for pair, found in seeds.items() if _contradicted(pool, pair, found)]
+
+    def returned(values: Tensor) -> Tensor:
+        return to_device(values.clone(), problem.x)  # inference tensors must not reach the caller's graph
+
+    rivals = Candidates(*map(returned, pool.first(POSTERIOR.rivals)))
+    looseness = None if energy.looseness is None else returned(energy.looseness)
+    return DenseAnswer(returned(indices), rivals, looseness, unexplained)
 
 
-def _search_on_host(problem: Problem, effort: Effort) -> DenseAnswer:
-    return search(Energy(problem), effort)
+def _explored(energy: Energy, effort: Effort) -> tuple[Energy, Candidates, dict[int, list[Seed]]]:
+    """Each stage goes on with the pairs that those before it have not settled."""
+    problem, active, found = energy.problem, torch.ones(len(energy.most), dtype=torch.bool), []
+    if problem.unary is not None:
+        pool, active = stages.from_unary(energy, effort, active)
+        if not active.any():
+            return energy, pool, {}
+        alone = energy.unary_alone(stages.flips(energy)[:1])
+        found.append(pool)
+        last = [alone._replace(energy=alone.energy.masked_fill(~active[:, None], torch.inf))]
+    else:
+        last = []
+    found += stages.from_hints(energy, effort, active)
+
+    # Among twice as many points, a bent warp finds clear partners by chance, so only seeds can settle such a pair.
+    crowded = (2 * energy.most <= torch.maximum(energy.rows, energy.columns))[:, 0]
+    # With a mirror, a good match may have a rival as good, so no pair stops at a glance.
+    for glance in (True, False) if effort.first_poses < effort.poses and not problem.mirror else (False,):
+        pool = stages.pooled(*found, stages.from_poses(energy, effort, active, glance))
+        found, active = [pool], active & (crowded | stages.unsettled(energy, effort, pool))
+        if not active.any():
+            return energy, stages.pooled(pool, *last), {}
+
+    if seeds := stages.find_seeds(energy, effort, active):
+        pool = stages.pooled(pool, stages.from_seeds(energy, effort, active, seeds))
+    pool = stages.shaken(energy, effort, active, pool)
+    if problem.unary is None and effort.likeness:
+        energy, pool = stages.with_likeness(energy, effort, active, pool)
+    if energy.edges is not None:
+        pool = stages.with_edges(energy, effort, active, pool)
+    return energy, stages.pooled(pool, *last), seeds
 
 
-def _finished_on_host(found: DenseAnswer, pairs: list[int], problem: Problem, effort: Effort) -> DenseAnswer:
-    """With the CPU's answers for some `pairs`."""
-    rows = to_device(np.array(pairs), problem.x)
-    host = _search_on_host(problem.on_host(rows), effort)
-
-    def merged(ours: Tensor, theirs: Tensor) -> Tensor:
-        return ours.index_put((rows,), to_device(theirs, problem.x))
-
-    pool = Candidates(*map(merged, found.pool.widened(POSTERIOR.rivals), host.pool.widened(POSTERIOR.rivals)))
-    slope = None if found.slope is None or host.slope is None else merged(found.slope, host.slope)
-    looseness = found.looseness
-    if host.looseness is not None:
-        looseness = merged(problem.x.new_zeros(len(problem.x)) if looseness is None else looseness, host.looseness)
-    elif looseness is not None:
-        looseness = looseness.index_fill(0, rows, 0)
-    unexplained = {pair: count for pair, count in found.unexplained.items() if pair not in pairs}
-    unexplained |= {pairs[place]: count for place, count in host.unexplained.items()}
-    return DenseAnswer(merged(found.indices, host.indices), pool, slope, looseness, unexplained)
+def _contradicted(pool: Candidates, pair: int, seeds: list[Seed]) -> bool:
+    winner = pool.indices[pair, 0].masked_fill(~pool.inliers[pair, 0], -1).numpy()
+    return any((winner[seed.rows] == seed.columns).mean() < 0.3 for seed in seeds if seed.score > _SURE_SEED)

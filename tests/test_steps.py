@@ -1,0 +1,207 @@
+"""`method="frank_wolfe"`: what it finds, and that it is plain tensor code."""
+
+import copy
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks import hard_cases as hard
+from benchmarks.harness import percent
+from benchmarks.peers import cheapest
+from benchmarks.suites import Suite, generated
+from tests.helpers import FIELDS, assert_one_to_one, easy_pair, ragged_batch, tracked
+from torch_atgm import ATGMLayer, match, match_many
+from torch_atgm.model import network
+
+STEPS = {"method": "frank_wolfe"}
+
+
+def singles(batch):
+    return {name: value.float() if value.is_floating_point() else value for name, value in batch.items()}
+
+
+class Soft(torch.nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.layer = ATGMLayer(**STEPS, **options)
+
+    def forward(self, x, y, unary):
+        return self.layer(x, y, unary=unary).log_probs
+
+
+@pytest.fixture
+def inputs(rng):
+    return torch.rand(2, 7, 2), torch.rand(2, 9, 2), torch.rand(2, 7, 9)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("partial", [False, True])
+def test_every_field_of_an_easy_pair(rng, dim, partial):
+    x, y, truth = easy_pair(rng, 20, 22, dim)
+    result = match(x, y + 5, partial=partial, **STEPS)
+    assert torch.equal(result.indices, truth) and set(result) == set(FIELDS) and result.evidence > 0
+    assert result.confidence.mean() > 0.9 and (result.transformed - y[truth] - 5).abs().max() < 0.05
+
+
+@pytest.mark.parametrize(("motion", "gain"), [("smooth", 6), ("viewpoint", 4), ("strays", 4), ("random", -2)])
+def test_it_adds_to_one_assignment_on_the_features(motion, gain):
+    pairs = Suite("", generated(hard.described, 60, motion)).pairs(3)
+    unary = [hard.cosine_cost(pair) for pair in pairs]
+    found = match_many([pair.x for pair in pairs], [pair.y for pair in pairs], unary=unary, **STEPS)
+    assert percent(pairs, [out.indices for out in found]) >= percent(pairs, list(map(cheapest, unary))) + gain
+
+
+@given(seed=st.integers(0, 10**6), partial=st.booleans(), power=st.floats(-4, 4))
+def test_padding_order_and_the_unarys_unit_change_nothing(seed, partial, power):
+    rng = np.random.default_rng(seed)
+    batch = ragged_batch(rng, [(6, 8), (13, 9), (0, 3), (50, 52)])
+    together, k = ATGMLayer(partial=partial, **STEPS)(**batch), seed % 2
+    rows, columns = (rng.permutation(np.flatnonzero(batch[name][k])) for name in ("x_mask", "y_mask"))
+    weights = {name: batch[name][k][rows][:, rows] for name in ("edge_weights", "shift_weights")}
+    unary = (batch["unary"][k][rows][:, columns] + 3) * 10**power
+    alone = match(batch["x"][k, rows], batch["y"][k, columns], unary=unary, partial=partial, **weights, **STEPS)
+    torch.testing.assert_close(together.log_probs[k][rows][:, columns].exp(), alone.log_probs.exp(), rtol=0, atol=1e-4)
+    assert_one_to_one(alone.indices, len(columns), None if partial else min(len(rows), len(columns)))
+
+
+def test_known_pairs_forbidden_entries_and_max_shift_hold(rng):
+    x, y, truth = easy_pair(rng)
+    unary, known = torch.zeros(12, 12), torch.full((12,), -1).index_fill(0, torch.tensor(0), truth[1])
+    unary[2, truth[2]] = torch.inf
+    indices = match(x, y, unary=unary, known=known, **STEPS).indices
+    assert indices[0] == truth[1] and indices[2] != truth[2]
+    near = match(x, y + 0.2, max_shift=0.25, partial=True, **STEPS).indices
+    assert ((y[near] + 0.2 - x).norm(dim=1)[near >= 0] <= 0.25).all()
+
+
+def test_gradients_are_exact_and_reach_every_input(rng):
+    x, y, _ = easy_pair(rng, 6, 7, noise=0.1)
+    given = [x, y, *(torch.tensor(rng.uniform(0.1, 1, shape)) for shape in ((6, 7), (6, 6), (6, 6)))]
+
+    def soft(x, y, unary, edge_weights, shift_weights):
+        return match(x, y, unary=unary, edge_weights=edge_weights, shift_weights=shift_weights, **STEPS).log_probs
+
+    given = [value.requires_grad_() for value in given]
+    assert torch.autograd.gradcheck(soft, given, fast_mode=True, atol=1e-4, rtol=1e-3)
+    assert all(gradient.any() for gradient in torch.autograd.grad(soft(*given)[0, 0], given))
+
+
+@pytest.mark.parametrize("method", ["frank_wolfe", "multistart"])
+def test_learn_weights_starts_from_the_shipped_ones_and_learns(inputs, method):
+    (x, y, unary), plain, layer = inputs, ATGMLayer(method=method), ATGMLayer(method=method, learn_weights=True)
+    assert not plain.state_dict() and network.FILE.stat().st_size < 200_000
+    torch.testing.assert_close(layer(x, y, unary=unary).log_probs, plain(x, y, unary=unary).log_probs)
+    optimizer, losses = torch.optim.Adam(layer.parameters(), 3e-3), []
+    for _ in range(8):
+        optimizer.zero_grad()
+        losses.append(-layer(x, y, unary=unary).log_probs.diagonal(0, 1, 2).mean())
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[-1] < 0.8 * losses[0]
+    torch.testing.assert_close(copy.deepcopy(layer)(x, y, unary=unary).log_probs, layer(x, y, unary=unary).log_probs)
+
+
+def test_the_hard_match_waits_until_it_is_read_and_has_a_gradient(inputs, monkeypatch):
+    x, y, unary = inputs
+    result = ATGMLayer(lap="scipy", **STEPS)(x, y, unary=unary.requires_grad_())
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_atgm.assignment.solve.linear_sum_assignment", None)
+        with pytest.raises(TypeError):
+            _ = result.indices
+    (result.assignment * torch.randn(2, 7, 9)).sum().backward()
+    assert unary.grad.any()
+
+
+def test_it_runs_on_the_meta_device(rng):
+    batch = tracked({name: value.to("meta") for name, value in singles(ragged_batch(rng, [(300, 310)])).items()})
+    ATGMLayer(partial=True, **STEPS)(**batch).log_probs.sum().backward()
+    assert batch["unary"].grad.shape == (1, 302, 311)
+
+
+def test_vmap_autocast_and_a_whole_graph_agree_with_eager(inputs):
+    soft, targets = Soft(partial=True), []
+    expected = soft(*inputs).exp()
+
+    def recorded(graph, _):
+        targets.extend(str(node.target) for node in graph.graph.nodes)
+        return graph.forward
+
+    with torch.autocast("cpu", torch.bfloat16):
+        found = [soft(*inputs)]
+    found += [torch.vmap(soft)(*inputs), torch.compile(soft, backend=recorded, fullgraph=True)(*inputs)]
+    for log_probs in found:
+        torch.testing.assert_close(log_probs.exp(), expected, rtol=0, atol=1e-4)
+    assert targets and not any("torch_atgm" in target for target in targets)
+
+
+def test_where_nothing_can_be_read_a_bad_pair_is_empty_and_spoils_no_other(inputs):
+    x, y, unary = inputs
+    expected, x = Soft()(x, y, unary), x.clone()
+    x[1, 0, 0] = torch.nan
+    found = torch.vmap(Soft())(x, y, unary)
+    torch.testing.assert_close(found[0].exp(), expected[0].exp(), rtol=0, atol=1e-4)
+    assert not found[1].exp().any()
+    with pytest.raises(ValueError, match="pair 1: x holds NaN"):
+        Soft()(x, y, unary)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_it_exports_saves_and_runs_in_onnx_runtime(inputs, tmp_path):
+    expected = Soft(partial=True)(*inputs).exp()
+    program = torch.export.export(ATGMLayer(partial=True, **STEPS), inputs[:2], {"unary": inputs[2]})
+    torch.export.save(program, tmp_path / "layer.pt2")
+    loaded = torch.export.load(tmp_path / "layer.pt2").module()
+    torch.testing.assert_close(loaded(*inputs[:2], unary=inputs[2]).log_probs.exp(), expected, rtol=0, atol=1e-4)
+
+    torch.onnx.export(Soft(partial=True).eval(), inputs, tmp_path / "layer.onnx", dynamo=True, optimize=False)
+    session = onnxruntime.InferenceSession(tmp_path / "layer.onnx")
+    feed = {place.name: value.numpy() for place, value in zip(session.get_inputs(), inputs, strict=True)}
+    np.testing.assert_allclose(np.exp(session.run(None, feed)[0]), expected, atol=1e-3)
+
+
+class Operators(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = set()
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        self.names.add(function.name())
+        return function(*arguments, **keywords or {})
+
+
+def lacking_kernels(names, device):
+    """By the table of native functions that torch ships."""
+    import torchgen
+    import yaml
+
+    path = f"{torchgen.__path__[0]}/packaged/ATen/native/native_functions.yaml"
+    with open(path) as file:  # noqa: PTH123
+        table = {entry["func"].partition("(")[0]: entry for entry in yaml.load(file, yaml.CSafeLoader)}
+
+    def served(entry):
+        keys = ", ".join(entry.get("dispatch", {})).split(", ")
+        if "structured_delegate" in entry and served(table[entry["structured_delegate"]]):
+            return True
+        plain = "dispatch" not in entry and "structured_delegate" not in entry
+        return plain or device in keys or any(key.startswith("Composite") for key in keys)
+
+    names = {name.removeprefix("aten::") for name in names if name.startswith("aten::")}
+    return sorted(name for name in names if name in table and not served(table[name]))
+
+
+@pytest.mark.parametrize("device", ["CUDA", "MPS"])
+def test_every_operator_of_every_method_has_a_kernel(rng, device):
+    with Operators() as seen:
+        for method, dim in ("frank_wolfe", 2), ("frank_wolfe", 3), ("multistart", 2), ("multistart", 3), ("paper", 2):
+            for extra in ({}, {"x_edges": torch.rand(1, 8, 8), "y_edges": torch.rand(1, 9, 9)})[
+                : 1 + (method != "paper")
+            ]:
+                result = ATGMLayer(method=method)(**tracked(singles(ragged_batch(rng, [(6, 8)], dim))), **extra)
+                sum(result[name].sum() for name in FIELDS).backward()
+    assert len(seen.names) > 100 and lacking_kernels(seen.names, device) == []
+    assert lacking_kernels({"aten::special_ndtri"}, "MPS") == ["special_ndtri"]

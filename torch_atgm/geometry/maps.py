@@ -1,0 +1,45 @@
+"""The maps that a few numbers describe. Points are rows."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from torch_atgm.geometry.cloud import Floats, blocks
+
+
+class Motion(NamedTuple):
+    """p goes to ``(p @ linear + offset) / (1 + p @ tilt)``."""
+
+    linear: Floats
+    offset: Floats
+    tilt: Floats | None = None
+
+    def __call__(self, points: Floats) -> Floats:
+        moved = points @ self.linear + self.offset
+        # What lies beyond the horizon goes far away.
+        return moved if self.tilt is None else moved / np.maximum(1 + points @ self.tilt, 1e-6)[:, None]
+
+    def moved_by(self, shift: Floats) -> Self:
+        return self._replace(offset=self.offset + shift)
+
+
+class Bend(NamedTuple):
+    """A `motion`, plus a Gaussian bump of each of the (w,) `widths` at each of the (k, d) `landmarks`, times its
+    (w, k, d) `coefficients`."""
+
+    motion: Motion
+    landmarks: Floats
+    widths: Floats
+    coefficients: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        moved = self.motion(points)
+        for block in blocks(len(points), len(self.landmarks)):
+            moved[block] += (bumps(points[block], self.landmarks, self.widths) @ self.coefficients).sum(0)
+        return moved
+
+
+def bumps(points: Floats, landmarks: Floats, widths: Floats) -> Floats:
+    """(w, n, k)."""
+    return np.asarray(np.exp(cdist(points, landmarks, "sqeuclidean") / (-2 * widths[:, None, None] ** 2)))

@@ -1,0 +1,23 @@
+"""The term of a unary between nodes that have no coordinates, and the price of matching one at all."""
+
+from torch import Tensor
+
+from torch_atgm.model.pairs import Pairs, SoftMatch
+from torch_atgm.model.scores import scores_of
+
+
+class UnaryTerm:
+    """It is linear in P, so its gains never change. A fitted unary is worth a nat for each unit of its scores."""
+
+    def __init__(self, pairs: Pairs, like: Tensor) -> None:
+        # Before anything speaks for it, a partner is one of n.
+        choices = pairs.y_mask.sum(1).clamp_min(1).to(like.dtype)[:, None, None]
+        self.gains = (pairs.price - choices.log()).expand(pairs.allowed.shape)
+        if pairs.unary is not None:
+            self.gains = self.gains + scores_of(pairs.unary, pairs.allowed, pairs.fit_unary).values
+
+    def opening(self) -> tuple[Tensor, None]:
+        return self.gains, None
+
+    def linearised(self, match: SoftMatch, state: None, step: int) -> tuple[Tensor, None]:
+        return self.gains, None

@@ -1,0 +1,146 @@
+"""The outputs of a chunk under the dense model: one warp for each pair, and m x n costs around it."""
+
+from copy import copy
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.pipeline.batching import Chunk
+from torch_atgm.pipeline.outputs import Outputs
+from torch_atgm.search.constants import MODEL, POSTERIOR, PRIOR
+from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.posterior import Posterior, evidence, explain, posterior, warp_evidence
+from torch_atgm.search.small.prior import landmarks
+from torch_atgm.search.small.run import DenseAnswer
+from torch_atgm.search.small.warp import Warp
+from torch_atgm.tensors import take_matched
+
+# The transform may bend more finely than the search needed to.
+_MAP_RANK = 160
+
+
+class DenseOutputs(Outputs):
+    """`found` is the search's answer, if the `indices` came from there, and `relaxed` the paper's P."""
+
+    def __init__(
+        self,
+        chunk: Chunk,
+        indices: Tensor,
+        temperature: Tensor | float,
+        found: DenseAnswer | None = None,
+        relaxed: Tensor | None = None,
+    ) -> None:
+        super().__init__(chunk, indices, temperature)
+        self._pool, self._looseness = (None, None) if found is None else (found.pool, found.looseness)
+        self.unexplained, self._relaxed = [] if found is None else found.unexplained, relaxed
+        self._ruled: float | None = None
+        self._backing: Tensor | float = 1.0
+
+    def single(self, place: int) -> "DenseOutputs":
+        """One of the searched pairs, without padding."""
+        assert self._pool is not None
+        chunk, one = self.chunk.single(place), slice(place, place + 1)
+        m, pool = chunk.rows.shape[1], Candidates(*(part[one] for part in self._pool))
+        pool = pool._replace(indices=pool.indices[..., :m], inliers=pool.inliers[..., :m])
+        looseness = None if self._looseness is None else self._looseness[one]
+        found = DenseAnswer(self.indices[one, :m], pool, looseness, [0] * (place in self.unexplained))
+        return DenseOutputs(chunk, found.indices, self.temperature, found)
+
+    def judged(self, evidence: float, backing: Tensor) -> Self:
+        """With the judge's `evidence`, and each point's `backing` among the rivals."""
+        other = copy(self)
+        other._ruled, other._backing = evidence, backing
+        return other
+
+    @torch.no_grad()
+    def held_out(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """For the first pair: where the other points put each one, which rows are inliers, and the `evidence`."""
+        placed, inliers = self._untracked.fit(self._answer).held_out[0, 0], self._answer.inliers[0, 0]
+        return placed.cpu().double().numpy(), np.flatnonzero(inliers.cpu()), float(self.evidence())
+
+    @cached_property
+    def _energy(self) -> Energy:
+        return Energy(self.problem, self._looseness)
+
+    @cached_property
+    def _untracked(self) -> Energy:
+        """Its twin for what needs no gradient, since an energy keeps what it has computed."""
+        return Energy(self.problem, self._looseness)
+
+    @cached_property
+    def _answer(self) -> Candidates:
+        energy = self._untracked
+        if self._pool is not None:
+            return explain(energy, self.indices, self._pool.first(1))
+        start = Candidates.of(self.indices[:, None], self.problem.x.new_ones(1, energy.dim), MODEL.usual_stiffness)
+        return explain(energy, self.indices, start._replace(energy=torch.zeros_like(start.energy)))
+
+    @cached_property
+    def _warp(self) -> Warp:
+        return self._energy.fit(self._answer)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return posterior(self._energy, self._answer if self._pool is None else self._pool, self.temperature)
+
+    @cached_property
+    def log_probs(self) -> Tensor:  # type: ignore[override]
+        return self._posterior.mixed(0.0 if self.problem.unary is None else POSTERIOR.doubt)
+
+    def relaxed(self) -> Tensor:
+        return self._matrix() if self._relaxed is None else self._relaxed
+
+    def confidence(self) -> Tensor:
+        return take_matched(self._posterior.mixed(), self.indices).exp() * (self.indices >= 0) * self._backing
+
+    def energy(self) -> Tensor:
+        energy, answer = self._energy, self._answer
+        warped = energy.descent_energy(answer, self._warp) + energy.other_energy(answer)
+        return torch.where(answer.inliers.any(2), warped, energy.node_energy(answer.indices))[:, 0]
+
+    def evidence(self) -> Tensor:
+        if self._ruled is not None:
+            return self.problem.x.new_full((1,), self._ruled)
+        return evidence(self._untracked, self._answer)
+
+    def geometric_evidence(self) -> Tensor:
+        return torch.minimum(warp_evidence(self._untracked, self._answer), self.evidence())
+
+    def placed(self) -> Tensor:
+        return self._warp.place(self._warp.smoothed)[:, 0]
+
+    def map_parts(self, pair: int) -> dict[str, Tensor]:
+        """Gaussian bumps, fitted to `placed` as the prior would continue it."""
+        pose, real = self._warp.pose, self.problem.x_mask[pair].cpu()
+        x, placed, posed = (
+            part[pair].detach().cpu().double()[real] for part in (self.problem.x, self.placed(), pose.placed[:, 0])
+        )
+        similarity = (self._answer.signs[pair, 0, :, None] * (pose.scale * pose.rotation.mT)[pair, 0]).cpu().double()
+        origin = pose.origin[pair, 0, 0].cpu().double()
+        marks = x[landmarks(x[None], real[real][None], _MAP_RANK)[0][0]]
+        widths, variances = torch.tensor(PRIOR.bends, dtype=torch.float64).T
+
+        def kernel(points: Tensor) -> Tensor:
+            bumps = (squared_distances(points, marks) / (-2 * widths[:, None, None] ** 2)).exp()
+            return (variances[:, None, None] * bumps).sum(0) + PRIOR.affine * points @ marks.T + PRIOR.common
+
+        factor = torch.linalg.cholesky(kernel(marks) + 1e-7 * torch.eye(len(marks)))
+        basis = torch.linalg.solve_triangular(factor, kernel(x).T, upper=False)
+        gram = basis @ basis.T + (1e-7 if self.problem.shift_weights is None else 1e-3) * torch.eye(len(marks))
+        weights = torch.linalg.solve_triangular(
+            factor.T, torch.linalg.solve(gram, basis @ (placed - posed)), upper=True
+        )
+        return {
+            "similarity": similarity,
+            "origin": origin,
+            "linear": similarity + PRIOR.affine * marks.T @ weights,
+            "offset": origin + PRIOR.common * weights.sum(0),
+            "landmarks": marks,
+            "widths": widths,
+            "coefficients": variances[:, None, None] * weights,
+        }

@@ -1,0 +1,115 @@
+"""From the judge's ruling to each point's partner. No array is m x n."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from torch_atgm.assignment.sparse import cheapest_edges
+from torch_atgm.geometry.cloud import Floats, Integers
+from torch_atgm.geometry.maps import Bend, Motion
+from torch_atgm.search.constants import LOCAL
+from torch_atgm.search.hearing import Ruling
+from torch_atgm.search.judge import Verdict
+from torch_atgm.search.large.leftovers import complete, find_strays, nearest_samples
+from torch_atgm.search.large.local_warp import LocalWarp, Placement
+from torch_atgm.search.large.refinement import Refined, candidates, posterior
+from torch_atgm.search.motions import fit_motion
+from torch_atgm.search.pair import HostPair
+
+_ROUNDS = 25
+# A match that is less likely than this lowers F1 on average.
+_LEAST_PROBABILITY = 0.25
+
+
+class SparseAnswer(NamedTuple):
+    """(m,) partners and confidences. The `fit` carries x across, and `placement` says how surely."""
+
+    pair: HostPair
+    indices: Integers
+    confidence: Floats
+    fit: Motion | Bend | Refined
+    placement: Placement
+    # With and without what the features show by themselves.
+    evidence: float = 0.0
+    geometric: float = 0.0
+
+
+def _even(placed: Floats, variance: float, share: float) -> Placement:
+    rows = np.arange(len(placed))
+    return Placement(rows, np.zeros_like(rows), placed, np.full(len(rows), variance), np.full(len(rows), share))
+
+
+def _around_motion(pair: HostPair, verdict: Verdict) -> SparseAnswer:
+    """Fit the noise, the share, the unary's weight and the motion to the soft match, in turns, and then round it."""
+    (fit, placed, *_), (m, dim), rng = verdict.proposal, pair.x.points.shape, np.random.default_rng(0)
+    variance, count = verdict.noise**2, max(verdict.share, 0.3) * min(verdict.near, pair.fewer)
+    for _ in range(_ROUNDS):
+        placement = _even(placed, variance, (count + 0.5) / (max(verdict.near, count) + 1))
+        rows, columns, costs = candidates(pair, placement, count)
+        chances, before = posterior(rows, columns, costs), (variance, count)
+        x, z, count = pair.x.points[rows], pair.y.points[columns], min(chances.sum(), pair.fewer)
+        if count < 1:
+            break
+        if pair.unary is not None:
+            drawn = rng.random(len(rows)) < chances
+            pair = replace(pair, unary=pair.unary.refitted(rows[drawn], columns[drawn]))
+        if isinstance(fit, Motion) and pair.motion != "smooth" and verdict.proposal.fitted > 1:
+            fit = fit_motion(pair, pair.motion, x, z, chances)
+            placed = fit(pair.x.points)
+        squared = ((placed[rows] - z) ** 2).sum(1)
+        damped = squared * (LOCAL.tail_freedom + dim) / (LOCAL.tail_freedom + squared / variance)
+        variance = max((chances @ damped / dim + variance) / (count + 1), (LOCAL.least_noise * pair.y.spacing) ** 2)
+        if np.allclose((variance, count), before, rtol=0.005, atol=0):
+            break
+    chosen = cheapest_edges(rows, columns, _LEAST_PROBABILITY - chances)
+    indices, confidence = np.full(m, -1), np.zeros(m)
+    indices[rows[chosen]], confidence[rows[chosen]] = columns[chosen], chances[chosen]
+    return SparseAnswer(pair, indices, confidence, fit, placement)
+
+
+def _around_anchors(fit: Refined) -> SparseAnswer:
+    indices, confidence = np.full(len(fit.pair.x), -1), np.zeros(len(fit.pair.x))
+    indices[fit.anchors.rows], confidence[fit.anchors.rows] = fit.anchors.columns, fit.confidence
+    return SparseAnswer(fit.pair, indices, confidence, fit, fit.placement)
+
+
+def _on_surface(pair: HostPair, verdict: Verdict) -> SparseAnswer:
+    """A partner is right if it is a sample next to the true place. A bend fits the shape, and may slide along it."""
+    (fit, placed, *_), reach = verdict.proposal, pair.surface.reach
+    indices = nearest_samples(pair, placed)
+    pose = fit_motion(pair, "similarity", pair.x.points, placed)
+    slide = 0.2 * np.linalg.norm(placed - pose(pair.x.points), axis=1).mean() / reach
+    doubt = (
+        pair.surface.heights(placed) ** 2 + (np.linalg.norm(placed - pair.y.points[indices], axis=1) / reach) ** 4 / 2
+    )
+    confidence = (indices >= 0) * np.exp(-doubt) * -np.expm1(-1 / (slide**2 * 8 + 1e-9))
+    placement = fit.placement if isinstance(fit, Refined) else _even(placed, reach**2 / 4, 0.5)
+    return SparseAnswer(pair, indices, confidence, fit, placement)
+
+
+def finish(pair: HostPair, ruling: Ruling) -> SparseAnswer:
+    fit, m = ruling.winner.proposal.fit, len(pair.x)
+    if ruling.resampled:
+        answer = _on_surface(pair, ruling.winner)
+    else:
+        answer = _around_anchors(fit) if isinstance(fit, Refined) else _around_motion(pair, ruling.winner)
+    answer = answer._replace(geometric=ruling.evidence)
+    pair, indices, known = answer.pair, answer.indices, pair.known >= 0
+    confidence = answer.confidence * ruling.backing * expit(ruling.evidence)
+    indices[known], confidence[known] = pair.known[known], 1
+
+    evidence, hinted = ruling.evidence, indices.copy()
+    if pair.motion == "smooth" and not ruling.resampled:  # under any other motion no point moves on its own
+        strays = find_strays(pair, indices)
+        hinted[strays.rows], confidence[strays.rows] = strays.columns, strays.confidence
+        evidence = max(evidence, -math.log(m) - 1) + strays.evidence
+    if not pair.partial:
+        exact = pair.unary is not None and m * len(pair.y) < 1 << 22
+        # The last round of refinement may have dropped anchors.
+        placed = LocalWarp(pair, fit.anchors, fit.neighbours).place() if isinstance(fit, Refined) else answer.placement
+        indices = complete(pair, indices if exact else hinted, placed.placed[:m])
+        return answer._replace(indices=indices, confidence=confidence * (indices == hinted), evidence=evidence)
+    return answer._replace(indices=hinted, confidence=confidence, evidence=evidence)

@@ -1,0 +1,209 @@
+"""One scale, in nats, for every proposal of where x lies in y's frame.
+
+Chance is measured on the points at hand, by decoys: the same places, each moved a little along y's own edges.
+
+- `points`: how much likelier the places make y's points than a decoy's do, less what the search could find by chance.
+  On a lattice a decoy that slips by a whole edge lands as well, so only the points that it loses count.
+- `shape`: on a curve or a surface, how closely each set lies on the other. A patch of samples counts as one.
+- `distortion`: how unevenly the map stretches x. A tear is the worst of that.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import rel_entr, softmax
+
+from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
+from torch_atgm.geometry.surface import Surface
+from torch_atgm.search.closest_points import are_apart
+from torch_atgm.search.constants import JUDGE
+from torch_atgm.search.large.local_warp import log_student
+from torch_atgm.search.limits import beyond_limits
+from torch_atgm.search.pair import LANDED, HostPair
+
+_PROBES, _DECOYS, _NEAREST = 3000, 1500, 6
+# The noise, in spacings, and the share of points with a partner, are the likeliest of these.
+_NOISES = np.geomspace(0.004, 0.6, 10)
+_SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.97, 0.999])
+
+
+class Proposal(NamedTuple):
+    """Where a `fit` has `placed` x. A point's own partner has no part in that, but for `fitted` points' worth.
+
+    `searched` is the log of how many like it there are, `odds` its own model's evidence against scattered points,
+    and `whole` marks the rows of its largest object. It is `contested` if a sure seed contradicts it.
+    """
+
+    fit: Any
+    placed: Floats
+    searched: float
+    fitted: float = 0.0
+    odds: float = -math.inf
+    whole: Integers | None = None
+    contested: bool = False
+
+
+class Verdict(NamedTuple):
+    """`merit` ranks the proposals, and `evidence` is the log-odds of a true match of points. `near` points of x lie
+    by y, and the `share` of those with a partner miss it by `noise`."""
+
+    proposal: Proposal
+    merit: float
+    evidence: float
+    near: int
+    noise: float
+    share: float
+
+
+def _lifts(pair: HostPair, rows: Integers, columns: Integers) -> Floats:
+    """(k, c) log-likelihood ratios from all but geometry."""
+    rows, most = np.broadcast_to(rows[:, None], columns.shape), math.log(len(pair.y))
+    lifts = np.where(pair.known[rows] >= 0, most, 0.0)
+    if pair.unary is not None:
+        lifts += np.minimum(-pair.unary.forgiving(rows.ravel(), columns.ravel()), most).reshape(rows.shape)
+    return np.where(pair.allows(rows, columns), lifts, -np.inf)
+
+
+def _ratios(pair: HostPair, rows: Integers, placed: Floats) -> Floats:
+    """(noises, k): the likelihood of each row having a partner near its place. On scattered points its mean is 1."""
+    gaps, columns = pair.y.nearest(placed, _NEAREST)
+    squared = gaps**2 * pair.y.density[columns] ** (2 / pair.y.dim)
+    logs = log_student(squared, _NOISES[:, None, None] ** 2, pair.y.dim) + _lifts(pair, rows, columns)
+    return np.asarray(np.exp(logs).sum(2))
+
+
+def _edges(y: Cloud, starts: Integers, ranks: range, rng: np.random.Generator) -> Floats:
+    """From each of the `starts` to a neighbour of one of these `ranks`."""
+    chosen = np.minimum(rng.choice(ranks, len(starts)), y.graph.shape[1] - 1)
+    return np.asarray(y.points[y.graph[starts, chosen]] - y.points[starts])
+
+
+def _moved(pair: HostPair, placed: Floats, moves: Floats) -> Floats:
+    """Over a surface, each point keeps its height."""
+    if not pair.thin:
+        return placed + moves
+    (before, old_axes), (after, axes) = pair.surface.offsets(placed), pair.surface.offsets(placed + moves)
+    side = np.sign((old_axes[..., 0] * axes[..., 0]).sum(1, keepdims=True))
+    return np.asarray(placed + moves + (after[:, :1] - side * before[:, :1]) * axes[..., 0])
+
+
+def _point_nats(pair: HostPair, proposal: Proposal, rows: Integers, nearest: Integers) -> tuple[float, float, float]:
+    """Against decoys that are out of step with y's points; and the noise in spacings and the share behind that."""
+    rng, dim, repeats = np.random.default_rng(0), pair.y.dim, min(20, math.ceil(_DECOYS / len(rows)))
+    again, starts = rows.repeat(repeats), nearest.repeat(repeats)
+    # Against an edge's direction, since along it lies a point for certain.
+    moves = -rng.uniform(0.7, 1.3, (len(again), 1)) * _edges(pair.y, starts, range(dim, 4 * dim), rng)
+    moves += rng.uniform(-1, 1, (len(again), 1)) * _edges(pair.y, starts, range(1, 2 * dim + 1), rng)
+    decoys = _moved(pair, proposal.placed[again], moves)
+    chance = np.maximum(_ratios(pair, again, decoys).mean(1, keepdims=True), 1)
+    ratios = np.sort(_ratios(pair, rows, proposal.placed[rows]) / chance)
+    counted = np.clip(np.arange(len(rows), 0, -1) - proposal.fitted, 0, 1)  # the best were fitted
+    nats = np.log1p(_SHARES[:, None, None] * (ratios - 1)) @ counted
+    share, noise = np.unravel_index(nats.argmax(), nats.shape)
+    # Under much noise, all that evenly spaced points can show is that the sets overlap.
+    return (
+        float(nats[:, : -2 if pair.even and pair.unary is None else None].max()),
+        float(_NOISES[noise]),
+        float(_SHARES[share]),
+    )
+
+
+def _slip_nats(pair: HostPair, placed: Floats, rows: Integers, nearest: Integers, possible: float) -> float:
+    """Against decoys that slip by a whole edge. At most `possible` of the `rows` can land on a point."""
+    edges = _edges(pair.y, nearest, range(1, 2 * pair.y.dim + 1), np.random.default_rng(0))
+    gate, shares, lifts = LANDED * _edges_length(pair.y, nearest), [], []
+    for places in placed[rows], _moved(pair, placed[rows], -edges):
+        gaps, columns = pair.y.nearest(places, 1)
+        landed = gaps[:, 0] < gate
+        shares.append(min(len(np.unique(columns[landed])) if not shares else landed.sum(), possible) / (possible + 0.5))
+        lifts.append(np.maximum(_lifts(pair, rows[landed], columns[landed]), -5).sum() / (landed.sum() + 1))
+    true, slipped = shares[0], max(shares[1], 0.01)
+    outline = (rel_entr(true, slipped) + rel_entr(1 - true, 1 - slipped)) * (true > slipped)
+    return float(possible * (outline + true * max(0, min(lifts[0], lifts[0] - lifts[1])) / 2))
+
+
+def _edges_length(y: Cloud, starts: Integers) -> Floats:
+    return np.asarray(np.linalg.norm(y.points[y.graph[starts, min(2, len(y) - 1)]] - y.points[starts], axis=1))
+
+
+def closeness(surface: Surface, points: Floats) -> Floats:
+    """The log of how many times nearer than a neighbourhood's width each of the `points` is to the `surface`."""
+    return np.asarray(-np.log(surface.heights(points).clip(JUDGE.least_height, 1)))
+
+
+def _shape(pair: HostPair, placed: Floats) -> tuple[float, float]:
+    """How closely the sets lie on each other, for each sample of the smaller, and its variance between samples."""
+    ways = [closeness(pair.surface, placed[some_rows(len(placed), _PROBES)])]
+    ways.append(closeness(Surface(placed), pair.y.points[some_rows(len(pair.y), _PROBES)]))
+    # Both ways must hold, since a shrunken set lies on anything.
+    total = math.sqrt(ways[0].mean() * len(pair.x) * ways[1].mean() * len(pair.y))
+    return total / pair.fewer, float(ways[len(pair.x) > len(pair.y)].var())
+
+
+def _patches(pair: HostPair) -> float:
+    """How many samples lie independently. Those of a much sparser set all do."""
+    return min(pair.fewer, max(len(pair.x), len(pair.y)) / JUDGE.patch)
+
+
+def _distortion(pair: HostPair, placed: Floats, rows: Integers, count: float) -> float:
+    """For `count` points like these `rows`: each independent bend pays for the log of its size."""
+    rows = rows[some_rows(len(rows), _PROBES // 6)]
+    gaps, far = (part[:, -1] for part in pair.x.nearest(pair.x.points[rows], min(JUDGE.span, len(pair.x) // 2 + 1)))
+    stretch = np.log((np.linalg.norm(placed[far] - placed[rows], axis=1) + 1e-12) / (gaps + 1e-12))
+    bends = min(count / 6, JUDGE.bends)
+    return bends * pair.x.dim / 2 * float(np.log1p(((stretch - np.median(stretch)) / JUDGE.stretch) ** 2).mean())
+
+
+def judge(pair: HostPair, proposal: Proposal) -> Verdict | None:
+    """None for a proposal that turns too far, or is a mirror image that the caller does not allow."""
+    placed, y = proposal.placed, pair.y
+    sample = some_rows(len(placed), 10 * _PROBES * max(1, len(placed) // len(y)))
+    gaps, nearest = (part[:, 0] for part in y.nearest(placed[sample], 1))
+    near = np.flatnonzero(gaps < 2 * y.density[nearest] ** (-1 / y.dim))
+    near = near if len(near) else np.array([gaps.argmin()])
+    count, near = len(near) * len(placed) / len(sample), near[some_rows(len(near), _PROBES)]
+    rows, nearest, weight = sample[near], nearest[near], count / len(near)
+    posed = rows if proposal.whole is None else proposal.whole[some_rows(len(proposal.whole), _PROBES)]
+    if beyond_limits(pair.x.points[posed], placed[posed], pair.limit, pair.flips):
+        return None
+
+    nats, noise, share = _point_nats(pair, proposal, rows, nearest)
+    nats, distortion = weight * nats, _distortion(pair, placed, rows, min(count, len(y)))
+    points, merit = nats - proposal.searched - JUDGE.scepticism - JUDGE.bias * count, -distortion
+    if pair.periodic:
+        slipped = weight * _slip_nats(pair, placed, rows, nearest, min(len(rows), len(y) / weight))
+        points = min(points, slipped - math.log(len(y)))
+        merit += nats / JUDGE.patch  # that the lattices are in step tells as much as a patch's shape
+    merit += points
+    if pair.thin:
+        merit += _shape(pair, placed)[0] * _patches(pair)
+        points -= distortion
+    elif not pair.even:
+        points = max(points, proposal.odds)
+    spacing = float(np.median(y.density[nearest])) ** (-1 / y.dim)
+    return Verdict(proposal, merit, points, round(count), noise * spacing, share)
+
+
+def shape_evidence(pair: HostPair, placed: Floats, decoys: Sequence[Floats]) -> float:
+    """The log-odds that two samplings are of one shape: how far it stands out from other poses, fitted as freely."""
+    rivals = [_shape(pair, decoy)[0] for decoy in decoys if are_apart(placed, decoy)]
+    mean, variance = _shape(pair, placed)
+    lead = max(0, mean - max(rivals, default=mean))
+    return (
+        min(3 * _patches(pair), pair.fewer, JUDGE.most_patches) * lead**2 / (2 * variance + 0.5)
+        - JUDGE.scepticism * pair.x.dim
+    )
+
+
+def backing(pair: HostPair, winner: Verdict, verdicts: Sequence[Verdict]) -> Floats:
+    """(m,): the share of all proposals, weighed by merit, that put each point where the `winner` does."""
+    weights = softmax([min(verdict.merit - winner.merit, 0) / JUDGE.temperature for verdict in verdicts])
+    reach, placed = 0.5 * pair.y.spacing + 2 * winner.noise, winner.proposal.placed
+    found = np.zeros(len(placed))
+    for weight, verdict in zip(weights, verdicts, strict=True):
+        # A rival that shows nothing says only that the sets may be unrelated, which `evidence` covers.
+        void = verdict.evidence <= 0 < winner.evidence and not (pair.thin or pair.periodic)
+        found += weight * (void | (np.linalg.norm(verdict.proposal.placed - placed, axis=1) < reach))
+    return found

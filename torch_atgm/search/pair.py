@@ -1,0 +1,82 @@
+"""One pair as the judge and its proposers see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
+from torch_atgm.geometry.maps import Motion
+from torch_atgm.geometry.poses import mirror_signs
+from torch_atgm.geometry.surface import Surface, is_thin
+from torch_atgm.search.large.sparse_unary import SparseUnary
+
+# Within this share of an edge's length, a step along it has landed on a point.
+LANDED = 0.3
+# The distances of scattered points to their nearest vary by more than this share: 0.52 in 2D, and 0.36 in 3D.
+EVEN = 0.27
+
+
+@dataclass(frozen=True)
+class HostPair:
+    """On the CPU, in 2D or 3D, each set normalised. `known` (m,) holds certain partners or -1.
+
+    `home` is no motion at all, and no point moves farther than `reach` from there. `limit` is the largest turn in
+    radians. `price` is what leaving a point out costs beyond the usual, and `geometry` the caller's factor on its say.
+    """
+
+    x: Cloud
+    y: Cloud
+    home: Motion
+    unary: SparseUnary | None
+    known: Integers
+    motion: str
+    reach: float
+    limit: float
+    mirror: bool
+    partial: bool
+    price: float
+    geometry: float
+
+    @property
+    def fewer(self) -> int:
+        return min(len(self.x), len(self.y))
+
+    @property
+    def flips(self) -> Floats:
+        return mirror_signs(self.x.dim, self.mirror, self.limit)
+
+    @cached_property
+    def _spoken_for(self) -> np.ndarray:
+        return np.bincount(self.known[self.known >= 0], minlength=len(self.y)) > 0
+
+    def allows(self, rows: Integers, columns: Integers) -> np.ndarray:
+        """Whether the known pairs and `reach` let these be partners. `rows` and `columns` broadcast."""
+        free = ~self._spoken_for[columns]
+        if self.reach < np.inf:
+            homes = self.x.points[rows] @ self.home.linear + self.home.offset
+            free = free & (np.linalg.norm(homes - self.y.points[columns], axis=-1) <= self.reach)
+        return np.where(self.known[rows] < 0, free, columns == self.known[rows])
+
+    @cached_property
+    def thin(self) -> bool:
+        """Whether the larger set samples a curve or a surface. Near one, any point has a close neighbour."""
+        return is_thin(max(self.y, self.x, key=len))
+
+    @cached_property
+    def periodic(self) -> bool:
+        """Whether a step to a neighbour of y, taken again, tends to land on a point. A wrong pose then fits as well."""
+        points = self.y.points[some_rows(len(self.y), 500)]
+        gaps, hood = self.y.nearest(points, 3)
+        misses = self.y.nearest((2 * points[:, None] - self.y.points[hood[:, 1:]]).reshape(-1, self.y.dim), 1)[0]
+        return len(self.y) > 4 * self.y.dim and bool((misses[:, 0] < LANDED * gaps[:, 1:].ravel()).mean() > 0.4)
+
+    @cached_property
+    def even(self) -> bool:
+        """Whether y's points keep their distance. A smooth map then finds a partner for any point."""
+        gaps = self.y.nearest(self.y.points[some_rows(len(self.y), 500)], 2)[0][:, -1]
+        return self.periodic or bool(gaps.std() < EVEN * gaps.mean())
+
+    @cached_property
+    def surface(self) -> Surface:
+        return Surface(self.y.points)

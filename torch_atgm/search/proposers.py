@@ -1,0 +1,184 @@
+"""Everything that may propose where x lies."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
+from torch_atgm.geometry.maps import Bend, Motion
+from torch_atgm.geometry.moving_fit import MovingMap
+from torch_atgm.search import motions
+from torch_atgm.search.bending import bent
+from torch_atgm.search.closest_points import alignments, are_apart, snapped
+from torch_atgm.search.effort import LARGE_ENTRIES
+from torch_atgm.search.judge import Proposal
+from torch_atgm.search.large.growth import Growth
+from torch_atgm.search.large.local_warp import Anchors
+from torch_atgm.search.large.refinement import Refined, refine
+from torch_atgm.search.large.seeds import descriptor_anchors, grow_patterns, pattern_seeds
+from torch_atgm.search.lattice import Carry, landings, slips
+from torch_atgm.search.pair import HostPair
+
+Report = Callable[[int], object]
+
+
+class Matches(NamedTuple):
+    rows: Integers
+    columns: Integers
+
+
+def carrier(fit: Motion | Bend | Refined) -> Carry:
+    if not isinstance(fit, Refined):
+        return fit
+    rows, columns, groups, weights = fit.anchors
+    parts = map(torch.from_numpy, (fit.pair.x.points[rows], fit.pair.y.points[columns], weights, groups))
+    moving = MovingMap(*parts, fit.neighbours)  # type: ignore[call-arg, arg-type]
+    return lambda points: moving(torch.from_numpy(points)).numpy()
+
+
+def _whitened(cloud: Cloud) -> tuple[Cloud, Floats]:
+    """With equal spread in every direction, and the log of the map that does so."""
+    variances, axes = np.linalg.eigh(np.cov(cloud.points.T))
+    logs = -np.log(cloud.dim * np.maximum(variances, 1e-4)) / 2
+    return Cloud(cloud.points @ (axes * np.exp(logs) @ axes.T)), axes * logs @ axes.T
+
+
+class Proposers:
+    """Each public method yields the proposals of one kind for the `pair`. `report` counts the points matched."""
+
+    def __init__(self, pair: HostPair, report: Report) -> None:
+        self._pair, self._report, self._smooth = pair, report, pair.motion == "smooth"
+        self._kind = "similarity" if self._smooth else pair.motion
+
+    def _of_motion(self, motion: Motion, kind: str) -> Proposal:
+        pair = self._pair
+        needed = motions.points_needed(kind, pair.x.dim)
+        choices = min(len(pair.y), 1 + (2 * pair.reach / pair.y.spacing) ** pair.x.dim)
+        return Proposal(motion, motion(pair.x.points), needed * math.log(len(pair.x) * choices), needed)
+
+    def _of_anchors(self, anchors: Anchors) -> Iterator[Proposal]:
+        pair = self._pair
+        if not self._smooth:
+            if len(anchors.rows):
+                yield from self._settled(motions.consensus(pair, pair.motion, anchors.rows, anchors.columns))
+        elif (refined := refine(pair, anchors, self._report)) is not None:
+            rows, _, groups, _ = refined.anchors
+            whole = rows[groups == np.bincount(groups).argmax()]
+            yield Proposal(refined, refined.placement.placed[: len(pair.x)], refined.searched, whole=whole)
+
+    def _settled(self, motion: Motion) -> Iterator[Proposal]:
+        """As it is and, on a surface, with its samples free to slide."""
+        yield self._of_motion(motion, self._kind)
+        if self._pair.thin and self._kind in ("rigid", "similarity"):
+            yield self._within_limits(snapped(self._pair, [motion], self._kind == "similarity")[0])
+
+    def _within_limits(self, motion: Motion) -> Proposal:
+        x = self._pair.x.points[some_rows(len(self._pair.x), 100)]
+        return self._of_motion(motions.fit_motion(self._pair, self._kind, x, motion(x)), self._kind)
+
+    def from_matches(self, matches: Matches) -> Iterator[Proposal]:
+        """Of which some may be wrong."""
+        rows, columns = matches
+        return self._of_anchors(Anchors(rows, columns, np.zeros_like(rows), np.ones(len(rows))))
+
+    def from_placement(self, placed: Floats) -> Iterator[Proposal]:
+        return self.from_matches(Matches(*landings(self._pair, placed)))
+
+    def no_motion(self) -> Iterator[Proposal]:
+        pair = self._pair
+        yield Proposal(pair.home, pair.home(pair.x.points), 0.0)
+        if pair.reach < math.inf or np.linalg.norm(pair.home.offset) < 1:
+            shift = motions.common_shift(pair)
+            yield self._of_motion(shift, "shift")
+            if pair.reach < math.inf or not self._smooth:
+                yield from self._settled(motions.polished(pair, self._kind, shift, pair.y.spacing / 4))
+
+    def from_hints(self) -> Iterator[Proposal]:
+        pair = self._pair
+        if pair.unary is not None and len((anchors := descriptor_anchors(pair)).rows):
+            self._report(len(anchors.rows))
+            yield from self._of_anchors(anchors)
+        if not self._smooth and len(rows := np.flatnonzero(pair.known >= 0)):
+            yield from self.from_matches(Matches(rows, pair.known[rows]))
+
+    def from_samples(self) -> Iterator[Proposal]:
+        """A motion of few parameters needs no growth: a few points, or one patch, say all of it."""
+        pair = self._pair
+        if self._smooth:
+            return
+        if max(len(pair.x), len(pair.y)) ** 2 <= LARGE_ENTRIES:
+            yield from (self._of_motion(found, pair.motion) for found in motions.from_few_points(pair, pair.motion))
+        if pair.motion in ("rigid", "similarity") and not (
+            pair.thin and 2 * pair.fewer < max(len(pair.x), len(pair.y))
+        ):
+            for seed in pattern_seeds(pair):
+                start = motions.fit_motion(pair, pair.motion, pair.x.points[seed.rows], pair.y.points[seed.columns])
+                yield self._of_motion(motions.polished(pair, pair.motion, start, pair.y.spacing / 8), pair.motion)
+
+    def from_growth(self) -> Iterator[Proposal]:
+        pair, growth = self._pair, Growth(self._pair, self._report)
+        if len(rows := np.flatnonzero(pair.known >= 0)) > 1:
+            growth.spread(rows, pair.known[rows])
+        # Features would have shown where to look, and a surface that shares its samples shows that at once.
+        grow_patterns(pair, growth, patient=pair.unary is None and not pair.thin)
+        return self._of_anchors(growth.anchors())
+
+    def from_stretched(self) -> Iterator[Proposal]:
+        """Patterns bear no uneven scale. But where the sets mostly overlap, their spreads show it."""
+        pair = self._pair
+        (x, x_logs), (y, y_logs) = _whitened(pair.x), _whitened(pair.y)
+        if (
+            pair.motion not in ("rigid", "similarity")
+            and pair.reach == math.inf
+            and np.ptp(np.linalg.eigvalsh(x_logs - y_logs)) > 0.1
+        ):
+            even = replace(pair, x=x, y=y, reach=math.inf, limit=min(math.pi, 1.5 * pair.limit))
+            grow_patterns(even, growth := Growth(even, self._report), patient=False)
+            yield from self._of_anchors(growth.anchors())
+
+    @cached_property
+    def _optima(self) -> list[Motion]:
+        return alignments(self._pair)
+
+    @cached_property
+    def _allowed_optima(self) -> list[Proposal]:
+        return [self._within_limits(motion) for motion in self._optima]
+
+    def from_closest_points(self) -> Iterator[Proposal]:
+        pair = self._pair
+        if pair.reach < math.inf and not pair.thin:  # no motion at all is then the start
+            return
+        yield from self._allowed_optima
+        if pair.motion != "rigid":
+            yield self._within_limits(snapped(pair, self._optima[:1], scales=True)[0])
+        if not pair.thin:
+            yield from self.from_placement(self._allowed_optima[0].placed)
+        elif pair.motion in ("affine", "projective"):
+            start = self._allowed_optima[0].fit
+            yield self._of_motion(motions.polished(pair, pair.motion, start, pair.y.spacing), pair.motion)
+
+    def from_bending(self, poses: Sequence[Motion]) -> Iterator[Proposal]:
+        """From the best of the `poses`, and from the sets merely centred."""
+        pair, dim = self._pair, self._pair.x.dim
+        centred = Motion(np.eye(dim), np.zeros(dim))
+        starts = [(poses[0], False), (centred, False), *[(centred, True)] * (dim == 3)]
+        for start, jointed in starts if self._smooth and pair.thin else ():
+            bend, freedom = bent(pair, start, jointed)
+            yield self._of_motion(start, self._kind)._replace(fit=bend, placed=bend(pair.x.points), fitted=freedom)
+
+    def from_slips(self, proposal: Proposal) -> Iterator[Proposal]:
+        for placed in slips(self._pair, carrier(proposal.fit)):
+            yield from self.from_placement(placed)
+
+    def decoys(self, winner: Proposal) -> list[Floats]:
+        """Other optima of the same sets at any turn, and the best of them bent if the `winner` is."""
+        x = self._pair.x.points
+        wide = self._optima if self._pair.limit == math.pi else alignments(replace(self._pair, limit=math.pi))
+        others = [motion for motion in wide if are_apart(winner.placed, motion(x))]
+        bends = [] if isinstance(winner.fit, Motion) else [bent(self._pair, motion)[0] for motion in others[:2]]
+        return [fit(x) for fit in (*others, *bends)]

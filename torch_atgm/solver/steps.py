@@ -1,0 +1,70 @@
+"""The layer's steps for one batch: which terms take part, and for how long."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import hardtanh
+
+from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
+from torch_atgm.model import edges
+from torch_atgm.model.edges import EdgeTerm, Graphs, likeliest
+from torch_atgm.model.network import BLOCKS, named_weights
+from torch_atgm.model.pairs import Pairs
+from torch_atgm.model.points import PointTerm
+from torch_atgm.model.unary import UNARY_NATS
+from torch_atgm.model.unary_term import UnaryTerm
+from torch_atgm.solver.oracle import Oracle
+from torch_atgm.solver.regularised import Schedule, Term, descend
+from torch_atgm.tensors import take_matched
+
+# With a unary, a pair takes one more step above each of these sizes: trust has farther to spread.
+_SIZES = (48, 192)
+_WITH_EDGES = Schedule(edges.STEPS, rounds=10, last_rounds=30, tracked=3)
+_FIRST_STRENGTHS = (1.0, 0.1)
+# Neighbours vouch for each other, so the edges' odds are too sure: those of one node, and those of a whole match.
+_EDGE_TEMPERATURE, _RIVAL_TEMPERATURE = 1.0, 4.0
+
+
+def schedule_for(pairs: Pairs) -> Schedule:
+    """It follows from each pair's own size, so that padding changes nothing."""
+    if pairs.unary is None:  # each block of the network then takes two steps
+        return Schedule(steps=2 * BLOCKS, rounds=4, last_rounds=12)
+    fewest, padded = BLOCKS - len(_SIZES), max(pairs.allowed.shape[1:])
+    steps = fewest + len([size for size in _SIZES if padded > size])
+    sizes = torch.maximum(pairs.x_mask.sum(1), pairs.y_mask.sum(1))[:, None, None]
+    own_steps = fewest + (sizes > _SIZES[0]).long() + (sizes > _SIZES[1]).long()
+    return Schedule(steps, rounds=1, last_rounds=4, own_steps=own_steps, fewest=fewest)
+
+
+def step_bytes(m: int, n: int, has_edges: bool) -> int:
+    """An upper estimate of the memory that one pair takes."""
+    matches, own = (36, 20) if has_edges else (18, 5)
+    return 4 * (matches * (4 if torch.is_grad_enabled() else 1) * m * n + own * (m * m + n * n))
+
+
+def soft_match(pairs: Pairs, network: Tensor | None, temperature: Tensor | float) -> Tensor:
+    """(B, m, n) log-probabilities. `network` holds the weights end to end, or is None for the shipped ones."""
+    if pairs.allowed.numel() == 0:
+        return pairs.x @ pairs.y.mT
+    if pairs.unary is not None and not pairs.fit_unary:
+        pairs = pairs._replace(unary=UNARY_NATS * pairs.scales.unary * pairs.unary)
+    oracle = Oracle(pairs, pairs.x.dtype)
+    nodes = PointTerm(pairs, named_weights(network, pairs.x)) if pairs.x.shape[2] else UnaryTerm(pairs, pairs.x)
+    if pairs.x_edges is None:
+        log_probs = descend([nodes], oracle, schedule_for(pairs), temperature).match.log_probs
+    else:
+        log_probs = _with_edges(pairs, nodes, oracle, temperature)
+    # Below 1 even in float32, so that a loss on 1 - p stays finite.
+    return torch.where(pairs.allowed, hardtanh(log_probs, IMPOSSIBLE, -1e-6), IMPOSSIBLE)
+
+
+def _with_edges(pairs: Pairs, nodes: Term, oracle: Oracle, temperature: Tensor | float) -> Tensor:
+    """From a quenched start and an annealed one, mixed by the likelihood of where each ends."""
+    graphs, ends, merits = Graphs(pairs), [], []
+    for strength in _FIRST_STRENGTHS:
+        last = descend([nodes, EdgeTerm(graphs, strength)], oracle, _WITH_EDGES, temperature * _EDGE_TEMPERATURE)
+        partners, edge_gains = likeliest(last.match, pairs), last.states[1].gains
+        node_gains = last.gains * (temperature * _EDGE_TEMPERATURE) - edge_gains
+        merits.append(graphs.merit(partners) + take_matched(node_gains.detach(), partners).sum(1))
+        ends.append(last.match.log_probs)
+    weights = (torch.stack(merits) / _RIVAL_TEMPERATURE).log_softmax(0)
+    return (torch.stack(ends) + weights[..., None, None]).logsumexp(0)
