@@ -18,7 +18,7 @@ from torch_atgm.datasets.splits import CategoryPairs
 from torch_atgm.datasets.transforms import shuffled
 from torch_atgm.learning import NetworkWeights, match_scores
 from torch_atgm.learning.batches import padded
-from torch_atgm.learning.weights import Kind
+from torch_atgm.learning.encoders.weights import Kind
 
 Head = Literal["sinkhorn", "layer", "weights"]
 _WIDTH, _FAR = 64, -1e4

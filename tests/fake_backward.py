@@ -13,8 +13,7 @@ def _edges(node):
     return [(child, slot) for child, slot in node.next_functions if child is not None]
 
 
-@torch.no_grad()
-def grad(output, inputs):
+def grad(output, inputs, create_graph=False):
     inputs = [inputs] if torch.is_tensor(inputs) else inputs
     children, stack = {}, [output.grad_fn]
     while stack:
@@ -28,7 +27,12 @@ def grad(output, inputs):
         if hasattr(node, "variable"):
             leaves[id(node.variable)] = gradients[0]
             continue
-        results = getattr(node, "apply", node)(*gradients)
+        for tensor in (tensor for tensor in inputs if tensor.grad_fn is node):
+            leaves[id(tensor)] = gradients[0]
+        if len(leaves) == len(inputs):
+            break
+        with torch.set_grad_enabled(create_graph):
+            results = getattr(node, "apply", node)(*gradients)
         results = results if isinstance(results, tuple) else (results,)
         for (child, slot), result in zip(node.next_functions, results, strict=False):
             if child is not None and result is not None:

@@ -213,3 +213,51 @@ def test_an_atlas_from_a_file_of_specimens_names_a_new_one(atgm, rng):
     assert atgm("atlas", "sets", "-o", "atlas.pt")[0] == 0
     assert column(atgm("label", "new.txt", "--model", "atlas.pt")[1], "label") == list(map(str, order))
     assert "is an atlas" in atgm("match", "new.txt", "new.txt", "--model", "atlas.pt")[2]
+
+
+@pytest.fixture
+def named(rng):
+    """Ten points with the ids 1 to 10, and the same in reverse."""
+    rows = [f"{k},{x},{y}\n" for k, (x, y) in enumerate(rng.random((10, 2)), 1)]
+    return "id,x,y\n" + "".join(rows), "id,x,y\n" + "".join(rows[::-1])
+
+
+@pytest.mark.parametrize("known", ["source_id,target_id\n1,1\n2,2\n3,3\n", "target,source\n9,0\n7,2\n", None])
+def test_the_header_of_a_known_file_says_what_it_names(atgm, named, known):
+    Path("a.csv").write_text(named[0])
+    Path("b.csv").write_text(named[1])
+    Path("known.csv").write_text(known or atgm("match", "a.csv", "b.csv")[1])
+    assert column(atgm("match", "a.csv", "b.csv", "--known", "known.csv")[1]) == list(range(9, -1, -1))
+    Path("known.csv").write_text("1,4\n#N/A,5\n")
+    assert "line 2" in atgm("match", "a.csv", "b.csv", "--known", "known.csv")[2]
+
+
+@pytest.mark.parametrize("suffix", ["ply", "xlsx", "npy", "tsv", "json", "csv.gz"])
+def test_a_file_is_written_as_its_name_says(atgm, truth, suffix):
+    assert atgm("match", "a.txt", "b.txt", "--moved", f"m.{suffix}", "--motion", "rigid", "--max-shift", 1)[0] == 0
+    assert not Path(f"m.{suffix}").read_bytes().startswith(b"row,")
+    np.testing.assert_allclose(read_points(f"m.{suffix}").points, np.loadtxt("b.txt")[truth], atol=0.02)
+    status, _, error = atgm("match", "a.txt", "b.txt", "-o", "m.mat")
+    assert status == 1 and "cannot write .mat" in error
+
+
+def test_two_edge_lists_give_names(atgm, rng):
+    edges = [(a, b, rng.integers(1, 50)) for a in range(20) for b in range(a) if rng.random() < 0.3]
+    Path("a.csv").write_text("source,target,weight\n" + "".join(f"a{a},a{b},{w}\n" for a, b, w in edges))
+    Path("b.txt").write_text("".join(f"b{b} b{a} {w}\n" for a, b, w in edges[::-1]))
+    status, out, _ = atgm("graphs", "a.csv", "b.txt", "--known", "a3=b3")
+    assert status == 0 and [name[1:] for name in column(out, "source_id")] == [
+        name[1:] for name in column(out, "target_id")
+    ]
+    assert "no point with the id 'a99'" in atgm("graphs", "a.csv", "b.txt", "--known", "a99=b3")[2]
+
+
+def test_an_atlas_from_files_without_labels(atgm, rng):
+    shape = rng.standard_normal((12, 2))
+    for k in range(6):
+        np.savetxt(f"{k}.txt", rng.permutation(shape + 0.01 * rng.standard_normal(shape.shape)))
+    assert atgm("atlas", ".", "-o", "atlas.pt", "--unlabelled")[0] == 0
+    np.savetxt("a.xyz", shape)
+    np.savetxt("b.xyz", 3 * shape[::-1])
+    first, second = (column(atgm("label", name, "--model", "atlas.pt")[1], "label") for name in ("a.xyz", "b.xyz"))
+    assert first == second[::-1] and len(set(first) - {""}) == 12

@@ -146,6 +146,49 @@ def test_without_a_c_compiler_it_falls_back_and_warns(monkeypatch):
         assert not device.has_kernel(torch.device("cuda", 62))
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "reason"),
+    [("torch.version.hip", "6.2", "NVIDIA"), ("sysconfig.get_path", lambda _: os.devnull, "Python's headers")],
+)
+def test_rocm_and_missing_headers_fall_back_and_warn(monkeypatch, name, value, reason):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (9, 0))
+    monkeypatch.setattr(name, value)
+    with pytest.warns(RuntimeWarning, match=reason):
+        assert not device.has_kernel.__wrapped__(torch.device("cuda"))
+
+
+@needs_triton
+def test_the_kernel_compiles_for_an_a100(monkeypatch, tmp_path):
+    import triton
+    from torch_linear_assignment._triton import _linear_assignment_kernel as kernel
+    from triton.backends.compiler import GPUTarget
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    sizes = {"NUM_ROWS": 16, "NUM_COLUMNS": 24, "BLOCK_N": 32, "IS_FP64": False}
+    signature = dict(zip(kernel.arg_names, ["*fp32"] * 3 + ["*i32"] * 3 + ["constexpr"] * 4, strict=True))
+    built = triton.compile(
+        triton.compiler.ASTSource(kernel, signature, sizes), GPUTarget("cuda", 80, 32), {"num_warps": 1}
+    )
+    assert built.asm["cubin"] and "sm_80" in built.asm["ptx"]
+
+
+def test_operators_that_wait_are_kept_out_of_cuda_graphs():
+    assert all(
+        torch.Tag.cudagraph_unsafe in op.default.tags
+        for op in (torch.ops.torch_atgm.match, torch.ops.torch_atgm.match_backward)
+    )
+
+
+def test_a_change_to_a_callee_or_a_constant_is_compiled_anew(tmp_path):
+    head = "from torch_atgm.assignment.compiled import compiled\n"
+    (tmp_path / "caller.py").write_text(
+        f"{head}from callee import STEP, one\n@compiled\ndef total():\n    return one() + STEP\n"
+    )
+    for value, step in (1, 10), (22, 10), (22, 300):
+        (tmp_path / "callee.py").write_text(f"{head}STEP = {step}\n@compiled\ndef one():\n    return {value}\n")
+        assert int(run_python("-c", "import caller; print(caller.total())", cwd=tmp_path)) == value + step
+
+
 def test_the_kernel_meets_few_shapes(monkeypatch):
     shapes, kernel = set(), device._kernel
     monkeypatch.setattr(device, "_kernel", lambda cost: shapes.add(cost.shape[1:]) or kernel(cost))

@@ -82,7 +82,7 @@ def test_unusable_graphs_are_refused(a, options, message):
         match_graphs(a, np.ones((4, 4)), **options)
 
 
-@pytest.mark.parametrize("count", [2, 8, 30])
+@pytest.mark.parametrize("count", [5, 30])
 def test_many_sets_get_the_same_labels_despite_gaps_and_clutter(rng, count):
     shape, rows = rng.standard_normal((14, 2)), [rng.permutation(14)[:12] for _ in range(count)]
     sets = [

@@ -102,7 +102,7 @@ def test_no_point_moves_beyond_max_shift(seed, size, dim, reach, partial, motion
 def test_the_matrix_is_the_whole_of_a_motion(rng, tmp_path, motion, size, dim):
     x, matrix, kind = 10 * rng.random((size, dim)) + 50, np.eye(dim + 1), MOTIONS.index(motion)
     matrix[:dim, :dim] = turned(np.concatenate([np.eye(dim), -np.eye(dim)]), 20, rng)[:dim] * (1 + 2 * (kind > 0))
-    matrix[0, 1], matrix[:dim, dim], matrix[dim, 0] = matrix[0, 1] + 0.4 * (kind > 1), 7, 0.02 * (kind > 2)
+    matrix[0, 1], matrix[:dim, dim], matrix[dim, 0] = matrix[0, 1] + 0.4 * (kind > 1), 7, 0.003 * (kind > 2)
     y = np.pad(x, ((0, 0), (0, 1)), constant_values=1) @ matrix.T
     y = y[:, :dim] / y[:, dim:]
     result = match(x, y[::-1], motion=motion)

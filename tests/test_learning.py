@@ -27,11 +27,11 @@ from torch_atgm.learning import (
     match_scores,
     save_model,
 )
-from torch_atgm.learning.images import _TAPS
-from torch_atgm.learning.pictures import picture_of
+from torch_atgm.learning.encoders.images import _TAPS
+from torch_atgm.learning.encoders.pictures import picture_of
+from torch_atgm.learning.encoders.relative import RelativeEncoder
+from torch_atgm.learning.encoders.weights import _DEFAULTS
 from torch_atgm.learning.points import normalised
-from torch_atgm.learning.relative_encoder import RelativeEncoder
-from torch_atgm.learning.weights import _DEFAULTS
 
 LOSSES = {"cross-entropy": lambda out, *rest: cross_entropy_loss(out.log_probs, *rest), "hamming": hamming_loss}
 WEIGHTS = {"template": lambda kind: TemplateWeights(12, kind), "network": NetworkWeights}

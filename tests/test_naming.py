@@ -9,10 +9,10 @@ from torch_atgm.datasets import Keypoints, Pair
 from torch_atgm.learning import MatchingModel, load_model, match_scores, save_model
 from torch_atgm.learning.batches import collate_side
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
-from torch_atgm.learning.naming import LandmarkNamer
-from torch_atgm.learning.naming_judge import NamingJudge
-from torch_atgm.learning.naming_search import Candidates, NamingSearch, likeliest
-from torch_atgm.learning.shape_mixture import _FREEDOM, ShapeMixture, _Fit
+from torch_atgm.learning.naming.judge import NamingJudge
+from torch_atgm.learning.naming.namer import LandmarkNamer
+from torch_atgm.learning.naming.search import Candidates, NamingSearch, likeliest
+from torch_atgm.learning.naming.shapes import _FREEDOM, ShapeMixture, _Fit
 
 NAMING = {"geometry": True, "naming": True, "landmarks": 8, "shapes": 3, "judge": True, "layer": {"partial": True}}
 

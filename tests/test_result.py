@@ -217,3 +217,9 @@ def test_models_of_version_0_2_still_match(pickled):
     y = x.take(np.arange(7, -1, -1))
     assert opened("model").match(x, y).indices.tolist() == y.labels.tolist()
     assert opened("atlas").match(2 * y.points + 1).indices.tolist() == y.labels.tolist()
+
+
+@pytest.mark.parametrize("imports", ["torch_atgm, torch", "torch_atgm.learning, torch"])
+def test_torch_load_opens_a_result_in_any_order_of_imports(imports):
+    code = f"import {imports}; print(torch.load({str(FIXTURES / 'matching-0.2.pt')!r}).indices[0].item())"
+    assert run_python("-c", code).strip() == "7"

@@ -188,7 +188,12 @@ def lacking_kernels(names, device):
         if "structured_delegate" in entry and served(table[entry["structured_delegate"]]):
             return True
         plain = "dispatch" not in entry and "structured_delegate" not in entry
-        return plain or device in keys or any(key.startswith("Composite") for key in keys)
+        return (
+            plain
+            or device in keys
+            or ("ufunc_inner_loop" in entry and device == "CUDA")
+            or any(key.startswith("Composite") for key in keys)
+        )
 
     names = {name.removeprefix("aten::") for name in names if name.startswith("aten::")}
     return sorted(name for name in names if name in table and not served(table[name]))

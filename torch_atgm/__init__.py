@@ -1,6 +1,7 @@
 """Differentiable graph matching: given two point sets, which point is which?"""
 
 import importlib
+import importlib.machinery
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -48,5 +49,33 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-if "torch" in sys.modules:  # tells `torch.load` that a result is safe to open
-    __getattr__("Matching")
+def _register_results() -> None:
+    """Tells `torch.load` that a result is safe to open. If one of our own modules is loading, it will."""
+    specs = (
+        getattr(module, "__spec__", None) for name, module in sys.modules.items() if name.startswith(f"{__name__}.")
+    )
+    if not any(getattr(spec, "_initializing", False) for spec in specs):
+        __getattr__("Matching")
+
+
+class _AfterTorch:
+    """An import finder that registers the results as soon as torch has loaded."""
+
+    def find_spec(self, name: str, *_: object) -> Any:
+        if name != "torch" or (spec := importlib.machinery.PathFinder.find_spec(name)) is None:
+            return None
+        loader: Any = spec.loader
+        load = loader.exec_module
+
+        def load_and_register(module: object) -> None:
+            load(module)
+            _register_results()
+
+        loader.exec_module = load_and_register
+        return spec
+
+
+if "torch" in sys.modules:
+    _register_results()
+else:
+    sys.meta_path.insert(0, _AfterTorch())

@@ -53,7 +53,7 @@ def _split_options(options: dict[str, Any]) -> tuple[ATGMLayer, dict[str, Any]]:
 
 
 def match(x: Any, y: Any, **options: Any) -> Matching:
-    """Match x (m, d) to y (n, d): tensors, arrays or nested lists.
+    """Match x (m, d) to y (n, d): tensors, arrays, nested lists, or what `read_points` returns.
 
     `options` are those of `ATGMLayer` and of its call, such as ``partial=True`` or ``unary=costs``.
     """

@@ -119,7 +119,7 @@ class ATGMLayer(nn.Module):
             unary: (B, m, n) node costs, lower is better; +inf forbids a match.
             edge_weights, shift_weights: S of F and S-bar of G, (B, m, m) or (m, m), non-negative.
             known: (B, m) a partner that is certain, or -1.
-            x_features, y_features: (B, m, c) and (B, n, c) descriptors in place of `unary`; uint8 is packed bits.
+            x_features, y_features: (B, m, c) and (B, n, c) descriptors in place of `unary`; uint8 is bits, or SIFT.
             x_edges, y_edges: (B, m, m) and (B, n, n) graphs, directed or not; 0 is no edge. x and y may then be None.
         """
         optional = {"unary": unary, "edge_weights": edge_weights, "shift_weights": shift_weights}

@@ -1,7 +1,9 @@
 """Compiling a loop with Numba, and sharing it between threads."""
 
+import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,8 +22,22 @@ def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, {"nnan", "nsz", "reassoc", "contract"})
 
 
+def _fingerprint(names: dict[str, Any]) -> str:
+    """Of the constants and the compiled functions that a module has at hand, and of the options set here."""
+    parts = [Path(__file__).read_text()]
+    for name, value in names.items():
+        source = getattr(value, "__wrapped__", None)
+        if isinstance(value, int | float | tuple):
+            parts.append(f"{name}={value!r}")
+        elif type(value).__module__.startswith("numba") and source and source.__globals__ is not names:
+            parts += [source.__qualname__, Path(source.__code__.co_filename).read_text()]
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:8]
+
+
 def _compile(function: Callable[..., Any], flags: set[str]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy"}
+    # Numba's cache watches only the function's own file, and is found by this name.
+    function.__qualname__ += f"_{_fingerprint(function.__globals__)}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable

@@ -5,7 +5,9 @@ import importlib.util
 import os
 import shutil
 import sys
+import sysconfig
 import warnings
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -21,10 +23,14 @@ def has_kernel(device: torch.device) -> bool:
         return False
     if importlib.util.find_spec("torch_linear_assignment") is None:
         reason = "torch-linear-assignment is not installed (install torch-atgm's 'gpu' extra)"
-    elif sys.platform != "linux" or torch.cuda.get_device_capability(device) < (8, 0):
-        reason = "its GPU solver needs Linux and compute capability 8.0 or more"
+    elif sys.platform != "linux" or torch.version.hip or torch.cuda.get_device_capability(device) < (8, 0):
+        reason = "its GPU solver needs Linux and an NVIDIA card of compute capability 8.0 or more"
+    elif importlib.util.find_spec("triton") is None:
+        reason = "Triton is not installed"
     elif not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
         reason = "Triton needs a C compiler, and there is none on the PATH"
+    elif not Path(sysconfig.get_path("include"), "Python.h").exists():
+        reason = "Triton needs Python's headers (install your system's python3-dev)"
     else:
         return True
     warnings.warn(f"torch-atgm copies each step's costs to the CPU, because {reason}.", RuntimeWarning, stacklevel=2)

@@ -4,13 +4,15 @@ from argparse import Namespace
 from dataclasses import replace
 
 from torch_atgm.cli.messages import note
-from torch_atgm.cli.output import check_outputs, points_csv, write
+from torch_atgm.cli.output import check_outputs, point_columns, write
 from torch_atgm.cli.pair_files import flattened, is_flat, read_file
+from torch_atgm.files.table_output import check_table_name
 from torch_atgm.transform import Transform
 
 
 def run_apply(arguments: Namespace) -> int:
     check_outputs([arguments.output], [arguments.transform, arguments.points])
+    check_table_name(arguments.output, of_points=True)
     transform, file = Transform.load(arguments.transform), read_file(arguments.points, arguments)
     if transform.matrix.ndim > 2:
         raise ValueError(f"{arguments.transform} holds a batch of transforms; save one, as out.transform[0]")
@@ -22,5 +24,5 @@ def run_apply(arguments: Namespace) -> int:
         )
     note(arguments, f"{arguments.points}: {file.describe()}")
     moved = (transform.inverse if arguments.inverse else transform)(file.points)
-    write(points_csv(replace(file, frame=end), moved.numpy()), arguments.output)
+    write(point_columns(replace(file, frame=end), moved.numpy()), arguments.output)
     return 0

@@ -1,32 +1,73 @@
 """What the user adds to two point files: known pairs and descriptors."""
 
 import csv
+import re
 import warnings
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_atgm.files import PointFile
+from torch_atgm.files.columns import words
 from torch_atgm.files.decoding import read_text
+
+_KINDS = ("row", "id", "label")
 
 
 def known_files(arguments: Namespace) -> list[Path]:
     return [Path(value) for value in arguments.known or () if value != "shared" and "=" not in value]
 
 
-def _listed_pairs(value: str, encoding: str | None) -> list[list[str]]:
-    if "=" in value:
-        pairs = [[name.strip() for name in item.split("=")] for item in value.split(",") if item.strip()]
-    else:
-        text = read_text(Path(value), encoding)[0]
-        rows = csv.reader(text.splitlines(), delimiter=max(",;\t", key=text.count), skipinitialspace=True)
-        pairs = [[cell.strip() for cell in row[:2]] for row in rows if any(row) and not row[0].startswith("#")]
-        pairs = pairs[1:] if pairs and pairs[0][0].casefold().startswith("source") else pairs
+class _Listed(NamedTuple):
+    """Pairs of names, and for each side whether they are rows, ids or labels."""
+
+    pairs: list[list[str]]
+    by: list[str]
+
+
+def _from_file(path: Path, asked: str | None, encoding: str | None) -> _Listed:
+    """A header says which columns hold the pairs, and what they name. This command's own output is such a file."""
+    text = read_text(path, encoding)[0]
+    reader = csv.reader(text.splitlines(), delimiter=max(",;\t", key=text.count), skipinitialspace=True)
+    rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(row)]
+    rows = [
+        (line, row)
+        for line, row in rows
+        if not re.match(r"#(\s|$)", row[0]) and not (row[0][:1] == "#" and len(row) < 2)
+    ]
+    titles, columns, by = [" ".join(words(cell)) for cell in rows[0][1]] if rows else [], [0, 1], [asked or "row"] * 2
+    if any(title.startswith(("source", "target")) for title in titles):
+        for k, side in enumerate(("source", "target")):
+            kinds = {f"{side} {asked}": asked, side: asked or "row"} | {f"{side} {kind}": kind for kind in _KINDS}
+            if title := next((title for title in kinds if title in titles), None):
+                columns[k], by[k] = titles.index(title), str(kinds[title])
+        rows = rows[1:]
+    pairs = []
+    for line, row in rows:
+        pair = [re.sub(r"^'(?=\s*[=+@-])", "", row[k]) if k < len(row) else None for k in columns]
+        if not pair[0] or pair[1] is None or any(re.fullmatch(r"#[A-Z/0]+[!?]?", name or "") for name in pair):
+            raise ValueError(
+                f"--known {path}, line {line}: {','.join(row)!r} is not a pair; write rows of source,target"
+            )
+        pairs += [[pair[0], pair[1]]] * bool(pair[1])
+    return _Listed(pairs, by)
+
+
+def _from_flag(value: str, by: str) -> _Listed:
+    pairs = [[name.strip() for name in item.split("=")] for item in value.split(",") if item.strip()]
     if odd := next((pair for pair in pairs if len(pair) != 2 or not all(pair)), None):
         raise ValueError(f"--known {value}: {'='.join(odd)!r} is not a pair; write A=B, or rows of source,target")
-    return pairs
+    return _Listed(pairs, [by, by])
+
+
+def _shared(source: PointFile, target: PointFile, by: str) -> _Listed:
+    mine, theirs = _places(source, by, "A"), _places(target, by, "B")
+    if not (pairs := [[name, name] for name, place in mine.items() if min(place, theirs.get(name, -1)) >= 0]):
+        raise ValueError(f"--known shared: no {by} marks one point in each file")
+    return _Listed(pairs, [by, by])
 
 
 def _places(file: PointFile, by: str, side: str) -> dict[str, int]:
@@ -42,23 +83,23 @@ def known_partners(arguments: Namespace, source: PointFile, target: PointFile) -
     by = arguments.known_by or "row"
     if "shared" in arguments.known and not arguments.known_by:
         by = "label" if "label" in source.tags and "label" in target.tags else "id"
-    sides = {"A": _places(source, by, "A"), "B": _places(target, by, "B")}
-    shared = [[name, name] for name, place in sides["A"].items() if min(place, sides["B"].get(name, -1)) >= 0]
-    if "shared" in arguments.known and not shared:
-        raise ValueError(f"--known shared: no {by} marks one point in each file")
-
     known, sources = np.full(len(source.points), -1), dict[int, str]()
     for value in arguments.known:
-        for names in shared if value == "shared" else _listed_pairs(value, arguments.encoding):
-            if names[1] == "-1" and by == "row":  # as in this command's own output
+        if value == "shared" or "=" in value:
+            listed = _shared(source, target, by) if value == "shared" else _from_flag(value, by)
+        else:
+            listed = _from_file(Path(value), arguments.known_by or (by if by != "row" else None), arguments.encoding)
+        sides = _places(source, listed.by[0], "A"), _places(target, listed.by[1], "B")
+        for names in listed.pairs:
+            if names[1] == "-1" and listed.by[1] == "row":  # as in this command's own output
                 continue
-            for name, (side, places) in zip(names, sides.items(), strict=True):
+            for name, side, places, kind in zip(names, "AB", sides, listed.by, strict=True):
                 if places.get(name, -1) < 0:
                     fault = "several points" if name in places else "no point"
                     raise ValueError(
-                        f"--known: {side} has {fault} with the {by} {name!r}; --known-by chooses row, id or label"
+                        f"--known: {side} has {fault} with the {kind} {name!r}; --known-by chooses row, id or label"
                     )
-            row, column = sides["A"][names[0]], sides["B"][names[1]]
+            row, column = sides[0][names[0]], sides[1][names[1]]
             if known[row] not in (-1, column) or sources.setdefault(column, names[0]) != names[0]:
                 raise ValueError(f"--known is contradictory: {names[0]}={names[1]} uses a point that another pair uses")
             known[row] = column

@@ -12,6 +12,7 @@ from torch_atgm.cli.options import parse
 _MODULES = {
     "match": "one_pair",
     "pairs": "many_pairs",
+    "graphs": "graphs",
     "apply": "apply",
     "atlas": "atlas",
     "label": "atlas",

@@ -14,8 +14,9 @@ from tqdm import tqdm
 from torch_atgm.cli.hints import known_files
 from torch_atgm.cli.matcher import Matcher
 from torch_atgm.cli.messages import note, one_line, say
-from torch_atgm.cli.output import check_output, identity, table, write
-from torch_atgm.cli.pair_files import FilePair, read_pair, result_csv
+from torch_atgm.cli.output import check_output, identity, write
+from torch_atgm.cli.pair_files import FilePair, read_pair, result_columns
+from torch_atgm.files.atomic import replacing
 from torch_atgm.files.decoding import read_text
 
 _FIELDS = ("source", "target", "name")
@@ -146,9 +147,10 @@ class _Run:
         for job, (indices, confidence, evidence) in zip(jobs, results, strict=True):
             try:
                 job.stamp_file.unlink(missing_ok=True)
-                write(result_csv(job.pair, indices, confidence), job.output)
+                write(result_columns(job.pair, indices, confidence), job.output)
                 matches = sum(index >= 0 for index in indices)
-                write(f"{job.stamp.decode()} {matches} {evidence}", job.stamp_file)
+                with replacing(job.stamp_file) as file:
+                    file.write(f"{job.stamp.decode()} {matches} {evidence}".encode())
                 self.record(job, matches, evidence)
                 self.matched += 1
             except OSError as error:
@@ -165,6 +167,6 @@ def run_pairs(arguments: Namespace) -> int:
             batch = jobs[first : first + arguments.batch_size]
             run.solve(batch)
             bar.update(len(batch))
-    write(table({name: [row.get(name, "") for row in run.summary.values()] for name in _SUMMARY}), run.summary_path)
+    write({name: [row.get(name, "") for row in run.summary.values()] for name in _SUMMARY}, run.summary_path)
     print(f"{run.matched} matched, {run.skipped} already done, {run.failed} failed", file=sys.stderr)
     return 1 if run.failed else 0

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torch_atgm.cli.pair_files import FilePair
-from torch_atgm.datasets.folder import keypoints_of, number_landmarks
+from torch_atgm.datasets.folder import keypoints_of, landmark_names, number_landmarks
 from torch_atgm.datasets.pair import Keypoints
 from torch_atgm.functional import match_many
 from torch_atgm.layer import ATGMLayer
@@ -22,6 +22,8 @@ _LAYER_FLAGS = (
     "method",
     "max_rotation",
     "mirror",
+    "motion",
+    "max_shift",
     "partial",
     "unmatched_cost",
     "outlier_rounds",
@@ -130,7 +132,10 @@ class Matcher:
         assert self._model is not None
         path, file, config = pair.paths[side], (pair.source, pair.target)[side], self._model.config
         labels = list(range(len(file.points)))
-        if side == 0 and "template" in (config["edge_weights"], config["shift_weights"]):
+        templated = side == 0 and "template" in (config["edge_weights"], config["shift_weights"])
+        if templated and set(names := landmark_names(file)) - {""} <= set(known := config.get("names") or ()):
+            labels = [known.index(name) if name else -1 for name in names]
+        elif templated:
             labels = number_landmarks({(path, ""): file})[path, ""]
             if max(labels) + 1 != config["landmarks"]:
                 raise ValueError(

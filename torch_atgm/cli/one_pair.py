@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from torch_atgm.cli.hints import known_files
 from torch_atgm.cli.messages import note, say
-from torch_atgm.cli.output import check_outputs, points_csv, write
-from torch_atgm.cli.pair_files import read_pair, result_csv
+from torch_atgm.cli.output import check_outputs, point_columns, write
+from torch_atgm.cli.pair_files import read_pair, result_columns
 from torch_atgm.files.points import picture_beside
+from torch_atgm.files.table_output import check_table_name
 
 
 def run_match(arguments: Namespace) -> int:
@@ -22,6 +23,8 @@ def run_match(arguments: Namespace) -> int:
     if arguments.model:  # it may read the pictures beside the point files
         inputs += map(picture_beside, files)
     check_outputs((arguments.output, arguments.plot, arguments.moved, arguments.save_transform), inputs)
+    check_table_name(arguments.output)
+    check_table_name(arguments.moved, of_points=True)
     pair = read_pair(*files, arguments)
 
     from torch_atgm.cli.matcher import Matcher  # after reading, so that a bad file is reported at once
@@ -43,18 +46,17 @@ def run_match(arguments: Namespace) -> int:
             f"the evidence that the sets are related is {evidence:.0f} nats",
         )
 
-    text = result_csv(pair, result.indices.tolist(), result.confidence.tolist())
+    matches = result_columns(pair, result.indices.tolist(), result.confidence.tolist())
     if arguments.plot:
         names = arguments.source.name, arguments.target.name
-        plots.save(
-            plots.draw_matches(pair.source.points, pair.target.points, result, names, pair.images), arguments.plot
-        )
+        plots.save(plots.draw_matches(pair.source, pair.target, result, names, pair.images), arguments.plot)
     if arguments.moved:
         write(
-            points_csv(replace(pair.source, frame=pair.target.frame), result.transformed.cpu().numpy()), arguments.moved
+            point_columns(replace(pair.source, frame=pair.target.frame), result.transformed.cpu().numpy()),
+            arguments.moved,
         )
     if arguments.save_transform:
         result.transform.frames = pair.source.frame, pair.target.frame
         result.transform.save(arguments.save_transform)
-    write(text, arguments.output)
+    write(matches, arguments.output)
     return 0

@@ -28,6 +28,7 @@ def _add_reading(command: argparse.ArgumentParser, sets: bool = True) -> None:
             metavar="NAME",
             help=f"the frame, specimen or sheet: its name, '#k' for the k-th, or 'all'{twice}",
         )
+    files.add_argument("--id-column", action="append", metavar="NAME", help=f"the column of the points' ids{twice}")
     files.add_argument("--skip-empty", action="store_true", help="leave out rows that lack a coordinate")
     files.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', where a file leaves it open")
     files.add_argument("--encoding", help="the code page of text that is not Unicode")
@@ -45,13 +46,16 @@ def _add_match(match: argparse.ArgumentParser) -> None:
     match.add_argument("source", metavar="A", type=Path, nargs="?", help="points to find partners for")
     match.add_argument("target", metavar="B", type=Path, nargs="?", help="points to choose from")
     match.add_argument("-o", "--output", type=Path, help="write the CSV here; with --pairs, a folder")
-    match.add_argument("--moved", type=Path, metavar="FILE", help="write A's points in B's frame, as CSV")
+    match.add_argument("--moved", type=Path, metavar="FILE", help="write A's points in B's frame")
     match.add_argument("--save-transform", type=Path, metavar="FILE", help="keep the map from A to B, for 'atgm apply'")
     match.add_argument("--plot", type=Path, metavar="FILE", help="draw the matches as .png, .svg or .pdf")
     match.add_argument("--images", type=Path, nargs=2, metavar=("A", "B"), help="pictures, for --plot and image models")
 
     method = match.add_argument_group("method")
     _add_pose(method, 45)
+    motions = "smooth", "rigid", "similarity", "affine", "projective"
+    method.add_argument("--motion", choices=motions, help="all that may carry A to B (smooth)")
+    method.add_argument("--max-shift", type=float, metavar="LENGTH", help="in one frame, no point moves farther")
     method.add_argument("--partial", action="store_true", default=None, help="points on both sides may stay unmatched")
     method.add_argument(
         "--auto",
@@ -72,10 +76,10 @@ def _add_match(match: argparse.ArgumentParser) -> None:
         type=Path,
         nargs=2,
         metavar=("A", "B"),
-        help="a row for each point: .npy, where uint8 is packed bits, or text",
+        help="a row for each point: .npy or text",
     )
     method.add_argument("--unmatched-cost", type=float, metavar="NATS", help="with --partial, higher matches more (3)")
-    method.add_argument("--method", choices=("multistart", "paper"), help="(multistart)")
+    method.add_argument("--method", choices=("multistart", "frank_wolfe", "paper"), help="(multistart)")
     method.add_argument("--outlier-rounds", type=int, metavar="N", help="outlier removal, for --method paper (0)")
     method.add_argument("--model", type=Path, metavar="FILE", help="a trained model or checkpoint")
     method.add_argument("--lap", choices=("auto", "scipy"), help="the assignment solver (auto)")
@@ -90,6 +94,26 @@ def _add_match(match: argparse.ArgumentParser) -> None:
     many.add_argument("--batch-size", type=int, default=64, metavar="N", help="pairs solved at once (64)")
 
 
+def _add_graphs(graphs: argparse.ArgumentParser) -> None:
+    graphs.add_argument("source", metavar="A", type=Path, help="rows of two names, and perhaps a weight")
+    graphs.add_argument("target", metavar="B", type=Path)
+    graphs.add_argument("-o", "--output", type=Path, help="write the table here")
+    graphs.add_argument(
+        "--directed",
+        action=argparse.BooleanOptionalAction,
+        help="by default, if some edges are listed both ways, but not all alike",
+    )
+    graphs.add_argument("--partial", action="store_true", help="nodes on both sides may stay unmatched")
+    graphs.add_argument(
+        "--known", action="append", metavar="A=B[,A=B...]", help="certain pairs, their file, or 'shared'"
+    )
+    graphs.add_argument("--device", default="cpu", help="cpu, cuda, cuda:N or mps (cpu)")
+    graphs.add_argument("--memory-limit-gb", type=float, default=16.0, metavar="GB", help="refuse what needs more (16)")
+    graphs.add_argument("--encoding", help="the code page of text that is not Unicode")
+    graphs.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors on standard error")
+    graphs.set_defaults(known_by="id")
+
+
 def _check_match(match: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     if arguments.pairs is None and arguments.target is None:
         match.error("give two point files, or --pairs LIST.csv")
@@ -102,9 +126,9 @@ def _check_match(match: argparse.ArgumentParser, arguments: argparse.Namespace) 
             "--pairs needs -o FOLDER, and goes without A, B, --plot, --images, --moved, "
             "--save-transform, --descriptors and --auto"
         )
-    for flag in ("columns", "set"):
+    for flag in ("columns", "set", "id_column"):
         if len(getattr(arguments, flag) or ()) > 2:
-            match.error(f"give --{flag} once for both files, or once for each")
+            match.error(f"give --{flag.replace('_', '-')} once for both files, or once for each")
     if arguments.batch_size < 1:
         match.error("--batch-size must be 1 or more")
     if arguments.unmatched_cost is not None and not (arguments.partial or arguments.model or arguments.auto):
@@ -128,6 +152,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     header = "Prints CSV with the header source,target,confidence. Rows count from 0, and -1 is no partner."
     _add_match(match := command("match", "match two point files, or a list of pairs", header))
 
+    _add_graphs(command("graphs", "match two edge lists", "Prints CSV with the header source_id,target_id,confidence."))
+
     apply = command("apply", "carry a file's points through a saved transform")
     apply.add_argument("transform", type=Path, help="from 'atgm match --save-transform'")
     apply.add_argument("points", type=Path)
@@ -149,11 +175,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     atlas.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="write the atlas here")
     atlas.add_argument("--label-column", metavar="TAG", choices=("label", "id", "row"), help="'label', 'id' or 'row'")
+    atlas.add_argument("--unlabelled", action="store_true", help="ignore any labels, and find the points that recur")
+    _add_pose(atlas, 45)
     _add_reading(atlas, sets=False)
 
-    label = command("label", "name a file's points from an atlas", "Prints CSV with the header row,label,confidence.")
+    label = command(
+        "label",
+        "name a file's points from an atlas or a naming model",
+        "Prints CSV with the header row,label,confidence.",
+    )
     label.add_argument("points", type=Path)
-    label.add_argument("--model", type=Path, required=True, metavar="FILE", help="from 'atgm atlas'")
+    label.add_argument("--model", type=Path, required=True, metavar="FILE", help="from 'atgm atlas' or 'atgm train'")
     label.add_argument("-o", "--output", type=Path, help="write the CSV here")
     _add_pose(label, 180)
     _add_reading(label)
@@ -168,4 +200,6 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     arguments = parser.parse_args(argv)
     if arguments.command == "match":
         _check_match(match, arguments)
+    if arguments.command == "atlas" and not arguments.unlabelled and (arguments.mirror or arguments.max_rotation):
+        atlas.error("--max-rotation and --mirror need --unlabelled")
     return arguments

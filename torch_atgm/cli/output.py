@@ -1,14 +1,14 @@
 """Writing results, and never over an input."""
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from torch_atgm.files.atomic import replacing
-from torch_atgm.files.csv_output import csv_text
 from torch_atgm.files.point_file import PointFile
+from torch_atgm.files.table_output import Columns, table_bytes
 
 
 def identity(path: Path) -> object:
@@ -35,22 +35,17 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         taken.add(identity(path))
 
 
-def write(text: str, path: Path | None) -> None:
+def write(columns: Columns, path: Path | None) -> None:
     """To `path`, or else to standard output."""
     if path:
         with replacing(path) as file:
-            file.write(text.encode())
+            file.write(table_bytes(columns, path))
     else:
-        sys.stdout.buffer.write(text.encode())
+        sys.stdout.buffer.write(table_bytes(columns, None))
         sys.stdout.flush()
 
 
-def table(columns: Mapping[str, Iterable[object]]) -> str:
-    return csv_text(list(columns), zip(*columns.values(), strict=True))
-
-
-def points_csv(file: PointFile, moved: np.ndarray) -> str:
+def point_columns(file: PointFile, moved: np.ndarray) -> Columns:
     """`file` with its points `moved`. In a declared frame the axes take Slicer's names, which carry that frame."""
     axes = file.frame.lower() if file.frame and moved.shape[1] == 3 else "xyz"
-    coordinates = dict(zip(axes, moved.T.tolist(), strict=False))
-    return table({"row": file.rows.tolist(), **file.tags, **coordinates})
+    return {"row": file.rows.tolist(), **file.tags, **dict(zip(axes, moved.T.tolist(), strict=False))}

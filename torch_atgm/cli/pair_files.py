@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_atgm.cli.hints import known_partners, read_descriptors
-from torch_atgm.cli.output import table
 from torch_atgm.files import PointFile, read_points
+from torch_atgm.files.csv_output import Chance
+from torch_atgm.files.pictures import in_pixels
+from torch_atgm.files.points import picture_beside
+from torch_atgm.files.table_output import Columns
 
 
 class FilePair(NamedTuple):
@@ -32,6 +35,7 @@ def chosen_columns(arguments: Namespace, side: int = 0) -> list[str]:
 def read_file(path: Path, arguments: Namespace, side: int = 0) -> PointFile:
     """`side` is 0 for the first of a flag that was given twice, and -1 for the second."""
     options = {"select": arguments.set[side] if arguments.set else None, "skip_empty": arguments.skip_empty}
+    options["id_column"] = arguments.id_column[side] if arguments.id_column else None
     return read_points(path, chosen_columns(arguments, side), arguments.decimal, arguments.encoding, **options)
 
 
@@ -54,6 +58,9 @@ def read_pair(source: Path, target: Path, arguments: Namespace) -> FilePair:
     first, second = read_file(source, arguments), read_file(target, arguments, -1)
     if not (first.frame and second.frame):  # a file that declares no frame is likeliest in the other's own
         first, second = first.in_frame(None), second.in_frame(None)
+    if arguments.model:  # it has learned from points as they lie on their pictures
+        pictures = arguments.images or (picture_beside(source, first), picture_beside(target, second))
+        first, second = in_pixels(first, pictures[0]), in_pixels(second, pictures[1])
     if is_flat(first) and is_flat(second) and not arguments.model:
         first, second = flattened(first), flattened(second)
     dims = first.points.shape[1], second.points.shape[1]
@@ -71,15 +78,15 @@ def read_pair(source: Path, target: Path, arguments: Namespace) -> FilePair:
     return FilePair((source, target), first, second, arguments.images, known, descriptors)
 
 
-def result_csv(pair: FilePair, indices: list[int], confidence: list[float]) -> str:
+def result_columns(pair: FilePair, indices: list[int], confidence: list[float]) -> Columns:
     columns: dict[str, Iterable[object]] = {
         "source": pair.source.rows.tolist(),
         "target": np.append(pair.target.rows, -1)[indices].tolist(),
-        "confidence": [f"{value:.4f}" for value in confidence],
+        "confidence": list(map(Chance, confidence)),
     }
     for tag in ("id", "label"):
         if tag in pair.source.tags:
             columns[f"source_{tag}"] = pair.source.tags[tag]
         if tag in pair.target.tags:
             columns[f"target_{tag}"] = [pair.target.tags[tag][j] if j >= 0 else "" for j in indices]
-    return table(columns)
+    return columns

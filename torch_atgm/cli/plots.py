@@ -1,6 +1,7 @@
 """Pictures of a match."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from torch_atgm.files.atomic import replacing
-from torch_atgm.files.pictures import as_rgb, open_upright
+from torch_atgm.files.pictures import as_rgb, in_pixels, open_upright
+from torch_atgm.files.point_file import PointFile
 from torch_atgm.matching import Matching
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _GREY, _INK, _RED = "#8d949c", "#22262b", "#e01e37"
 _GAP = 1.25
 # Colour says which is which, so a few lines suffice, and more would hide the shapes. More dots would only overlap.
-_MOST_LINES, _MOST_DOTS, _MOST_RINGS = 12, 12_000, 1500
+_MOST_LINES, _MOST_DOTS, _MOST_RINGS, _MOST_LABELS = 12, 12_000, 1500, 40
 
 
 def check_format(path: Path) -> None:
@@ -40,14 +43,37 @@ def _flat(points: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def _panel(axes: Axes, number: int, points: np.ndarray, image: Path | None) -> np.ndarray:
-    """Fit `points`, with their picture, into a unit square."""
+    """Fit `points`, with their picture and their axes, into a unit square."""
     low, high, flip = points.min(0), points.max(0), np.array([1, 1])
     if image is not None:
         picture = np.asarray(as_rgb(open_upright(image)))
         low, high, flip = np.zeros(2) - 0.5, np.array(picture.shape[1::-1]) - 0.5, np.array([1, -1])
         width, height = (high - low) / (high - low).max() / 2
         axes.imshow(picture, extent=(number * _GAP - width, number * _GAP + width, -height, height))
-    return np.asarray((points - (low + high) / 2) * flip / ((high - low).max() or 1) + [number * _GAP, 0])
+
+    def placed(places: np.ndarray) -> np.ndarray:
+        return np.asarray((places - (low + high) / 2) * flip / ((high - low).max() or 1) + [number * _GAP, 0])
+
+    corner, style = placed(np.stack([low, high])).min(0) - 0.03, {"fontsize": 7, "color": _GREY}
+    for axis in (axis for axis in range(2) if high[axis] > low[axis]):
+        ticks = [tick for tick in MaxNLocator(4).tick_values(low[axis], high[axis]) if low[axis] <= tick <= high[axis]]
+        line = placed(np.outer([low[axis], high[axis], *ticks], [1, 1]))
+        line[:, 1 - axis] = corner[1 - axis]
+        axes.plot(*line.T, color=_GREY, linewidth=0.6, marker="|_"[axis], markersize=3, markevery=slice(2, None))
+        for tick, place in zip(ticks, line[2:] - 0.012 * np.eye(2)[1 - axis], strict=True):
+            axes.text(*place, f"{tick:.8g}", ha=("center", "right")[axis], va=("top", "center")[axis], **style)
+    return placed(points)
+
+
+def _as_file(side: PointFile | np.ndarray) -> PointFile:
+    return side if isinstance(side, PointFile) else PointFile(np.asarray(side))
+
+
+def _label(axes: Axes, places: np.ndarray, file: PointFile) -> None:
+    """With each point's label, id or row, where points are few."""
+    names = file.tags.get("label") or file.tags.get("id") or file.rows.tolist()
+    for name, place in zip(names, places + 0.012, strict=True) if len(places) <= _MOST_LABELS else ():
+        axes.text(*place, str(name)[:16], fontsize=8, color=_INK, parse_math=False, zorder=4)
 
 
 def _dots(axes: Axes, points: np.ndarray, **style: Any) -> None:
@@ -59,8 +85,8 @@ def _some(rows: np.ndarray, share: float) -> np.ndarray:
 
 
 def draw_matches(
-    x: np.ndarray,
-    y: np.ndarray,
+    source: PointFile | np.ndarray,
+    target: PointFile | np.ndarray,
     result: Matching,
     names: Sequence[str],
     images: Sequence[Path] | None = None,
@@ -68,13 +94,17 @@ def draw_matches(
 ) -> Figure:
     """x and y with partners joined and coloured alike, and beside them x carried onto y."""
     indices, confidence = result.indices.cpu().numpy(), result.confidence.cpu().numpy()
-    moved, x, y = _flat(result.transformed.cpu().numpy(), y), _flat(x, x), _flat(y, y)
+    (first, second), files = images or (None, None), [_as_file(side) for side in (source, target)]
+    x, y = in_pixels(files[0], first).points, in_pixels(files[1], second).points
+    moved = in_pixels(replace(files[1], points=result.transformed.cpu().numpy()), second).points
+    moved, x, y = _flat(moved, y), _flat(x, x), _flat(y, y)
     figure = Figure(figsize=(13, 4.6))
     axes = figure.add_axes((0, 0, 1, 1))
-    first, second = images or (None, None)
     left, right = _panel(axes, 0, x, first), _panel(axes, 1, y, second)
     moved, under = np.split(_panel(axes, 2, np.concatenate([moved, y]), second), [len(x)])
 
+    for places, file in zip((left, right), files, strict=True):
+        _label(axes, places, file)
     share, taken = _MOST_DOTS / max(len(x), len(y)), np.zeros(len(y), bool)
     taken[indices[indices >= 0]] = True
     rows, alone, spare = (_some(np.flatnonzero(mask), share) for mask in (indices >= 0, indices < 0, ~taken))
@@ -114,6 +144,6 @@ def draw_matches(
     if wrong.any():
         legend["wrong"] = Line2D([], [], color=_RED, linestyle="--")
     axes.legend(legend.values(), legend.keys(), loc="lower center", ncols=len(legend), frameon=False, fontsize=10)
-    axes.set(xlim=(-0.55, 2 * _GAP + 0.55), ylim=(-top - 0.1, top + 0.06), aspect="equal")
+    axes.set(xlim=(-0.66, 2 * _GAP + 0.55), ylim=(-top - 0.14, top + 0.06), aspect="equal")
     axes.set_axis_off()
     return figure

@@ -4,6 +4,7 @@ import importlib.util
 import sys
 import warnings
 from argparse import Namespace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,13 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import CSVLogger
 
-from torch_atgm.learning import MatchingModel, backbones
+from torch_atgm.cli.messages import say
+from torch_atgm.learning import MatchingModel
+from torch_atgm.learning.encoders import backbones
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
 from torch_atgm.learning.lightning.callbacks import FinalValidation, GainReport, PredictionWriter
-from torch_atgm.learning.lightning.task import SETTINGS
-from torch_atgm.learning.storage import KEY, read_file
-
-# A checkpoint does not name a backbone that is a module. This one comes with the package, so it is recognised.
-_EFFICIENTNET_TENSOR = "model.image.backbone.stem.0.weight"
+from torch_atgm.learning.lightning.task import DATA_SETTINGS, SETTINGS
+from torch_atgm.learning.storage import KEY, has_efficientnet, read_file
 
 
 class MatchingCLI(LightningCLI):
@@ -57,19 +57,24 @@ class MatchingCLI(LightningCLI):
                 "No --ckpt_path, so the model is untrained. Pass --ckpt_path best for the trained one.", file=sys.stderr
             )
         if config.ckpt_path is not None:
-            self._adopt_matcher(config)
+            saved = read_file(config.ckpt_path)
+            self._adopt_matcher(config, saved)
+            _adopt_data(config, saved)
+        if config.data.name == "folder":
+            _fit_to_folder(config)
+        elif config.data.name == "coco":
+            _drop_left_right(config, [])
         if config.matcher.feature_dim is None:
             config.matcher.feature_dim = KeypointData(**config.data).feature_dim()
 
-    def _adopt_matcher(self, config: Any) -> None:
+    def _adopt_matcher(self, config: Any, saved: dict[str, Any]) -> None:
         """A checkpoint brings its own matcher. Only a flag on this command line overrides a setting of it."""
-        flags, saved = {word.partition("=")[0] for word in sys.argv}, read_file(config.ckpt_path)
         config.model.muon = saved.get(SETTINGS, {}).get("muon", False)  # the optimiser's state fits no other
-        if isinstance(config.matcher.backbone, str) and _EFFICIENTNET_TENSOR in saved["state_dict"]:
+        if isinstance(config.matcher.backbone, str) and has_efficientnet(saved):
             config.matcher.backbone = ParsedClass(class_path=f"{backbones.__name__}.EfficientNetLite0")
         # An older checkpoint lacks the newer settings, and was trained as their defaults are.
         for name, value in (MatchingModel().config | saved[KEY]["config"]).items():
-            flagged = any(flag == f"--matcher.{name}" or flag.startswith(f"--matcher.{name}.") for flag in flags)
+            flagged = _is_flagged(f"--matcher.{name}")
             if name == "layer" and flagged:
                 config.matcher.layer = value | dict(config.matcher.layer or {})
             elif not flagged and not (name == "backbone" and value is True):
@@ -90,15 +95,75 @@ class MatchingCLI(LightningCLI):
         return super().instantiate_trainer(callbacks=callbacks, logger=logger, **options)
 
 
-def _with_shipped_configs(words: list[str]) -> list[str]:
-    """--config may name a config that comes with the package, in place of a file."""
+def _values_of(*flags: str) -> list[str]:
+    words = [part for word in sys.argv for part in (word.split("=", 1) if word.startswith("-") else [word])]
+    return [value for flag, value in pairwise(words) if flag in flags]
+
+
+def _is_flagged(flag: str) -> bool:
+    return any(f"{word.partition('=')[0]}.".startswith(f"{flag}.") for word in sys.argv)
+
+
+def _adopt_data(config: Any, saved: dict[str, Any]) -> None:
+    """A checkpoint brings its data too, unless a config or a flag says otherwise."""
+    if _values_of("--config", "-c", "--data"):
+        return
+    for name, value in saved.get(DATA_SETTINGS, {}).items():
+        if not _is_flagged(f"--data.{name}"):
+            config.data[name] = value
+    if DATA_SETTINGS not in saved and not _is_flagged("--data.name"):
+        say(
+            f"warning: {config.ckpt_path} does not name its data, so this runs on {config.data.name}; pass its --config"
+        )
+
+
+def _fit_to_folder(config: Any) -> None:
+    """What a config says of the landmarks gives way to what the folder holds, and both to a flag or a checkpoint."""
+    survey = KeypointData(**config.data).survey()
+    _drop_left_right(config, survey.names or [])
+    if config.ckpt_path is not None:
+        if survey.labelled and config.matcher.names and survey.names != config.matcher.names:
+            say("warning: the folder's landmarks are not those that the model learned, so their numbers differ")
+        return
+    for name in "dim", "landmarks", "names":
+        if not _is_flagged(f"--matcher.{name}") and (
+            name != "landmarks" or _is_shipped() or not config.matcher.landmarks
+        ):
+            config.matcher[name] = getattr(survey, name)
+    if config.matcher.backbone == "auto":
+        config.matcher.backbone = "dinov2_small" if survey.pictured else None
+
+
+def _drop_left_right(config: Any, names: list[str]) -> None:
+    """A shipped config numbers the sides of its own data. The user's are paired by name, or never mirrored."""
+    if config.data.left_right and _is_shipped() and not _is_flagged("--data.left_right"):
+        rights = [name.replace("left", "right").replace("Left", "Right") for name in names]
+        pairs = [(k, names.index(right)) for k, right in enumerate(rights) if right != names[k] and right in names]
+        config.data.left_right, config.data.mirror = pairs or None, bool(pairs)
+        say(f"the config's left_right is not for these labels; {len(pairs)} pairs were found by their names")
+
+
+def _is_shipped() -> bool:
+    return any(
+        Path(path).resolve() in map(Path.resolve, map(Path, _shipped_configs().values()))
+        for path in _values_of("--config", "-c")
+        if "{" not in path
+    )
+
+
+def _shipped_configs() -> dict[str, str]:
     package = Path(__file__).parent.parent
     # A wheel carries the configs inside the package, and a clone beside it.
-    shipped = {
+    return {
         path.stem: str(path)
         for folder in (package.parent / "training", package)
         for path in folder.glob("configs/*.yaml")
     }
+
+
+def _with_shipped_configs(words: list[str]) -> list[str]:
+    """--config may name a config that comes with the package, in place of a file."""
+    shipped = _shipped_configs()
     words = [part for word in words for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
     for k, word in enumerate(words):
         if k and words[k - 1] in ("--config", "-c") and not Path(word).is_file() and "{" not in word:
@@ -125,6 +190,8 @@ def run_train(arguments: Namespace) -> int:
     }
     original, sys.argv = sys.argv, [sys.argv[0], *_with_shipped_configs(arguments.rest)]
     try:
+        for path in filter(Path.is_file, map(Path, _values_of("--ckpt_path"))):
+            read_file(path)  # Lightning would open it first, and not name a damaged one
         options: dict[str, Any] = {"seed_everything_default": 0, "auto_configure_optimizers": False, "run_as": original}
         MatchingCLI(MatchingTask, KeypointData, trainer_defaults=defaults, **options)
     finally:

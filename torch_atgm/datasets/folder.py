@@ -3,16 +3,31 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_atgm.datasets.locate import Root, reading
 from torch_atgm.datasets.pair import Keypoints, Pair
 from torch_atgm.datasets.splits import CategoryPairs, Split, take_split
+from torch_atgm.files.pictures import in_pixels
 from torch_atgm.files.point_file import PointFile
-from torch_atgm.files.points import SUFFIXES, picture_beside, read_point_sets
+from torch_atgm.files.points import SUFFIXES, picture_beside, read_point_sets, unpacked_name
 
 _FEATURES = ".features.npy"
+# Each set, by its file and its own name.
+_Files = dict[tuple[Path, str], PointFile]
+
+
+class Survey(NamedTuple):
+    """The most `landmarks` of any category, and their `names` if all have the same. Whether every set is `pictured`,
+    and whether any is `labelled`."""
+
+    dim: int
+    landmarks: int
+    names: list[str] | None
+    pictured: bool
+    labelled: bool
 
 
 def read_folder(
@@ -23,27 +38,48 @@ def read_folder(
     Points correspond by their `label` column, else their `id`, else their row; an empty label or -1 is an outlier.
     NAME.png or NAME.jpg is the image of NAME.csv, and NAME.features.npy its (n, c) node features.
     """
-    root = Path(root).expanduser()
-    subfolders = sorted(path for path in root.glob("[!.]*") if path.is_dir())
     objects = {}
-    for folder in [root, *subfolders] if categories is None else [root / name for name in categories]:
-        files = {
-            (path, f"{path.stem}/{one.name}" if one.name else path.stem): one
-            for path in point_files(folder)
-            for one in read_point_sets(path, skip_empty=skip_empty)
-        }
-        if files:
-            labels, chosen = number_landmarks(files), take_split(list(files), split)
-            objects[folder.name] = [(key[1], keypoints_of(key[0], files[key], labels[key])) for key in chosen]
-    if not objects:
-        raise FileNotFoundError(
-            f"No point files under {root}. Expected <name>.csv or <category>/<name>.csv, with columns label, x and y."
-        )
+    for category, files in _categories(root, categories, skip_empty).items():
+        labels, chosen = number_landmarks(files), take_split(list(files), split)
+        objects[category] = [(key[1], keypoints_of(key[0], files[key], labels[key])) for key in chosen]
     return CategoryPairs(objects)
 
 
+def survey_folder(root: Root, *, categories: Iterable[str] | None = None, skip_empty: bool = False) -> Survey:
+    found = _categories(root, categories, skip_empty).values()
+    sets, names = [(path, one) for files in found for (path, _), one in files.items()], list(map(_all_names, found))
+    dim = sets[0][1].points.shape[1]
+    if odd := next((path for path, one in sets if one.points.shape[1] != dim), None):
+        raise ValueError(f"{odd} has another number of coordinates than {sets[0][0]}")
+    pictured = dim == 2 and all(picture_beside(path, one) for path, one in sets)
+    shared = names[0] if all(some == names[0] for some in names) else None
+    return Survey(dim, max(map(len, names)), shared, pictured, any(one.tags or one.scale for _, one in sets))
+
+
+def _categories(root: Root, categories: Iterable[str] | None, skip_empty: bool) -> dict[str, _Files]:
+    root = Path(root).expanduser()
+    subfolders = sorted(path for path in root.glob("[!.]*") if path.is_dir())
+    found = {}
+    for folder in [root, *subfolders] if categories is None else [root / name for name in categories]:
+        if files := {
+            (path, f"{path.stem}/{one.name}" if one.name else path.stem): one
+            for path in point_files(folder)
+            for one in read_point_sets(path, skip_empty=skip_empty)
+        }:
+            found[folder.name] = files
+    if not found:
+        raise FileNotFoundError(
+            f"No point files under {root}. Expected <name>.csv or <category>/<name>.csv, with columns label, x and y."
+        )
+    return found
+
+
 def point_files(folder: Path) -> list[Path]:
-    paths = (path for path in sorted(folder.glob("[!.~]*")) if path.suffix.lower() in SUFFIXES and path.is_file())
+    paths = (
+        path
+        for path in sorted(folder.glob("[!.~]*"))
+        if unpacked_name(path).suffix.lower() in SUFFIXES and path.is_file()
+    )
     return [path for path in paths if not path.name.endswith(_FEATURES)]
 
 
@@ -53,24 +89,29 @@ def landmark_names(file: PointFile, tag: str | None = None) -> list[str]:
     return ["" if name == "-1" else name for name in names]
 
 
-def number_landmarks(files: dict[tuple[Path, str], PointFile]) -> dict[tuple[Path, str], list[int]]:
-    """Each point's label: the rank of its name among all names, shorter ones first, so that 2 comes before 10."""
+def _all_names(files: _Files) -> list[str]:
+    """Shorter ones first, so that 2 comes before 10."""
+    names = {name for file in files.values() for name in landmark_names(file) if name}
+    return sorted(names, key=lambda name: (len(name), name))
+
+
+def number_landmarks(files: _Files) -> dict[tuple[Path, str], list[int]]:
+    """Each point's label: the rank of its name among all names."""
     names = {key: landmark_names(file) for key, file in files.items()}
     for (path, _), found in names.items():
         if repeated := next((name for name, count in Counter(found).items() if name and count > 1), None):
             raise ValueError(f"{path}: the label {repeated!r} marks two points; give each landmark its own")
-    known = sorted({name for found in names.values() for name in found if name}, key=lambda name: (len(name), name))
-    numbers = {name: number for number, name in enumerate(known)}
+    numbers = {name: number for number, name in enumerate(_all_names(files))}
     return {key: [numbers.get(name, -1) for name in found] for key, found in names.items()}
 
 
 def keypoints_of(path: Path, file: PointFile, labels: list[int]) -> Keypoints:
     """With the image and the features that lie beside `path`."""
-    image = picture_beside(path)
+    image = picture_beside(path, file)
     features, features_path = None, path.with_suffix(_FEATURES)
     if features_path.exists():
         with reading(features_path):
             features = np.load(features_path, allow_pickle=False).astype(np.float32)
             if features.ndim != 2 or len(features) != len(labels):
                 raise ValueError(f"needs one row for each of {len(labels)} points; its shape is {features.shape}")
-    return Keypoints(file.points, np.array(labels, dtype=np.int64), image, features=features)
+    return Keypoints(in_pixels(file, image).points, np.array(labels, dtype=np.int64), image, features=features)

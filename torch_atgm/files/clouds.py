@@ -1,4 +1,4 @@
-"""Point clouds and the vertices of meshes: PLY, PCD and OBJ.
+"""Point clouds and the vertices of meshes: PLY, PCD, OBJ and OFF.
 
 No count in a header is believed before the file is seen to hold that much.
 """
@@ -42,12 +42,13 @@ _LZF_RATIO = 88
 
 
 class _Element(NamedTuple):
-    """`types` has None for a list."""
+    """`types` has None for a list. `lists` holds, by position, the types of its length and of its items."""
 
     name: str
     size: int
     names: list[str]
     types: list[str | None]
+    lists: dict[int, list[str]]
 
 
 def _axes(names: Sequence[str], request: Request) -> list[int]:
@@ -111,10 +112,14 @@ def _ply_header(header: str) -> tuple[str, list[_Element]]:
             case ["format", form, *_]:
                 pass
             case ["element", name, size]:
-                elements.append(_Element(name, _whole(size), [], []))
-            case ["property", *kind, name] if elements and (kind[:1] == ["list"] or " ".join(kind) in _PLY_TYPES):
+                elements.append(_Element(name, _whole(size), [], [], {}))
+            case ["property", kind, name] if elements and kind in _PLY_TYPES:
                 elements[-1].names.append(name)
-                elements[-1].types.append(_PLY_TYPES.get(kind[0]))
+                elements[-1].types.append(_PLY_TYPES[kind])
+            case ["property", "list", length, item, name] if elements and {length, item} <= set(_PLY_TYPES):
+                elements[-1].lists[len(elements[-1].names)] = [_PLY_TYPES[length], _PLY_TYPES[item]]
+                elements[-1].names.append(name)
+                elements[-1].types.append(None)
             case ["element" | "property", *_]:
                 raise ValueError(f"has a header line that is not PLY: {shortened(line)}")
     if form not in ("ascii", "binary_little_endian", "binary_big_endian"):
@@ -131,7 +136,7 @@ def parse_ply(data: bytes, request: Request) -> list[PointFile]:
         raise ValueError("has no vertex element")
     vertex, earlier = elements[place], elements[:place]
     axes = _axes(vertex.names, request)
-    if form == "ascii" and None not in vertex.types[: max(axes) + 1]:
+    if form == "ascii":
         lines = _lines(str(body, "latin1"))
         if vertex.size <= len(lines) != (promised := sum(element.size for element in elements)):
             raise ValueError(
@@ -139,18 +144,40 @@ def parse_ply(data: bytes, request: Request) -> list[PointFile]:
                 "it is cut off, or its header is wrong"
             )
         lines = lines[sum(element.size for element in earlier) :]
-        values = _text_rows(lines, vertex.size, axes, None if None in vertex.types else len(vertex.types))
-    elif any(None in element.types for element in (*earlier, vertex) if element.size):
-        raise ValueError("has lists before its coordinates; save it again with the vertices first")
+        if None in vertex.types:
+            lines = [_without_lists(line, vertex) for line in lines[: vertex.size]]
+        values = _text_rows(lines, vertex.size, axes, len(vertex.types))
     else:
         order = "<" if "little" in form else ">"
-        layouts = [
-            np.dtype([(f"f{k}", f"{order}{kind or 'u1'}") for k, kind in enumerate(e.types)])
-            for e in (*earlier, vertex)
-        ]
-        body = body[sum(element.size * layout.itemsize for element, layout in zip(earlier, layouts, strict=False)) :]
-        values = _binary_rows(body, layouts[-1], vertex.size, axes)
+        for element in earlier:
+            body = body[_scalars(body, element, order)[2] :]
+        values = _binary_rows(*_scalars(body, vertex, order)[:2], vertex.size, axes)
     return _points(values, "the vertices' " + ", ".join(vertex.names[k] for k in axes), request, mesh_frame(header))
+
+
+def _without_lists(line: str, element: _Element) -> str:
+    """With each list cut to its length."""
+    cells, kept, place = line.split(), [], 0
+    for kind in element.types:
+        kept += cells[place : place + 1]
+        place += 1 + (int(cells[place]) if kind is None and "".join(cells[place : place + 1]).isdecimal() else 0)
+    return " ".join(kept + cells[place:])
+
+
+def _scalars(body: memoryview, element: _Element, order: str) -> tuple[memoryview, np.dtype, int]:
+    """The records of a binary element with each list cut to its length, their layout, and the bytes that they span."""
+    kinds = [kind or element.lists[k][0] for k, kind in enumerate(element.types)]
+    layout = np.dtype([(f"f{k}", order + kind) for k, kind in enumerate(kinds)])
+    if not element.lists:
+        return body, layout, element.size * layout.itemsize
+    kept, place = bytearray(), 0
+    while len(kept) < element.size * layout.itemsize and place < len(body):
+        for k, kind in enumerate(kinds):
+            cell, place = body[place : place + int(kind[1])], place + int(kind[1])
+            kept += cell
+            if k in element.lists:
+                place += int.from_bytes(cell, "little" if order == "<" else "big") * int(element.lists[k][1][1])
+    return memoryview(kept[: len(kept) - (place > len(body))]), layout, place
 
 
 def _binary_rows(body: memoryview, layout: np.dtype, count: int, axes: list[int]) -> NDArray[np.floating]:
@@ -232,3 +259,14 @@ def parse_obj(text: str, request: Request) -> list[PointFile]:
     if (odd := next((k for k, line in enumerate(lines) if len(line.split(None, 3)) < 3), None)) is not None:
         raise ValueError(f"vertex {odd + 1}: has fewer than 3 coordinates")
     return _points(_text_rows(lines, len(lines), axes, None), "the vertices", request, mesh_frame(text[:1000]))
+
+
+def is_off(text: str) -> bool:
+    return re.match(r"\s*(#.*\s+)*(ST)?C?N?OFF(?![A-Za-z_])", text[:2000]) is not None
+
+
+def parse_off(text: str, request: Request) -> list[PointFile]:
+    # ModelNet writes the counts on the first line, with no space before them.
+    counts, *lines = _lines(re.sub("#.*", "", text).partition("OFF")[2]) or ["(nothing)"]
+    count = _whole(counts.split()[0])
+    return _points(_text_rows(lines, count, _axes("xyz", request), None), "the vertices", request)

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 from torch_atgm.files.point_file import listed
 
 USE_COLUMNS = "choose with --columns, by name or by position from 1, such as --columns 2,3"
-TAGS = {"id": ("id", "point id", "name", "spot id", "coord id", "landmark id", "landmark"), "label": ("label",)}
+_IDS = "id", "point id", "name", "spot id", "coord id", "landmark id", "landmark", "cell id", "barcode", "barcodes"
+TAGS = {
+    "id": (*_IDS, "cell", "object id", "source id", "star id", "node id", "particle", "track id"),
+    "label": ("label",),
+}
+# Beside an axis's letter, these words say only that it is a position, and in what unit.
+_POSITION = "pos|position|coord|coordinate|loc|location|centroid|center|centre|[uµμnmck]?m|microns?|px|pix|pixels?|in"
+_SPELLED_AXIS = re.compile(rf"(?:(?:{_POSITION}) ?)*([xyz])(?: ?(?:{_POSITION}))*")
 # An x and a y of these are no position.
 _NOT_POSITIONS = {
     *("trajectory", "displacement", "step", "steps", "velocity", "speed", "delta", "d", "shift", "flow", "drift"),
@@ -20,6 +27,10 @@ _SET_NAME = re.compile(
 
 def words(name: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+
+
+def _axis_of(name: tuple[str, ...]) -> str | None:
+    return found[1] if (found := _SPELLED_AXIS.fullmatch(" ".join(name))) else None
 
 
 def _napari_axes(names: Sequence[str]) -> list[int]:
@@ -48,6 +59,15 @@ def axis_columns(names: Sequence[str]) -> list[list[int]]:
                 families.append(
                     [first, *(k for sibling in siblings for k, other in enumerate(split) if other == sibling)]
                 )
+    # One axis may be spelled otherwise, as in x, y, z_um.
+    spare = [k for k in range(len(names)) if not any(k in family for family in families)]
+    loose = {axis: [k for k in spare if _axis_of(split[k]) == axis] for axis in "xyz"}
+    if not families and len(loose["x"]) == len(loose["y"]) == 1:
+        families = [loose["x"] + loose["y"]]
+    families = [
+        family + loose["z"] if len(family) == 2 and not _NOT_POSITIONS & set(split[family[0]]) else family
+        for family in families
+    ]
     if not families and (frame := anatomical_frame(names)):
         return [[split.index((letter,)) for letter in frame.lower()]]
     if not families and (axes := _napari_axes(names)):
@@ -63,7 +83,7 @@ def axes_by_name(names: Sequence[str]) -> list[int]:
             f"has no positions: {listed(names[k] for k in found[0])} are steps or sizes. Export the locations too, or "
             "if these are positions, name them with --columns"
         )
-    if len(families) != 1 or len({words(names[k]) for k in families[0]}) != len(families[0]):
+    if len(families) != 1 or len(families[0]) > min(3, len({words(names[k]) for k in families[0]})):
         count = "several sets of columns" if families else "no columns"
         raise ValueError(
             f"has {count} named x and y among {listed([names[f[0]] for f in families] or names)}; {USE_COLUMNS}"
@@ -71,7 +91,7 @@ def axes_by_name(names: Sequence[str]) -> list[int]:
     return families[0]
 
 
-def chosen_axes(columns: Sequence[str], names: Sequence[str], width: int) -> list[int]:
+def chosen_axes(columns: Sequence[str], names: Sequence[str], width: int, flag: str = "--columns") -> list[int]:
     chosen = []
     for column in columns:
         named = [k for k, name in enumerate(names) if name == column]
@@ -82,7 +102,7 @@ def chosen_axes(columns: Sequence[str], names: Sequence[str], width: int) -> lis
             chosen.append(int(column) - 1)
         else:
             known = f"{listed(names)}, or " if any(names) else ""
-            raise ValueError(f"--columns {column!r} names no single column; there are {known}positions 1 to {width}")
+            raise ValueError(f"{flag} {column!r} names no single column; there are {known}positions 1 to {width}")
     if len(set(chosen)) != len(chosen):
         raise ValueError("--columns names one column twice")
     return chosen
@@ -91,4 +111,4 @@ def chosen_axes(columns: Sequence[str], names: Sequence[str], width: int) -> lis
 def set_columns(names: Sequence[str]) -> list[int]:
     """The columns whose name says that they may tell frames or specimens apart, counters before times."""
     named = [k for k, name in enumerate(names) if _SET_NAME.fullmatch(" ".join(words(name)))]
-    return sorted(named, key=lambda k: bool({"t", "time"} & set(words(names[k])))) + _napari_axes(names)[3:]
+    return sorted(named, key=lambda k: bool({"t", "time"} & set(words(names[k])))) + _napari_axes(names)[2:]

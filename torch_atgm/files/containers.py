@@ -1,8 +1,10 @@
 """Binary containers, through the libraries that know them: NumPy's, MATLAB's and workbooks."""
 
 import csv
+import gzip
 import io
 import warnings
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +22,8 @@ def load_arrays(data: bytes, suffix: str) -> Any:
         if suffix == ".mat":
             from scipy.io import loadmat
 
-            return {name: value for name, value in loadmat(io.BytesIO(data)).items() if name[:2] != "__"}
+            saved = loadmat(io.BytesIO(data)).items()
+            return dict(entry for name, value in saved if name[:2] != "__" for entry in _unpacked(name, value))
         content = np.load(io.BytesIO(data), allow_pickle=False)
         return content if isinstance(content, np.ndarray) else dict(content)
     except ImportError:
@@ -28,6 +31,26 @@ def load_arrays(data: bytes, suffix: str) -> Any:
     except Exception as error:  # these parsers raise many types for a damaged file
         cause = "pickled objects are never loaded" if "pickle" in str(error) else str(error)[:150]
         raise ValueError(f"is not a readable {suffix} file of plain arrays ({cause})") from None
+
+
+def _unpacked(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The fields of a struct as NAME.FIELD. Those of an array of structs, as `regionprops` gives, are stacked."""
+    if not (isinstance(value, np.ndarray) and value.dtype.names):
+        yield name, value
+        return
+    for field in value.dtype.names:
+        entries = value[field].ravel()
+        if len(entries) == 1:
+            yield from _unpacked(f"{name}.{field}", entries[0])
+        elif len({entry.shape for entry in entries}) == 1 and entries[0].dtype.kind in "iuf":
+            yield f"{name}.{field}", np.stack([entry.ravel() for entry in entries])
+
+
+def gunzipped(data: bytes) -> bytes:
+    try:
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"is a damaged or cut-off gzip file ({error})") from None
 
 
 def _load_hdf5(data: bytes, transposed: bool) -> dict[str, np.ndarray]:

@@ -8,6 +8,13 @@ from collections.abc import Iterable, Sequence
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
+class Chance(float):
+    """A probability, which is written with four decimals."""
+
+    def __repr__(self) -> str:
+        return f"{self:.4f}"
+
+
 def _inert(cell: object) -> object:
     """Text that a spreadsheet would run as a formula gets an apostrophe, its own mark for text."""
     risky = (
@@ -16,9 +23,9 @@ def _inert(cell: object) -> object:
     return f"'{cell}" if risky else cell
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]], delimiter: str = ",") -> str:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     writer.writerow(header)
     writer.writerows([_inert(cell) for cell in row] for row in rows)
     return text.getvalue()

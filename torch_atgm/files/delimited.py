@@ -200,8 +200,13 @@ def _header_and_body(rows: list[_Row], columns: Sequence[str] | None) -> tuple[l
 
 
 def _numbered_header(body: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
-    """pandas heads unnamed columns 0, 1, ...; without its index column that looks like a point."""
+    """pandas heads unnamed columns 0, 1, ...; without its index column that looks like a point. So does a count."""
     cells = body[0].cells
+    counts = all(map(str.isdecimal, cells)) and not any(all(map(str.isdecimal, row.cells)) for row in body[1:])
+    if counts and len(body) > 3 and str(len(body) - 1) in cells:
+        raise ValueError(
+            f"line {body[0].line}: may be a count of the points or a point; remove it, or write {cells[0]}.0"
+        )
     if cells == ["", *map(str, range(len(cells) - 1))]:
         return cells, body[1:]
     if cells == list(map(str, range(len(cells)))) and all(

@@ -66,11 +66,21 @@ def _tps_specimens(text: str) -> list[_Specimen]:
             if len(cells := line.split()) != last.dim or not last.owed:
                 expected = f"{last.dim} coordinates" if last.owed else "no further point, by the count above it"
                 raise ValueError(f"line {number}: holds {shortened(line.strip())} where the format has {expected}")
-            missing = all(parse_number(cell.replace(",", "."), ".") == -1 for cell in cells)  # as tpsDig marks it
-            last.rows.append([""] * last.dim if missing else cells)
+            last.rows.append(cells)
             last.lines.append(number)
             last.owed -= 1
     return specimens
+
+
+def _tps_table(specimen: _Specimen) -> Table:
+    """tpsDig marks a missing landmark as -1 -1. Where other coordinates are negative too, that is a place."""
+    values = [[parse_number(cell.replace(",", "."), ".") or 0 for cell in row] for row in specimen.rows]
+    marked = [set(row) == {-1} for row in values]
+    signed = any(min(row) < 0 for row, mark in zip(values, marked, strict=True) if not mark)
+    missing = [mark and not signed for mark in marked]
+    rows = [[""] * specimen.dim if blank else row for row, blank in zip(specimen.rows, missing, strict=True)]
+    places = [f"line {line}" + " (-1 marks a missing landmark)" * missing[k] for k, line in enumerate(specimen.lines)]
+    return Table(list("xyz"[: specimen.dim]), rows, places.__getitem__, True)
 
 
 def parse_tps(text: str, request: Request) -> list[PointFile]:
@@ -80,8 +90,7 @@ def parse_tps(text: str, request: Request) -> list[PointFile]:
         raise ValueError("holds no points")
     names, sets = distinct_names([s.keys.get("ID") or s.keys.get("IMAGE", "") for s in specimens]), []
     for name, specimen in zip(names, specimens, strict=True):
-        places = [f"line {number}" for number in specimen.lines]
-        (found,) = extract_sets(Table(list("xyz"[: specimen.dim]), specimen.rows, places.__getitem__, True), request)
+        (found,) = extract_sets(_tps_table(specimen), request)
         scale = parse_number(specimen.keys.get("SCALE", "1").replace(",", "."), ".")
         if scale is None or scale <= 0:
             raise ValueError(
@@ -92,6 +101,7 @@ def parse_tps(text: str, request: Request) -> list[PointFile]:
             + f" and {specimen.curves} curves" * bool(specimen.curves)
             + f", times SCALE={scale:g}" * (scale != 1)
         )
+        found = replace(found, scale=scale, picture=specimen.keys.get("IMAGE", ""))
         sets.append(
             replace(found, points=found.points * scale, origin=origin, name=name * (len(names) > 1), kind="specimens")
         )

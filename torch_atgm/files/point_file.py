@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,8 @@ class PointFile:
         frame: "LPS" or "RAS" for `points`, if the file declares one.
         written: the frame that the file itself is in.
         skipped: how many rows were left out for an empty coordinate.
+        scale: for a format that counts y upwards from a picture's lower edge, the length of one pixel.
+        picture: the picture that the file names.
     """
 
     points: NDArray[np.float64]
@@ -37,11 +39,23 @@ class PointFile:
     frame: str | None = None
     written: str | None = None
     skipped: int = 0
+    scale: float | None = None
+    picture: str = ""
 
     def __post_init__(self) -> None:
         for name in ("rows", "ranks"):
             if len(getattr(self, name)) != len(self.points):
                 object.__setattr__(self, name, np.arange(len(self.points)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.points, dtype)
+
+    def on_picture(self, height: int) -> Self:
+        """In the pixels of a picture of this `height`, counted from its top left."""
+        if self.scale is None or self.points.shape[1] != 2:
+            return self
+        points = self.points / self.scale * [1, -1] + [0, height]
+        return replace(self, points=points, scale=None, origin=f"{self.origin.partition(', times')[0]}, in pixels")
 
     def take(self, chosen: NDArray[np.int64]) -> Self:
         places = chosen.tolist()
@@ -75,6 +89,7 @@ class Request(NamedTuple):
     columns: tuple[str, ...] = ()
     decimal: str | None = None
     skip_empty: bool = False
+    id_column: str | None = None
 
 
 def shortened(text: str) -> str:

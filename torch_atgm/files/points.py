@@ -7,15 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from torch_atgm.files import clouds, containers, landmarks, slicer
+from torch_atgm.files import clouds, containers, landmarks, poses, slicer
 from torch_atgm.files.decoding import decode
 from torch_atgm.files.delimited import parse_delimited
+from torch_atgm.files.foreign import refuse_foreign
 from torch_atgm.files.point_file import PointFile, Request, listed
-from torch_atgm.files.structured import extract_structured
+from torch_atgm.files.structured import extract_structured, geojson_records
 from torch_atgm.files.table import extract_sets
 
 _ARRAYS = (".npy", ".npz", ".mat")
@@ -34,12 +35,17 @@ SUFFIXES = (
     ".pcd",
     ".obj",
     ".xlsx",
+    ".off",
+    ".geojson",
 )
 _PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 ALL = "all"
 _LONGEST_MESSAGE = 500
 
 _TEXT_FORMATS: tuple[tuple[Callable[[str], bool], Callable[[str, Request], list[PointFile]]], ...] = (
+    (clouds.is_off, clouds.parse_off),
+    (poses.is_deeplabcut, poses.parse_deeplabcut),
+    (poses.is_sleap, poses.parse_sleap),
     (slicer.is_fcsv, slicer.parse_fcsv),
     (landmarks.is_tps, landmarks.parse_tps),
     (landmarks.is_ibug, landmarks.parse_ibug),
@@ -56,6 +62,7 @@ def read_points(
     *,
     select: str | int | None = None,
     skip_empty: bool = False,
+    id_column: str | None = None,
 ) -> PointFile:
     """Read one set of points, or raise a ValueError that names the file, the place in it and the cure.
 
@@ -65,8 +72,12 @@ def read_points(
         encoding: the code page of text that is not Unicode.
         select: where the file holds several frames, specimens or sheets: one's name, "#k" for the k-th, or "all".
         skip_empty: whether to leave out the rows that lack a coordinate.
+        id_column: the column of the points' ids, by name or by position from 1.
     """
-    request, wanted = Request(tuple(columns or ()), decimal, skip_empty), None if select is None else str(select)
+    request, wanted = (
+        Request(tuple(columns or ()), decimal, skip_empty, id_column),
+        None if select is None else str(select),
+    )
     with _naming(path):
         found = _choose(_read(Path(path), request, encoding, wanted), wanted)
         if len(found.points) == 0:
@@ -81,16 +92,23 @@ def read_point_sets(
     encoding: str | None = None,
     *,
     skip_empty: bool = False,
+    id_column: str | None = None,
 ) -> list[PointFile]:
     """Every frame, specimen or sheet of a file. The arguments are as for `read_points`."""
     with _naming(path):
-        return _read(Path(path), Request(tuple(columns or ()), decimal, skip_empty), encoding, None)
+        return _read(Path(path), Request(tuple(columns or ()), decimal, skip_empty, id_column), encoding, None)
 
 
-def picture_beside(path: Path) -> Path | None:
-    """NAME.png or NAME.jpg for NAME.csv, whatever the case of its suffix."""
+def unpacked_name(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def picture_beside(path: Path, file: PointFile | None = None) -> Path | None:
+    """The picture that the `file` names, or else NAME.png or NAME.jpg for NAME.csv, whatever the case of its suffix."""
+    if file is not None and (named := path.parent / PureWindowsPath(file.picture).name).is_file():
+        return named
     spellings = (form(suffix) for suffix in _PICTURE_SUFFIXES for form in (str.lower, str.upper, str.title))
-    return next(filter(Path.exists, map(path.with_suffix, spellings)), None)
+    return next(filter(Path.exists, map(unpacked_name(path).with_suffix, spellings)), None)
 
 
 @contextmanager
@@ -131,7 +149,9 @@ def _pooled(sets: list[PointFile]) -> PointFile:
 
 
 def _read(path: Path, request: Request, encoding: str | None, wanted: str | None) -> list[PointFile]:
-    data, suffix = path.read_bytes(), path.suffix.lower()
+    data, suffix = path.read_bytes(), unpacked_name(path).suffix.lower()
+    data = containers.gunzipped(data) if data[:2] == b"\x1f\x8b" else data
+    refuse_foreign(data, unpacked_name(path).name)
     if containers.is_workbook(data):
         return _read_workbook(data, request, wanted)
     if suffix in _ARRAYS or data.startswith(containers.HDF5_MARK):
@@ -152,7 +172,7 @@ def _read(path: Path, request: Request, encoding: str | None, wanted: str | None
 
 
 def _read_text(text: str, suffix: str, request: Request) -> list[PointFile]:
-    if suffix == ".json":
+    if suffix in (".json", ".geojson"):
         return _read_json(text, request)
     for matches, parse in _TEXT_FORMATS:
         if matches(text):
@@ -164,7 +184,7 @@ def _read_text(text: str, suffix: str, request: Request) -> list[PointFile]:
         )
     if suffix == ".obj":
         return clouds.parse_obj(text, request)
-    if suffix in (".ply", ".pcd", ".tps"):
+    if suffix in (".ply", ".pcd", ".tps", ".off"):
         raise ValueError(f"does not begin as a {suffix[1:].upper()} file does")
     table = parse_delimited(text, request.columns)
     return extract_sets(replace(table, leading=suffix in (".xyz", ".pts")), request)
@@ -184,7 +204,7 @@ def _read_json(text: str, request: Request) -> list[PointFile]:
                 return parse(content, request)
             except (KeyError, TypeError, AttributeError) as error:
                 raise ValueError(f"has {key} that are not as {tool} writes them ({error!r})") from None
-    return extract_structured(content, request)
+    return extract_structured(geojson_records(content) or content, request)
 
 
 def _read_workbook(data: bytes, request: Request, wanted: str | None) -> list[PointFile]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_atgm.files.columns import axis_columns
+from torch_atgm.files.columns import axis_columns, words
 from torch_atgm.files.point_file import PointFile, Request, listed
 from torch_atgm.files.table import Table, extract_sets
 
@@ -91,3 +91,30 @@ def _from_mapping(content: Mapping[str, Any], columns: Sequence[str] | None) -> 
         rows = [[name, *column] for name, column in flat.items()]
         return _table(["id", *"xyz"[: len(rows[0]) - 1]], rows), columns
     raise ValueError(f"holds the entries {listed(map(str, content)) or '(none)'}; name the points with --columns")
+
+
+def geojson_records(content: Any) -> list[dict[str, Any]] | None:
+    """The points of a GeoJSON document, each with its feature's id and name. None for other JSON."""
+    features = content.get("features", [content]) if isinstance(content, dict) else content
+    kinds = "Feature", "Point", "MultiPoint"
+    if not (
+        isinstance(features, list)
+        and features
+        and all(isinstance(f, dict) and f.get("type") in kinds for f in features)
+    ):
+        return None
+    if not all("geometry" in feature or "coordinates" in feature for feature in features):
+        return None
+    records = []
+    for number, feature in enumerate(features):
+        try:
+            geometry, properties = feature.get("geometry", feature) or {}, feature.get("properties") or {}
+            if geometry.get("type") not in kinds[1:]:
+                raise ValueError(f"feature {number}: is a {geometry.get('type')}, and not a point; export centroids")
+            places = [geometry["coordinates"]] if geometry["type"] == "Point" else geometry["coordinates"]
+            tags = {name: value for name, value in properties.items() if not {"x", "y", "z"} & set(words(name))}
+            tags |= {"id": feature["id"]} if "id" in feature else {}
+            records += [dict(zip("xyz", place, strict=False)) | tags for place in places]
+        except (KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"feature {number}: is not as GeoJSON has it ({error!r})") from None
+    return records

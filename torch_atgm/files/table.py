@@ -68,6 +68,30 @@ def _coordinates(table: Table, axes: list[int], request: Request) -> NDArray[np.
     return np.array(values, dtype=np.float64).reshape(-1, len(axes))
 
 
+def _placed_only(table: Table, axes: list[int]) -> Table:
+    """Slicer writes a point that was never placed at the origin, with 0 in the column `defined`."""
+    names = [name.casefold() for name in table.names or ()]
+    if "defined" not in names:
+        return table
+    unplaced = [cell.casefold() in ("0", "false") for cell in table.column(names.index("defined"))]
+    rows = [
+        ["" if blank and k in axes else cell for k, cell in enumerate(row)]
+        for row, blank in zip(table.rows, unplaced, strict=True)
+    ]
+    return replace(table, rows=rows, place=lambda k: table.place(k) + " (defined is 0)" * unplaced[k])
+
+
+def _check_not_time(names: list[str], axes: list[int], points: NDArray[np.float64]) -> None:
+    """napari does not say whether the first of three axes is depth or time."""
+    if len(axes) == 3 and names[axes[2]].casefold() == "axis-0":
+        steps, counts = np.unique(points[:, 2], return_counts=True)
+        if len(steps) > 1 and (np.diff(steps) == 1).all() and counts.min() >= 3:
+            raise ValueError(
+                "axis-0 counts up like the frames of a film. If it is time, pass --columns axis-2,axis-1 and pick a "
+                "frame with --set; if it is depth, --columns axis-2,axis-1,axis-0"
+            )
+
+
 def _tagged(table: Table, spare: list[int], unnamed: list[int]) -> dict[str, int]:
     titles = {" ".join(words(table.names[k])): k for k in reversed(spare)} if table.names else {}
     tagged = {tag: titles[title] for tag, options in TAGS.items() for title in reversed(options) if title in titles}
@@ -107,10 +131,13 @@ def extract_sets(table: Table, request: Request) -> list[PointFile]:
     elif table.axes:
         axes = table.axes
     elif all(name.isdecimal() for k, name in enumerate(names) if k not in unnamed):  # none, or pandas' 0, 1, ...
-        axes = _by_content(table, [k for k in range(width) if k not in unnamed])
+        ids = chosen_axes([request.id_column], names, width, "--id-column") if request.id_column else []
+        axes = _by_content(table, [k for k in range(width) if k not in unnamed + ids])
     else:
         axes = axes_by_name(names)
-    points = _coordinates(table, axes, request)
+    points = _coordinates(_placed_only(table, axes), axes, request)
+    if names and not request.columns:
+        _check_not_time(names, axes, points)
 
     spare = [k for k in range(width) if k not in axes]
     for k in spare:
@@ -121,6 +148,8 @@ def extract_sets(table: Table, request: Request) -> list[PointFile]:
                     f"{table.place(number)}: {cell!r} looks like a summary and not a point; remove or rename that row"
                 )
     tagged = _tagged(table, spare, unnamed)
+    if request.id_column:
+        (tagged["id"],) = chosen_axes([request.id_column], names, width, "--id-column")
     origin = "columns " + ", ".join(names[k] if names and names[k] else str(k + 1) for k in axes)
     whole = PointFile(points, {tag: table.column(k) for tag, k in tagged.items()}, origin=origin)
     if names and not request.columns and len(axes) == 3:

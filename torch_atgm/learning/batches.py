@@ -46,7 +46,7 @@ def collate_side(sides: Sequence[Keypoints], image_size: int | None, mirrored: S
     )
     if image_size is None:
         return batch
-    from torch_atgm.learning.pictures import picture_of
+    from torch_atgm.learning.encoders.pictures import picture_of
 
     flips = mirrored or [False] * len(sides)
     images, pixels, keys = zip(

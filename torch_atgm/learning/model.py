@@ -6,21 +6,28 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from torch_atgm.assignment.sinkhorn import Shape, log_sinkhorn
 from torch_atgm.datasets.pair import Keypoints, in_order
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.batches import Side, collate_side, padded
-from torch_atgm.learning.features import FeatureMetric, GeometryEncoder
-from torch_atgm.learning.images import ImageEncoder
-from torch_atgm.learning.naming import LandmarkNamer, unary_of_names
-from torch_atgm.learning.refiner import MatchRefiner
-from torch_atgm.learning.relative_encoder import RelativeEncoder
-from torch_atgm.learning.weights import Kind, NetworkWeights, TemplateWeights
+from torch_atgm.learning.encoders.features import FeatureMetric, GeometryEncoder
+from torch_atgm.learning.encoders.images import ImageEncoder
+from torch_atgm.learning.encoders.refiner import MatchRefiner
+from torch_atgm.learning.encoders.relative import RelativeEncoder
+from torch_atgm.learning.encoders.weights import Kind, NetworkWeights, TemplateWeights
+from torch_atgm.learning.losses import plain_cross_entropy
+from torch_atgm.learning.metrics import LEAST_PROBABILITY
+from torch_atgm.learning.naming.namer import LandmarkNamer, unary_of_names
+from torch_atgm.learning.naming.search import likeliest
 from torch_atgm.matching import Matching, unpadded
 from torch_atgm.model.unary import UNARY_NATS
 from torch_atgm.options import LEARNABLE, check_choice
 from torch_atgm.pipeline.inputs import as_tensor
+from torch_atgm.tensors import outer_mask, take_matched, without_autocast
 
 Weights = Literal["default", "template", "network"]
+
+_SINKHORN_ITERATIONS = 10
 
 
 class MatchingModel(nn.Module):
@@ -46,6 +53,7 @@ class MatchingModel(nn.Module):
             features. It learns from labels, which must mean the same in every set.
         shapes: with `naming`, so many shapes are learned, and have a say in the names.
         judge: with `shapes`, whether a second network learns to choose among whole namings of a set.
+        names: the name of each label. `atgm train` takes them from a folder.
     """
 
     def __init__(
@@ -69,6 +77,7 @@ class MatchingModel(nn.Module):
         naming: bool = False,
         shapes: int = 0,
         judge: bool = False,
+        names: list[str] | None = None,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -77,7 +86,7 @@ class MatchingModel(nn.Module):
             "backbone": backbone if isinstance(backbone, str | None) else True,
             "layer": dict(layer or {}),
         }
-        ATGMLayer(**self.config["layer"])  # refuses bad options now, not at the first batch
+        self.network = ATGMLayer(**self.config["layer"]).network  # that also refuses bad options now
         self.log_scales = nn.Parameter(torch.zeros(len(LEARNABLE)), requires_grad=learn_scales)
         if geometry not in (True, False, "relative"):
             raise ValueError(f"geometry must be True, False or 'relative'; got {geometry!r}")
@@ -118,6 +127,20 @@ class MatchingModel(nn.Module):
                     raise ValueError(f"{name}='template' needs `landmarks`, the number of labels")
                 self.weights[name] = TemplateWeights(landmarks, kind)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "network"):  # pickled before there was one
+            self.network = None
+
+    @property
+    def has_unary(self) -> bool:
+        return self.metric is not None or self.namer is not None
+
+    @property
+    def unary_leaves_out(self) -> bool:
+        """Whether the unary says by itself which points lack a partner."""
+        return self.dustbin is not None or (self.namer is not None and bool(self.config["layer"].get("partial")))
+
     def learning(self) -> list[str]:
         """What training will change, in words."""
         parts = {
@@ -131,6 +154,7 @@ class MatchingModel(nn.Module):
             "a judge of namings": self.config["judge"],
             "S": "edge_weights" in self.weights,
             "S-bar": "shift_weights" in self.weights,
+            "the layer's network for S": self.network is not None,
             "the layer's scales": self.log_scales.requires_grad,
         }
         return [name for name, present in parts.items() if present]
@@ -166,6 +190,20 @@ class MatchingModel(nn.Module):
         assert self.namer is not None and features is not None
         return self.namer.loss(side.points, side.mask, features, side.labels)
 
+    def _unary_alone(self, unary: Tensor, source: Side, target: Side) -> Tensor:
+        """The log-probabilities of the unary without the layer."""
+        nats = UNARY_NATS * (unary.double() if unary.is_cpu else unary.float())
+        shape: Shape = "partial" if self.unary_leaves_out else "wide"
+        with without_autocast(unary.device):
+            return log_sinkhorn(-nats, outer_mask(source.mask, target.mask), shape, _SINKHORN_ITERATIONS)
+
+    def _unary_loss(self, source: Side, target: Side, truth: Tensor, inputs: dict[str, Tensor] | None) -> Tensor:
+        """Through Sinkhorn, or with `naming` on each set's labels. `inputs` are the layer's, if they are at hand."""
+        if self.namer is not None:
+            return (self._naming_loss(source) + self._naming_loss(target)) / 2
+        unary = (inputs or self._layer_inputs(source, target))["unary"]
+        return plain_cross_entropy(self._unary_alone(unary, source, target), truth, source.mask)
+
     def _layer_inputs(self, source: Side, target: Side) -> dict[str, Tensor]:
         features, y_features, inputs = self._features(source), self._features(target), {}
         if features is not None and y_features is not None:
@@ -186,9 +224,9 @@ class MatchingModel(nn.Module):
         # Learned as logarithms, the scales stay positive and move by like factors.
         factors = zip(LEARNABLE, self.log_scales.exp(), strict=True)
         scales = {name: options.get(name, 1.0) * factor for name, factor in factors if options.get(name) != "auto"}
-        result: Matching = ATGMLayer(**options | scales)(
-            source.points, target.points, source.mask, target.mask, **inputs
-        )
+        layer = ATGMLayer(**options | scales | {"learn_weights": False})
+        layer.network = self.network
+        result: Matching = layer(source.points, target.points, source.mask, target.mask, **inputs)
         return result
 
     def forward(
@@ -212,6 +250,16 @@ class MatchingModel(nn.Module):
     def match(self, x: Any, y: Any, *, known: Any = None, **options: Any) -> Matching:
         """Match one pair, without gradients."""
         return unpadded(self([x], [y], known=None if known is None else [known], **options), 0, len(x), len(y))
+
+    @torch.no_grad()
+    def name(self, points: Any) -> tuple[Tensor, Tensor]:
+        """With `naming`: the label of each of one set's points, or -1, and the probability that it is right."""
+        if self.namer is None:
+            raise ValueError("only a model with naming=True names points")
+        side = collate_side([_keypoints("points", points)], self.image_size).to(self.log_scales.device)
+        chances = self.namer(side.points, side.mask, self._features(side))
+        labels = likeliest(chances[:, None] - LEAST_PROBABILITY, side.mask)[0, 0]
+        return labels, take_matched(chances[0], labels)
 
 
 def _keypoints(name: str, side: Any) -> Keypoints:

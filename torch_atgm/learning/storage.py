@@ -15,7 +15,8 @@ import torch
 from torch import nn
 
 from torch_atgm.files.atomic import replacing
-from torch_atgm.learning.atlas import Atlas
+from torch_atgm.learning.atlas.module import Atlas
+from torch_atgm.learning.encoders.backbones import EfficientNetLite0
 from torch_atgm.learning.model import MatchingModel
 
 KEY = "torch_atgm"
@@ -23,11 +24,23 @@ _FORMAT_VERSION = 2
 _PREFIX = "model."
 
 
+def plain(settings: dict[str, Any]) -> Any:
+    """Paths and NumPy numbers would not pass `weights_only=True`."""
+    return json.loads(
+        json.dumps(settings, default=lambda value: value.item() if hasattr(value, "item") else str(value))
+    )
+
+
+def has_efficientnet(content: dict[str, Any]) -> bool:
+    """A file does not name a backbone that is a module. This one comes with the package, so it is recognised."""
+    return f"{_PREFIX}image.backbone.stem.0.weight" in content["state_dict"] and any(
+        "._depthwise_conv." in name for name in content["state_dict"]
+    )
+
+
 def describe(model: MatchingModel | Atlas) -> dict[str, Any]:
-    # Paths and NumPy numbers would not pass `weights_only=True`.
-    plain = json.dumps(model.config, default=lambda value: value.item() if hasattr(value, "item") else str(value))
     kind = "atlas" if isinstance(model, Atlas) else "matcher"
-    return {"format_version": _FORMAT_VERSION, "kind": kind, "config": json.loads(plain)}
+    return {"format_version": _FORMAT_VERSION, "kind": kind, "config": plain(model.config)}
 
 
 def check_format(content: Any, name: object) -> None:
@@ -63,6 +76,8 @@ def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) 
     content = read_file(path)
     is_atlas, config = content[KEY].get("kind") == "atlas", dict(content[KEY]["config"])
     if config.get("backbone") is True:
+        if backbone is None and has_efficientnet(content):
+            backbone = EfficientNetLite0()
         if backbone is None:
             raise ValueError(
                 f"{path} was trained with a backbone module of its own; pass it as load_model(backbone=...)"

@@ -9,7 +9,10 @@ from torch.autograd.graph import saved_tensors_hooks
 
 def gradient(objective: Callable[..., Tensor], point: Tensor, *data: Tensor) -> Tensor:
     """Of the number ``objective(point, *data)`` by `point`. It can be differentiated in turn."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    # An exported program cannot be saved with the wrappers of `torch.func`, but takes the operators of autograd.
+    if (
+        torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    ) or torch._C._are_functorch_transforms_active():
         found: Tensor = torch.func.grad(objective)(point, *data)
         return found
     # `torch.func` refuses to run inside a checkpoint. Hooks of its own keep this graph from one.

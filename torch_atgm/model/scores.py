@@ -47,7 +47,10 @@ def total(values: Tensor) -> Tensor:
 
 def highest(merits: Tensor, count: int) -> Tensor:
     """Each row's `count` highest, descending, and -inf for those it lacks."""
-    values = largest(merits, count)[0]
+    return _padded(largest(merits, count)[0], count)
+
+
+def _padded(values: Tensor, count: int) -> Tensor:
     return pad(values, (0, count - values.shape[2]), value=-torch.inf)
 
 
@@ -71,10 +74,23 @@ def steps_between(low: Tensor) -> Steps:
     return Steps(gaps * rivals, rivals, two_valued)
 
 
+def _agreement(rows: Tensor, columns: Tensor, open_rows: Tensor, open_columns: Tensor) -> Tensor:
+    """(B, 1, 1) from 0 to 1: whether nearly all of the favourites, (B, m) `rows` and (B, n) `columns`, are mutual.
+
+    Features of few dimensions lead their rivals no more than noise does, but noise agrees only half of the time.
+    """
+    m, n = (side.sum(1).clamp_min(1) for side in (open_rows, open_columns))
+    own = torch.arange(rows.shape[1], device=rows.device)
+    mutual, fewer = ((columns.gather(1, rows) == own) & open_rows).sum(1), torch.minimum(m, n)
+    errors = (mutual - m * n / (m + n - 1)) / (fewer / 8).sqrt()
+    return ((errors - 3).clamp(0, 1) * (mutual >= 0.85 * fewer))[:, None, None]
+
+
 def scores_of(unary: Tensor, allowed: Tensor, fit: bool) -> Scores:
     """Without `fit`, the `unary` is in nats and keeps its unit and offset."""
     merits, m = torch.where(allowed, -unary, -torch.inf), unary.shape[1]
-    low = -torch.cat([highest(merits, _RANKS), highest(merits.mT, _RANKS)], 1)
+    sides = largest(merits, _RANKS), largest(merits.mT, _RANKS)
+    low = -torch.cat([_padded(values, _RANKS) for values, _ in sides], 1)
     gaps, rivals, two_valued = steps_between(low)
     # A point without rivals has no level of its own.
     contested = rivals[..., :1]
@@ -89,6 +105,8 @@ def scores_of(unary: Tensor, allowed: Tensor, fit: bool) -> Scores:
         # One row's worth of the first gap keeps the unit above zero where rivals are few.
         lead = total(gaps[..., :1]) / total(contested).clamp_min(1)
         unit = (_RANKS - 2) * (total(gaps[..., 1:]) + lead) / (total(rivals[..., 1:]) + 1)
+        favourites = [places[..., 0] for _, places in sides] + [values[..., 0].isfinite() for values, _ in sides]
+        unit = unit / (1 + 3 * _agreement(*favourites).to(unit.dtype))
         # Where no point's best costs differ, whatever stands above them is a mask.
         rise = 1 / (merits + least).detach().reciprocal_().nan_to_num_(posinf=0, neginf=0).amin((1, 2), keepdim=True)
         unit = torch.where((unit > 0) & ~two_valued, unit, (rise.abs() / MASK_GAP).nan_to_num(posinf=1))

@@ -20,6 +20,8 @@ from torch_atgm.search.effort import LARGE_ENTRIES, Effort
 _Tensors = List[Tensor]  # noqa: UP006
 _Upstream = List[Optional[Tensor]]  # noqa: UP006, UP045
 _Flags = List[bool]  # noqa: UP006
+# They wait for the device, so no CUDA graph may hold them. Versions without the tag never split a graph.
+_READS_FROM_HOST: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__version__ >= "2.8" else {}
 _AUTOGRAD_KEYS = ("AutogradFunctionality", "AutogradOther", "AutogradNestedTensor", "ADInplaceOrView")
 
 
@@ -67,7 +69,7 @@ def _run(tensors: Sequence[Tensor], description: str) -> Matching:
     return run_match(Options(**settings), Effort(), learned, given.pop("network", None), **given)
 
 
-@torch.library.custom_op("torch_atgm::match", mutates_args=())
+@torch.library.custom_op("torch_atgm::match", mutates_args=(), **_READS_FROM_HOST)
 def _match(tensors: _Tensors, description: str) -> _Tensors:
     with _with_autograd():
         result = _run([tensor.detach() for tensor in tensors], description)
@@ -85,7 +87,7 @@ def _match_shapes(tensors: list[Tensor], description: str) -> list[Tensor]:
     ]
 
 
-@torch.library.custom_op("torch_atgm::match_backward", mutates_args=())
+@torch.library.custom_op("torch_atgm::match_backward", mutates_args=(), **_READS_FROM_HOST)
 def _gradients(tensors: _Tensors, upstream: _Upstream, wanted: _Flags, description: str) -> _Tensors:
     with _with_autograd():
         leaves = [tensor.detach().requires_grad_(want) for tensor, want in zip(tensors, wanted, strict=True)]

@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_atgm.tensors import readable
+
 WEIGHTS = ("edge_weights", "shift_weights")
 EDGES = ("x_edges", "y_edges")
 _FEATURES = ("x_features", "y_features")
+_SIFT = 128
 
 
 @dataclass(frozen=True)
@@ -79,10 +82,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         if value.is_floating_point() or value.dtype == torch.bool:
             raise TypeError(f"known must hold whole numbers, a row of y or -1 for each point of x; got {value.dtype}")
         return value.long()
-    if name in _FEATURES and value.dtype == torch.uint8:
-        places = torch.arange(8, dtype=torch.uint8, device=value.device)
-        return (value[..., None] >> places & 1).flatten(-2).float()
-    if value.is_floating_point() or value.dtype == torch.bool:
+    if value.is_floating_point() or value.dtype == torch.bool or (name in _FEATURES and value.dtype == torch.uint8):
         return value
     return value.float() if value.device.type == "mps" else value.double()
 
@@ -111,6 +111,7 @@ def gather_inputs(x: Any, y: Any, **optional: Any) -> Inputs:
     """Check everything that shapes and types can tell, without reading a value."""
     given = as_tensors({"x": x, "y": y, **optional})
     edges = _edges(given)
+    given |= {name: given[name][:, 0] for name, points in (("x", x), ("y", y)) if _is_opencv_column(points, given)}
     if x is None and y is None and edges:
         x, y = _nodes(given, *edges)
     elif x is None or y is None:
@@ -133,6 +134,16 @@ def gather_inputs(x: Any, y: Any, **optional: Any) -> Inputs:
         x, y, x_mask, y_mask = x[None], y[None], x_mask[None], y_mask[None]
         rest = [None if value is None else value[None] for value in rest]
     return Inputs(x, y, x_mask, y_mask, unary, edge, shift, rest[0], rest[1], rest[2], bool(lead), rest[3], rest[4])
+
+
+def _is_opencv_column(points: Any, given: dict[str, Tensor]) -> bool:
+    """OpenCV gives N points as an (N, 1, 2) array. A batch of single points comes as a tensor, or with a mask."""
+    batched = any(
+        value.ndim == (2 if name in ("x_mask", "y_mask", "known") else 3)
+        for name, value in given.items()
+        if name not in "xy"
+    )
+    return isinstance(points, np.ndarray) and points.ndim == 3 and points.shape[1] == 1 and not batched
 
 
 def _edges(given: dict[str, Tensor]) -> list[Tensor]:
@@ -176,12 +187,25 @@ def _descriptors(given: dict[str, Tensor], x: Tensor, y: Tensor) -> list[Tensor 
             raise ValueError(
                 f"{name} must have shape ({expected}, c), a row for each point; got {tuple(given[name].shape)}"
             )
-    if (widths := [given[name].shape[-1] for name in _FEATURES])[0] != widths[1]:
+    sides = _unpacked([given[name] for name in _FEATURES])
+    if (widths := [side.shape[-1] for side in sides])[0] != widths[1]:
         raise ValueError(
             f"x_features and y_features must be of one kind and width; got {widths[0]} and {widths[1]} values "
             "(uint8 counts as 8 packed bits)"
         )
-    return [given[name] for name in _FEATURES]
+    return list(sides)
+
+
+def _unpacked(sides: list[Tensor]) -> list[Tensor]:
+    """uint8 is packed bits, but for SIFT's 128 counts. Few of those reach 128, where half of all bytes of bits do."""
+    counts = sides[0].shape[-1] == sides[1].shape[-1] == _SIFT
+    if counts and readable(sides[0]):
+        counts = all(side.dtype != torch.uint8 or 4 * (side > 127).sum() <= (side > 0).sum() for side in sides)
+    places = torch.arange(8, dtype=torch.uint8, device=sides[0].device)
+    return [
+        side if side.dtype != torch.uint8 else (side if counts else (side[..., None] >> places & 1).flatten(-2)).float()
+        for side in sides
+    ]
 
 
 def _point_sets(x: Tensor, y: Tensor, has_unary: bool) -> tuple[Tensor, Tensor]:

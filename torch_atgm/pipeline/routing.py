@@ -15,7 +15,8 @@ from torch_atgm.search.effort import FALLBACK_ENTRIES
 from torch_atgm.solver.steps import step_bytes
 from torch_atgm.tensors import to_host
 
-# The steps have settled a pair if they are this sure of the average point, and match this share of the smaller set.
+# The steps have settled a pair if they are this sure of the average point, and match this share of the smaller set,
+# mostly as the features would by themselves. On geometry alone, the search is the stronger.
 _SURE, _MATCHED = 0.85, 0.3
 
 
@@ -51,19 +52,20 @@ def _takes_steps(chunk: Chunk, options: Options) -> bool:
 def _settled(steps: StepOutputs) -> Tensor:
     assigner, expected = steps.problem.assigner, steps.confidence().sum(1)
     fewer = torch.minimum(assigner.rows, assigner.columns)
-    return (expected >= _SURE * (steps.indices >= 0).sum(1)) & (expected >= _MATCHED * fewer)
+    made = (steps.indices >= 0).sum(1)
+    return (expected >= _SURE * made) & (expected >= _MATCHED * fewer) & steps.led
 
 
 def _overruling(steps: StepOutputs, found: list[Outputs]) -> list[Outputs]:
-    """Those of the search's answers that geometry is decisive about, and that expect more of their matches right."""
+    """Those of the search's answers that geometry is decisive about."""
     last = {pair: part for part in found for pair in part.chunk.members}
     standing = []
     for part in found:
         places = [steps.chunk.members.index(pair) for pair in part.chunk.members]
         with torch.no_grad():
             wins = part.geometric_evidence() > JUDGE.decisive
-            if steps.chunk.large:  # there the steps weigh each descriptor better than the search does
-                wins &= part.confidence().sum(1) > 1.25 * steps.confidence().sum(1)
+            if steps.chunk.large:  # there the steps weigh good descriptors better than the search does
+                wins &= ~steps.led | (part.confidence().sum(1) > 1.25 * steps.confidence().sum(1))
         stands = [k for k, won in enumerate(to_host(wins)) if won and last[part.chunk.members[k]] is part]
         standing += [Overruled(part, steps, places, stands)] if stands else []
     return list(standing)

@@ -12,11 +12,11 @@ from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.maps import Bend, Motion
 from torch_atgm.geometry.moving_fit import MovingMap
+from torch_atgm.geometry.student import student_level, student_surprise
 from torch_atgm.pipeline.batching import Chunk
 from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.search.answer import SparseAnswer
 from torch_atgm.search.constants import LOCAL
-from torch_atgm.search.large.local_warp import student_level
 from torch_atgm.search.large.refinement import Refined
 from torch_atgm.search.motions import fit_motion
 from torch_atgm.search.small.posterior import CERTAIN, SINKHORN_ITERATIONS
@@ -102,8 +102,8 @@ class SparseOutputs(Outputs):
         pair, (_, variance, odds), freedom = self._answer.pair, self._held_out, LOCAL.tail_freedom
         variance, dim = variance[rows], pair.x.dim  # type: ignore[index]
         density = torch.from_numpy(pair.y.density)[columns]  # type: ignore[index]
-        level = student_level(dim) - dim / 2 * variance.log() + odds[rows] - density.log()  # type: ignore[index]
-        near = level - (freedom + dim) / 2 * (squared.clamp_min(0) / (freedom * variance)).log1p()
+        level = student_level(freedom, dim) - dim / 2 * variance.log() + odds[rows] - density.log()  # type: ignore[index]
+        near = level - student_surprise(squared.clamp_min(0) / variance, freedom, dim)
         # A stray may be any point of y.
         costs = -torch.logaddexp(near, near.new_tensor(-math.log(len(pair.y)) - 3))
         costs = _on_cpu(self.chunk.geometry) * costs - pair.price

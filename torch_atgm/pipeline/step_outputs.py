@@ -42,7 +42,10 @@ class _Explained(Outputs):
 
 
 class StepOutputs(_Explained):
-    """Runs the steps. The search's model explains their answer only when a field needs that."""
+    """Runs the steps. The search's model explains their answer only when a field needs that.
+
+    The features have `led`, (B,), where most matches are their row's cheapest.
+    """
 
     def __init__(self, chunk: Chunk, options: Options, settings: Settings, dtype: torch.dtype) -> None:
         problem, self._options = chunk.problem.densified(dtype), options
@@ -70,6 +73,9 @@ class StepOutputs(_Explained):
         self.log_probs = soft_match(pairs, settings.network, settings.temperature)
         matrix = hard_match(self.log_probs.detach(), pairs.allowed, options.partial, options.lap)
         super().__init__(chunk, to_indices(matrix), settings.temperature)
+        assert unary is not None
+        least = unary.detach().masked_fill(~pairs.allowed, torch.inf).min(2)
+        self.led = 2 * (least.indices == self.indices).sum(1) > (self.indices >= 0).sum(1)
 
     def explain_by(self, outputs: Outputs) -> None:
         self.explanation = outputs

@@ -55,7 +55,7 @@ class UnaryConstants(NamedTuple):
     # The slope of costs that show no sign of being more than noise.
     least_slope: float = 0.125
     # How many standard errors of a lead are put down to chance. More ignores weak features; fewer believes noise.
-    accident: float = 1.5
+    accident: float = 2.5
     # With `partial`, features match what the warp leaves, so it need not stretch to claim every point: the prior on
     # its share is vague, with this many inliers and strays, and its credit is smaller.
     partial_share: float = 2.0

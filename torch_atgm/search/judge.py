@@ -102,9 +102,9 @@ def _point_nats(pair: HostPair, proposal: Proposal, rows: Integers, nearest: Int
     counted = np.clip(np.arange(len(rows), 0, -1) - proposal.fitted, 0, 1)  # the best were fitted
     nats = np.log1p(_SHARES[:, None, None] * (ratios - 1)) @ counted
     share, noise = np.unravel_index(nats.argmax(), nats.shape)
-    # Under much noise, all that evenly spaced points can show is that the sets overlap.
+    # Under much noise, all that even samplings can show is that the sets overlap.
     return (
-        float(nats[:, : -2 if pair.even and pair.unary is None else None].max()),
+        float(nats[:, : -2 if (pair.even or pair.thin) and pair.unary is None else None].max()),
         float(_NOISES[noise]),
         float(_SHARES[share]),
     )
@@ -128,18 +128,16 @@ def _edges_length(y: Cloud, starts: Integers) -> Floats:
     return np.asarray(np.linalg.norm(y.points[y.graph[starts, min(2, len(y) - 1)]] - y.points[starts], axis=1))
 
 
-def closeness(surface: Surface, points: Floats) -> Floats:
-    """The log of how many times nearer than a neighbourhood's width each of the `points` is to the `surface`."""
-    return np.asarray(-np.log(surface.heights(points).clip(JUDGE.least_height, 1)))
-
-
 def _shape(pair: HostPair, placed: Floats) -> tuple[float, float]:
-    """How closely the sets lie on each other, for each sample of the smaller, and its variance between samples."""
-    ways = [closeness(pair.surface, placed[some_rows(len(placed), _PROBES)])]
-    ways.append(closeness(Surface(placed), pair.y.points[some_rows(len(pair.y), _PROBES)]))
-    # Both ways must hold, since a shrunken set lies on anything.
-    total = math.sqrt(ways[0].mean() * len(pair.x) * ways[1].mean() * len(pair.y))
-    return total / pair.fewer, float(ways[len(pair.x) > len(pair.y)].var())
+    """How closely the sets lie on each other, in nats for each sample of the smaller, and its variance between them."""
+    sides = [(placed, pair.surface), (pair.y.points, Surface(placed))]
+    # A shrunken set lies on anything, so it is held to its own fineness, and must hold the other set too.
+    reach, ways = min(surface.reach for _, surface in sides), []
+    for points, surface in sides:
+        if len(points) < 2 * pair.fewer:  # a much sparser set shows no surface
+            heights = surface.heights(points[some_rows(len(points), _PROBES)]) * surface.reach / reach
+            ways.append(-np.log(heights.clip(JUDGE.least_height, 1)))
+    return math.sqrt(ways[0].mean() * ways[-1].mean()), float(ways[0].var())
 
 
 def _patches(pair: HostPair) -> float:

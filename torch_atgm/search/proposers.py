@@ -43,7 +43,7 @@ def carrier(fit: Motion | Bend | Refined) -> Carry:
 
 def _whitened(cloud: Cloud) -> tuple[Cloud, Floats]:
     """With equal spread in every direction, and the log of the map that does so."""
-    variances, axes = np.linalg.eigh(np.cov(cloud.points.T))
+    variances, axes = np.linalg.eigh(np.cov(cloud.points.T, bias=True))
     logs = -np.log(cloud.dim * np.maximum(variances, 1e-4)) / 2
     return Cloud(cloud.points @ (axes * np.exp(logs) @ axes.T)), axes * logs @ axes.T
 

@@ -9,7 +9,17 @@ from torch_atgm.files.atomic import replacing
 from torch_atgm.files.csv_output import csv_text
 from torch_atgm.learning.lightning.task import from_all_processes
 
-_COLUMNS = ("pair", "name", "source", "target", "confidence", "source_label", "target_label")
+_COLUMNS = (
+    "pair",
+    "name",
+    "source",
+    "target",
+    "confidence",
+    "source_label",
+    "target_label",
+    "source_name",
+    "target_name",
+)
 
 
 class GainReport(Callback):

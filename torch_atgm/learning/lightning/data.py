@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal
 
 from numpy.random import Generator
@@ -10,6 +12,7 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from torch_atgm import datasets
+from torch_atgm.datasets.folder import Survey, survey_folder
 from torch_atgm.datasets.pair import Pair
 from torch_atgm.datasets.splits import CategoryPairs, Split
 from torch_atgm.learning.lightning.samples import Augmentation, Protocol, Sample, Samples, collate
@@ -78,6 +81,7 @@ class KeypointData(LightningDataModule):
         batch_size: int = 32,
         num_workers: int = 0,
     ) -> None:
+        settings = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
         check_choice("name", name, Name)
         check_choice("keypoints", keypoints, Filter)
@@ -86,6 +90,7 @@ class KeypointData(LightningDataModule):
             raise ValueError(f"only willow can be downloaded; put {name} under `root` yourself")
         self._name, self._options, self._download = name, options or {}, download
         self._root = root or os.environ.get("ATGM_DATA", "data")
+        self.settings = settings | {"root": root and str(Path(root).expanduser().resolve())}
         self._protocol = Protocol(
             keypoints == "intersection", source_inliers, outliers, clutter, protocol == "thinkmatch", least_common
         )
@@ -114,6 +119,10 @@ class KeypointData(LightningDataModule):
             return partial(_listed, pairs), len(pairs)
         return partial(_drawn, pairs), count
 
+    def survey(self) -> Survey:
+        """What a folder holds."""
+        return survey_folder(self._root, **self._options)
+
     def feature_dim(self) -> int:
         """The channels of the data's own node features, or 0."""
         if self._name != "folder":
@@ -137,7 +146,10 @@ class KeypointData(LightningDataModule):
         # The epoch keeps a resumed run from meeting the first epochs' pairs again.
         seed = _SPLITS.index(split), trainer.current_epoch if training and trainer else 0
         samples = Samples(*self._source(split), seed, self._protocol, self._augmentation if training else None, shuffle)
-        model = getattr(trainer.lightning_module, "model", None) if trainer else None
+        return self._batches(samples)
+
+    def _batches(self, samples: Samples) -> DataLoader[Sample]:
+        model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
         collate_fn = partial(collate, image_size=getattr(model, "image_size", None))
         return DataLoader(samples, collate_fn=collate_fn, **self._loader_options)
 
@@ -151,7 +163,14 @@ class KeypointData(LightningDataModule):
         return self._loader("test")
 
     def predict_dataloader(self) -> DataLoader[Sample]:
-        return self._loader("test", shuffle=False)
+        if self._name != "folder" or self.survey().labelled:
+            return self._loader("test", shuffle=False)
+        # Without labels there is nothing to split or to filter by.
+        pairs = datasets.read_folder(self._root, "all", **self._options)
+        source = partial(_listed, pairs), min(len(pairs), self._counts["test"] or len(pairs))
+        return self._batches(
+            Samples(*source, (0,), replace(self._protocol, intersection=False, least_common=0), None, False)
+        )
 
 
 def _generated(generate: Callable[[Generator], Pair], _number: int, rng: Generator) -> Pair:

@@ -38,24 +38,40 @@ class Muon(Optimizer):
                     if not (state := self.state[matrix]):
                         state["momentum_buffer"] = torch.zeros_like(matrix)
                     momentum = state["momentum_buffer"]
-                    ahead = matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM)
+                    # A matrix that took no part has a gradient of zeros under DDP, and must rest as with None.
+                    used = matrix.grad.any().to(matrix.dtype)
+                    ahead = matrix.grad.lerp(momentum.lerp_(matrix.grad, (1 - _MOMENTUM) * used), _MOMENTUM)
                     change = _ADAMW_STEP * max(matrix.shape) ** 0.5 * _orthogonalised(ahead.float())
-                    matrix -= group["lr"] * (change + group["weight_decay"] * matrix)
+                    matrix -= used * group["lr"] * (change + group["weight_decay"] * matrix)
         return loss
 
 
 class JointOptimizer(Optimizer):
-    """Holds the groups and the state of its `parts`, so that schedules and checkpoints see them all."""
+    """Holds the groups and the state of its `parts`, so that schedules and checkpoints see them all.
+
+    A group that is added later goes to the first part.
+    """
 
     def __init__(self, *parts: Optimizer) -> None:
+        self._parts, self._owners = parts, [k for k, part in enumerate(parts) for _ in part.param_groups]
         super().__init__([group for part in parts for group in part.param_groups], {})
-        self._parts = parts
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_parts": self._parts, "_owners": self._owners}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        if len(self.param_groups) > len(self._owners):
+            self._owners.append(0)
+            param_group |= self._parts[0].defaults | param_group
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        groups = iter(self.param_groups)
-        for part in self._parts:  # loading a checkpoint replaces both
-            part.param_groups, part.state = [next(groups) for _ in part.param_groups], self.state
+        for k, part in enumerate(self._parts):  # loading a checkpoint replaces both
+            part.param_groups = [
+                group for group, owner in zip(self.param_groups, self._owners, strict=True) if owner == k
+            ]
+            part.state = self.state
             part.step()
         return loss

@@ -9,27 +9,23 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, distributed
 
-from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.functional import linear_assignment
 from torch_atgm.learning import storage
+from torch_atgm.learning.encoders.weights import TemplateWeights
 from torch_atgm.learning.lightning.optimizer import JointOptimizer, Muon
 from torch_atgm.learning.lightning.samples import Batch
-from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss, plain_cross_entropy
+from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss
 from torch_atgm.learning.metrics import LEAST_PROBABILITY, match_scores
 from torch_atgm.learning.model import MatchingModel
-from torch_atgm.learning.shape_mixture import ShapeMixture
-from torch_atgm.learning.weights import TemplateWeights
-from torch_atgm.model.unary import UNARY_NATS
+from torch_atgm.learning.naming.shapes import ShapeMixture
 from torch_atgm.options import check_choice
-from torch_atgm.tensors import outer_mask, without_autocast
 
 Loss = Literal["cross_entropy", "hamming", "unary"]
 Item = TypeVar("Item")
 
-_UNARY_SINKHORN_ITERATIONS = 10
 # Matrices with fewer rows or columns are inputs or outputs, which Muon does not suit.
 _HIDDEN = 32
-SETTINGS = "torch_atgm_task"
+SETTINGS, DATA_SETTINGS = "torch_atgm_task", "torch_atgm_data"
 
 
 def from_all_processes(items: list[Item]) -> list[Item]:
@@ -76,7 +72,7 @@ class MatchingTask(LightningModule):
     ) -> None:
         super().__init__()
         check_choice("loss", loss, Loss)
-        if (loss == "unary" or unary_loss_weight) and model.metric is None and model.namer is None:
+        if (loss == "unary" or unary_loss_weight) and not model.has_unary:
             raise ValueError(
                 "a loss on the unary needs node features: set the model's feature_dim, geometry or backbone"
             )
@@ -121,29 +117,12 @@ class MatchingTask(LightningModule):
                 "Use 16-mixed, bf16-mixed or bf16-true"
             )
 
-    @property
-    def _has_dustbin(self) -> bool:
-        model = self.model
-        return model.dustbin is not None or (model.namer is not None and bool(model.config["layer"].get("partial")))
-
-    def _sinkhorn(self, unary: Tensor, batch: Batch) -> Tensor:
-        """The log-probabilities of the unary without the layer."""
-        allowed = outer_mask(batch.source.mask, batch.target.mask)
-        nats = UNARY_NATS * (unary.double() if unary.is_cpu else unary.float())
-        with without_autocast(unary.device):
-            return log_sinkhorn(-nats, allowed, "partial" if self._has_dustbin else "wide", _UNARY_SINKHORN_ITERATIONS)
-
-    def _unary_loss(self, inputs: dict[str, Tensor], batch: Batch) -> Tensor:
-        if self.model.namer is not None:
-            return (self.model._naming_loss(batch.source) + self.model._naming_loss(batch.target)) / 2
-        return plain_cross_entropy(self._sinkhorn(inputs["unary"], batch), batch.truth, batch.source.mask)
-
     def _without_layer(self, unary: Tensor, batch: Batch) -> Tensor:
         """One assignment on the unary; with a dustbin, on Sinkhorn's probabilities, of which the low ones drop out."""
-        if self._has_dustbin:
-            unary = (LEAST_PROBABILITY - self._sinkhorn(unary, batch).exp()).clamp_max(0)
+        if self.model.unary_leaves_out:
+            unary = (LEAST_PROBABILITY - self.model._unary_alone(unary, batch.source, batch.target).exp()).clamp_max(0)
         matrix = linear_assignment(unary, x_mask=batch.source.mask, y_mask=batch.target.mask)
-        chosen = (matrix * (unary < 0) if self._has_dustbin else matrix).max(-1)
+        chosen = (matrix * (unary < 0) if self.model.unary_leaves_out else matrix).max(-1)
         return chosen.indices.masked_fill(chosen.values == 0, -1)
 
     def _layer_loss(self, inputs: dict[str, Tensor], batch: Batch) -> Tensor:
@@ -154,11 +133,10 @@ class MatchingTask(LightningModule):
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         through_layer = self._loss != "unary" and self.global_step % self._layer_every == 0
-        needs_inputs = through_layer or self.model.namer is None
-        inputs = self.model._layer_inputs(batch.source, batch.target) if needs_inputs else {}
+        inputs = self.model._layer_inputs(batch.source, batch.target) if through_layer else {}
         loss = self._layer_loss(inputs, batch) if through_layer else self.model.log_scales.new_zeros(())
         if weight := self._unary_loss_weight + (self._loss == "unary"):
-            loss = loss + weight * self._unary_loss(inputs, batch)
+            loss = loss + weight * self.model._unary_loss(batch.source, batch.target, batch.truth, inputs)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.truth))
         # DDP insists on a gradient for every parameter, and a loss or a batch may leave some unused.
         return loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters() if parameter.requires_grad)
@@ -207,6 +185,7 @@ class MatchingTask(LightningModule):
         matching = self.model._solve(source, target, self.model._layer_inputs(source, target))
         indices, confidence = matching.indices.tolist(), matching.confidence.tolist()
         source_labels, target_labels = source.labels.tolist(), target.labels.tolist()
+        names = dict(enumerate(self.model.config.get("names") or ()))
         return [
             {
                 "pair": batch.numbers[k],
@@ -216,6 +195,8 @@ class MatchingTask(LightningModule):
                 "confidence": round(confidence[k][row], 4),
                 "source_label": source_labels[k][row],
                 "target_label": target_labels[k][indices[k][row]] if indices[k][row] >= 0 else -1,
+                "source_name": names.get(source_labels[k][row], ""),
+                "target_name": names.get(target_labels[k][indices[k][row]], "") if indices[k][row] >= 0 else "",
             }
             for k, row in source.mask.nonzero().tolist()
         ]
@@ -246,6 +227,8 @@ class MatchingTask(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[storage.KEY] = storage.describe(self.model)
         checkpoint[SETTINGS] = self._settings
+        if settings := getattr(getattr(self._trainer, "datamodule", None), "settings", None):
+            checkpoint[DATA_SETTINGS] = storage.plain(settings)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         storage.check_format(checkpoint, "the checkpoint")

@@ -7,7 +7,6 @@ A match then costs, against leaving the point out,
 where T is Student's distribution, and the noise and the share p of matched points are those of the neighbourhood.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import torch
 
 from torch_atgm.geometry.cloud import Floats, Integers, blocks
 from torch_atgm.geometry.moving_fit import MovingMap
+from torch_atgm.geometry.student import student_level
 from torch_atgm.search.constants import LOCAL
 from torch_atgm.search.pair import HostPair
 
@@ -92,12 +92,6 @@ class LocalWarp:
         return Placement(rows, groups, placed, noise * (1 + leverage), share[rows])
 
 
-def student_level(dim: int) -> float:
-    """The log density at the centre, for a variance of 1."""
-    freedom = LOCAL.tail_freedom
-    return math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2) - dim / 2 * math.log(freedom * math.pi)
-
-
 def log_student(squared: Floats, variance: Floats, dim: int) -> Floats:
-    freedom, level = LOCAL.tail_freedom, student_level(dim) - dim / 2 * np.log(variance)
+    freedom, level = LOCAL.tail_freedom, student_level(LOCAL.tail_freedom, dim) - dim / 2 * np.log(variance)
     return np.asarray(level - (freedom + dim) / 2 * np.log1p(squared / (freedom * variance)))

@@ -31,6 +31,7 @@ class DenseAnswer(NamedTuple):
 def search(problem: Problem, effort: Effort) -> DenseAnswer:
     with torch.inference_mode():  # small operations are a quarter faster
         energy, pool, seeds = _explored(Energy(problem.on_host()), effort)
+        pool = stages.within_limits(energy, pool)
         indices = pool.indices[:, 0] if pool.energy.shape[1] == 1 else vote(energy, pool)
         unexplained = [pair for pair, found in seeds.items() if _contradicted(pool, pair, found)]
 

@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.search.constants import LIKENESS
 from torch_atgm.search.effort import Effort
 from torch_atgm.search.limits import clearly_beyond_limits
 from torch_atgm.search.patterns import Seed, find_patches, scans
 from torch_atgm.search.small.candidates import Candidates
-from torch_atgm.search.small.descent import Step, descend
+from torch_atgm.search.small.descent import BEYOND_LIMIT, Step, descend
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.posterior import warp_evidence
 from torch_atgm.search.small.relaxation import graduate
@@ -179,3 +180,15 @@ def with_edges(energy: Energy, effort: Effort, active: Tensor, pool: Candidates)
         return pool
     relaxed = graduate(energy, energy.edges, pool.first(1), effort.frank_wolfe_steps)
     return pooled(pool, descend(energy, Candidates.of(relaxed, pool.signs[:, :1], 1.0), [], active))
+
+
+def within_limits(energy: Energy, pool: Candidates) -> Candidates:
+    """A pair whose every warp is barred gets none, and the match of its sets as they stand."""
+    barred = pool.energy[:, :1] > BEYOND_LIMIT / 2
+    if not barred.any():
+        return pool
+    problem = energy.problem
+    indices = problem.assign(energy.with_unary(squared_distances(problem.x, problem.y)[:, None], -1))
+    plain = Candidates.of(indices, flips(energy)[:1], energy.model.usual_stiffness)
+    plain = plain._replace(inliers=torch.zeros_like(plain.inliers), energy=energy.node_energy(indices))
+    return pooled(pool, _only(plain, barred))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 NAME = "dinov2_small"
 _REPOSITORY, _FILE = "facebook/dinov2-small", "model.safetensors"
+_REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 _WIDTH, _HEADS, _DEPTH, _PATCH, _GRID = 384, 6, 12, 14, 37
 _TAPS = (7, 9, 11)
 
@@ -53,8 +54,8 @@ def _read(weights: str | Path) -> dict[str, Tensor]:
         raise ImportError(f"the weights of {NAME} need torch-atgm's 'train' extra") from error
     if weights == "DEFAULT":
         try:
-            weights = hf_hub_download(_REPOSITORY, _FILE)
-        except OSError as error:
+            weights = hf_hub_download(_REPOSITORY, _FILE, revision=_REVISION)
+        except Exception as error:  # a dropped connection comes as the error of whichever client the hub uses
             raise OSError(f"could not download the weights of {NAME} ({error}); pass a local file instead") from error
     try:
         return _renamed(load_file(weights))

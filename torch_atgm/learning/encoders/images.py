@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_atgm.learning import dinov2
+from torch_atgm.learning.encoders import dinov2
 
 _RESNET = ("layer2", "layer3", "layer4")
 # The feature maps sampled from each torchvision network, at strides of about 8, 16 and 32.

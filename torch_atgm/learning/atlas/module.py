@@ -13,8 +13,8 @@ from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
 from torch_atgm.assignment.solve import solve
 from torch_atgm.functional import match
 from torch_atgm.geometry.frames import Frame, normalise
-from torch_atgm.learning.atlas_fit import fit_shape
-from torch_atgm.learning.atlas_search import Estimate, Shape, bent, log_ratios, marginals, search
+from torch_atgm.learning.atlas.fit import fit_shape
+from torch_atgm.learning.atlas.search import Estimate, Shape, bent, log_ratios, marginals, search
 from torch_atgm.matching import Matching
 from torch_atgm.options import check_number
 from torch_atgm.pipeline.inputs import as_tensor
@@ -118,6 +118,7 @@ class Atlas(nn.Module):
         mirror: bool | None = None,
         partial: bool = True,
         unmatched_cost: float = 3.0,
+        progress: bool = False,
     ) -> Matching:
         """Name the (n, d) points `y`. The result has a row for each of `names`.
 
@@ -126,6 +127,7 @@ class Atlas(nn.Module):
             mirror: whether y may be a mirror image. By default it may if any labelled set was.
             partial: whether names and points may stay unmatched.
             unmatched_cost: with `partial`, a name is given if its probability is above exp(-`unmatched_cost`).
+            progress: whether a long search shows its progress on standard error.
         """
         check_number("max_rotation", max_rotation, 0, 180, "degrees from 0 to 180")
         check_number("unmatched_cost", unmatched_cost, 0, math.inf, "a number, 0 or more")
@@ -139,9 +141,9 @@ class Atlas(nn.Module):
         points, mirror = frame.points[0], bool(self.mirrored > 0) if mirror is None else mirror
         with torch.no_grad():
             # The layer's seeds find what no start at the centre would: a part, or a shape in much clutter.
-            hint = match(shape.mean, points, partial=True, max_rotation=max_rotation, mirror=mirror)
+            hint = match(shape.mean, points, partial=True, max_rotation=max_rotation, mirror=mirror, progress=progress)
             estimate, soft, odds = search(
-                Shape(*(part.detach() for part in shape)), points.detach(), max_rotation, mirror, hint
+                Shape(*(part.detach() for part in shape)), points.detach(), max_rotation, mirror, hint, progress
             )
 
         # One more step from the answer carries the gradient.

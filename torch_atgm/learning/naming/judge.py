@@ -7,7 +7,7 @@ leg is the left, where a likelihood must explain every coordinate.
 import torch
 from torch import Tensor, nn
 
-from torch_atgm.learning.naming_search import Candidates, likeliest, rising_gumbel
+from torch_atgm.learning.naming.search import Candidates, likeliest, rising_gumbel
 
 _WIDTH, _SHORT, _RIVALS = 192, 0.05, 32
 # In training so many of the points are hidden from it, or it learns the sets by heart.

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
+from tqdm import tqdm
 
 from torch_atgm.geometry.poses import mirror_signs
 from torch_atgm.geometry.similarity import fit_similarity
+from torch_atgm.geometry.student import student_level, student_surprise
 from torch_atgm.matching import Matching
 
 # Each step's blur, in RMS radii, and how many starts go on after it. Above the blur that follows, nothing bends.
@@ -70,12 +72,11 @@ def log_ratios(shape: Shape, estimate: Estimate, y: Tensor, blur: float = 0.0) -
         .square()
         .sum(2)
     )
-    level = math.lgamma((_FREEDOM + dim) / 2) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(_FREEDOM * math.pi)
-    level = level + shape.seen - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    level = student_level(_FREEDOM, dim) + shape.seen - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     # Densities are compared in y's own frame, so that shrinking it gains nothing.
     level = level + torch.linalg.slogdet(estimate.linear).logabsdet[:, None]
     clutter = (shape.clutter.clamp_min(_CLUTTER) * len(y)).log() + _log_density(y)
-    return level[..., None] - (_FREEDOM + dim) / 2 * (squared / _FREEDOM).log1p() - clutter
+    return level[..., None] - student_surprise(squared, _FREEDOM, dim) - clutter
 
 
 def _log_density(y: Tensor) -> Tensor:
@@ -179,7 +180,7 @@ def _turns(mean: np.ndarray, y: np.ndarray, limit: float) -> np.ndarray:
 
 @torch.no_grad()
 def search(
-    shape: Shape, y: Tensor, max_rotation: float, mirror: bool, hint: Matching
+    shape: Shape, y: Tensor, max_rotation: float, mirror: bool, hint: Matching, progress: bool = False
 ) -> tuple[Estimate, Tensor, Tensor]:
     """For normalised (n, d) `y`: the best few estimates, their soft matches, and their log-odds against clutter.
 
@@ -210,7 +211,7 @@ def search(
     estimate, signs, most = Estimate(*(part.float() for part in estimate)), signs.float(), points.new_tensor(limit)
     soft = marginals(log_ratios(shape, estimate, points, _SCHEDULE[0][0]), 3)[0]
     hinted = False
-    for blur, survivors in _SCHEDULE[1:]:
+    for blur, survivors in tqdm(_SCHEDULE[1:], "naming", delay=1, leave=False, disable=not progress):
         if blur < _RIGID_BLUR and not hinted:
             flipped = bool(torch.linalg.det(hint.transform.matrix) < 0)
             estimate, hinted = estimate.take(torch.arange(len(signs) + 1) % len(signs)), True

@@ -1,0 +1,105 @@
+"""Training on a folder of one's own, and using what comes of it."""
+
+import copy
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch_atgm.learning.backbones import EfficientNetLite0
+
+from tests.test_cli import atgm, column  # noqa: F401
+from torch_atgm.learning import MatchingModel, load_model, save_model
+from torch_atgm.learning.encoders import dinov2
+from torch_atgm.learning.lightning.optimizer import JointOptimizer, Muon
+
+# ruff: noqa: F811
+NAMES = ["nose", "left ear", "right ear", "tail", "paw"]
+BRIEFLY = "--trainer.max_epochs=1", "--data.pairs_per_epoch=32", "--data.val_pairs=8", "--data.test_pairs=8"
+
+
+def folder(rng, name, dim, labelled=True):
+    Path(name).mkdir()
+    shape = 40 * np.random.default_rng(1).random((5, dim)) + 10
+    for k in range(8):
+        rows = [[NAMES[j]] * labelled + list(shape[j] + rng.normal(0, 0.3, dim)) for j in rng.permutation(5)]
+        with Path(name, f"{k}.csv").open("w") as file:
+            csv.writer(file).writerows([["label"] * labelled + list("xyz"[:dim]), *rows])
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_one_command_trains_and_its_model_matches_names_and_predicts(atgm, rng, dim):
+    folder(rng, "marked", dim)
+    folder(rng, "new", dim, labelled=False)
+    assert (
+        atgm(
+            "train",
+            "fit",
+            "--config",
+            "folder",
+            "--data.root",
+            "marked",
+            *BRIEFLY,
+            "--trainer.max_epochs=4",
+            "--data.batch_size=4",
+        )[0]
+        == 0
+    )
+    (model,) = Path("runs").glob("**/best.ckpt")
+    truth = column(Path("marked/7.csv").read_text(), "label")
+    assert column(atgm("label", "marked/7.csv", "--model", model)[1], "label") == truth
+    assert sorted(column(atgm("match", "new/0.csv", "new/1.csv", "--model", model)[1])) == list(range(5))
+
+    assert atgm("train", "predict", "--ckpt_path", model)[0] == 0  # it brings its data
+    assert set(column(next(Path("runs").glob("**/predictions.csv")).read_text(), "source_name")) == set(NAMES)
+    assert atgm("train", "predict", "--ckpt_path", model, "--data.root", "new")[0] == 0
+    model.write_bytes(model.read_bytes()[:2000])
+    assert "best.ckpt is damaged" in atgm("train", "test", "--ckpt_path", model)[2]
+
+
+def test_a_shipped_config_gives_way_to_the_users_labels(atgm, rng):
+    folder(rng, "marked", 2)
+    own = "--data.name=folder", "--data.root=marked", "--matcher.shapes=2", "--matcher.judge=false"
+    assert atgm("train", "fit", "--config", "birds_unfiltered", *own, *BRIEFLY)[0] == 0
+    (path,) = Path("runs").glob("**/last.ckpt")
+    names, pairs = load_model(path).config["names"], torch.load(path)["torch_atgm_data"]["left_right"]
+    assert load_model(path).config["landmarks"] == 5 and [[names[k] for k in pair] for pair in pairs] == [NAMES[1:3]]
+
+
+def test_the_steps_network_trains_and_is_saved(atgm, rng):
+    layer = '--matcher.layer={"method": "frank_wolfe", "learn_weights": true, "unary_scale": "auto"}'
+    assert atgm("train", "fit", "--matcher.geometry=true", layer, *BRIEFLY)[0] == 0
+    trained, fresh = load_model(next(Path("runs").glob("**/last.ckpt"))), MatchingModel(layer={"learn_weights": True})
+    assert not torch.equal(trained.network["block0_edge_in"], fresh.network["block0_edge_in"])
+
+
+def test_a_model_on_the_packages_efficientnet_matches_from_the_command_line(atgm, rng):
+    folder(rng, "marked", 2)
+    for k in range(2):
+        Image.fromarray(rng.integers(0, 255, (64, 64, 3), np.uint8)).save(f"marked/{k}.png")
+    save_model(MatchingModel(backbone=EfficientNetLite0(), image_size=64), "model.pt")
+    assert sorted(column(atgm("match", "marked/0.csv", "marked/1.csv", "--model", "model.pt")[1])) == list(range(5))
+
+
+def test_a_dropped_download_names_the_weights(monkeypatch):
+    def dropped(*_, revision):
+        raise RuntimeError(f"peer closed the connection to {revision}")
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", dropped)
+    with pytest.raises(OSError, match=r"could not download the weights of dinov2_small.*[0-9a-f]{40}"):
+        dinov2.Dinov2("DEFAULT")
+
+
+def test_a_joint_optimiser_takes_later_groups_survives_a_copy_and_rests_unused_matrices():
+    bias, matrix, late = (torch.nn.Parameter(torch.ones(shape)) for shape in (3, (3, 3), 2))
+    optimizer = JointOptimizer(torch.optim.AdamW([bias]), Muon([matrix], 0.1, 0.1))
+    optimizer.add_param_group({"params": [late]})
+    optimizer, bias, matrix, late = copy.deepcopy((optimizer, bias, matrix, late))
+    (bias.sum() + matrix.sum() + late.sum()).backward()
+    optimizer.step()
+    assert all((part < 1).all() for part in (bias, matrix, late))
+    before, matrix.grad = matrix.clone(), torch.zeros(3, 3)
+    optimizer.step()
+    assert torch.equal(matrix, before)

@@ -1,0 +1,1 @@
+"""Networks that give the layer its node features, unary costs and weights."""
