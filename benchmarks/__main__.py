@@ -6,17 +6,30 @@ from pathlib import Path
 
 from benchmarks.ablation import run_ablation
 from benchmarks.accuracy import run_accuracy
+from benchmarks.bird_pictures import run_bird_pictures
+from benchmarks.even import run_even
+from benchmarks.facades import run_facades
+from benchmarks.graphs import run_graphs
 from benchmarks.harness import ROOT, Run
 from benchmarks.keypoints import run_atlas, run_keypoints
 from benchmarks.large import run_large, run_photographs
 from benchmarks.learning import run_creatures, run_learning
+from benchmarks.many_sets import run_many_sets
 from benchmarks.paper import run_paper
 from benchmarks.robustness import run_robustness
 from benchmarks.scaling import run_scaling
 from benchmarks.speed import run_speed
+from benchmarks.steps import run_step_cost, run_steps
 from torch_atgm.cli.matcher import checked_device
 
 _BENCHMARKS = {
+    "steps": run_steps,
+    "step-cost": run_step_cost,
+    "facades": run_facades,
+    "bird-pictures": run_bird_pictures,
+    "even": run_even,
+    "graphs": run_graphs,
+    "many-sets": run_many_sets,
     "paper": run_paper,
     "accuracy": run_accuracy,
     "robustness": run_robustness,
@@ -30,6 +43,7 @@ _BENCHMARKS = {
     "learning": run_learning,
     "creatures": run_creatures,
 }
+_NO_QUICK_FORM = {"learning", "creatures", "keypoints", "atlas", "bird-pictures", "even"}
 
 
 def main() -> None:
@@ -45,10 +59,8 @@ def main() -> None:
     group.add_argument("--quick", action="store_true", help="one small pair a row, only to see that it runs")
     group.add_argument("--update-docs", action="store_true", help="write the tables and pictures into docs/")
     arguments = parser.parse_args()
-    if arguments.quick and {"learning", "creatures", "keypoints", "atlas"} & set(arguments.names):
-        parser.error(
-            "learning, creatures, keypoints and atlas have no quick form; try one config with training/train.py"
-        )
+    if arguments.quick and (slow := _NO_QUICK_FORM & set(arguments.names)):
+        parser.error(f"{slow.pop()} has no quick form")
     try:
         device = checked_device(arguments.device)
         run = Run(

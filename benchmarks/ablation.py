@@ -1,7 +1,7 @@
 """What each move of the search and each part of the model earns."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,8 +10,8 @@ from unittest.mock import patch
 from tqdm import tqdm
 
 from benchmarks.harness import Run, percent
-from benchmarks.suites import Suite, accuracy_suites, hard_suites
-from torch_atgm.datasets import Pair
+from benchmarks.suites import Suite, accuracy_suites, generated, hard_suites
+from torch_atgm.datasets import Pair, moving_parts_pair
 from torch_atgm.search.constants import MODEL, POSTERIOR
 from torch_atgm.search.effort import Effort
 
@@ -21,13 +21,14 @@ _SUITES = (
     "Willow+5",
     "Birds",
     "Fish outlier 3",
-    "Described, strays, unary x 1",
-    "Tissue",
+    "Cars, both sides, `partial=True`",
+    "Turned 3D, n = 100, `max_rotation=180`",
+    "Birds, unfiltered, `partial=True`",
     "Part, noise 0.02",
-    "Three shifting parts, ideal weights",
+    "Moving parts, S alone",
 )
 # Each suite is cut to about so many pairs.
-_PAIRS = 120
+_PAIRS = 300
 Variant = Callable[[], AbstractContextManager[Any]]
 
 
@@ -40,43 +41,41 @@ def _model(**changes: float) -> Variant:
     return partial(patch, "torch_atgm.search.small.energy.MODEL", MODEL._replace(**changes))
 
 
-@contextmanager
-def _fixed_unary() -> Iterator[dict[str, float]]:
-    yield {"unary_scale": 1.0}
-
-
 _VARIANTS: dict[str, Variant] = {
     "The default": nullcontext,
     "One pose, not the spread": _effort(poses=1),
+    "No glance at the first poses": _effort(first_poses=10**6),
     "No seeds": _effort(seeds=0),
     "No shaking": _effort(shakes=0),
     "No likeness": _effort(likeness=False),
     "No steps on F": _effort(edge_steps=0),
-    "No Frank-Wolfe": _effort(frank_wolfe_steps=0),
+    "No relaxation of F": _effort(frank_wolfe_steps=0),
     "The best candidate, not the vote": partial(
         patch, "torch_atgm.search.small.posterior.POSTERIOR", POSTERIOR._replace(temperature=1e-3)
     ),
     "Hardly any strays": _model(prior_inliers=1e12),
     "No prior on the pose": _model(centre_pull=0.0, scale_pull=0.0, turn_pull=0.0),
-    "`unary_scale=1`": _fixed_unary,
 }
 
 
 def _score(run: Run, suite: Suite, pairs: Sequence[Pair], variant: Variant) -> float:
-    with variant() as options:
-        arguments = suite.arguments(pairs) | (options if isinstance(options, dict) else {})
-        return percent(pairs, run.indices(pairs, **arguments))
+    with variant():
+        return percent(pairs, run.indices(pairs, **suite.arguments(pairs)), suite.f1)
 
 
 def run_ablation(run: Run) -> None:
     suites = {suite.title: suite for suite in (*accuracy_suites(run.data), *hard_suites(run.data))}
+    parts = {"edge_weights": lambda pair: 1.0 * (pair.source.labels[:, None] // 4 == pair.source.labels // 4)}
+    suites[_SUITES[-1]] = Suite(
+        _SUITES[-1], generated(moving_parts_pair, 300), {"edge_scale": 5, "prior_scale": 0.3}, given=parts
+    )
     drawn = [(suites[name], run.pairs(suites[name])) for name in _SUITES[: 1 if run.quick else None]]
     drawn = [(suite, pairs[:: max(1, len(pairs) // _PAIRS)]) for suite, pairs in drawn]
     rows = [
         [
             name,
-            *(run.figure(f"ablation {name} {s.name}", partial(_score, run, s, pairs, variant)) for s, pairs in drawn),
+            *(run.figure(f"ablation {name} {s.title}", partial(_score, run, s, pairs, variant)) for s, pairs in drawn),
         ]
         for name, variant in tqdm(_VARIANTS.items(), "ablation")
     ]
-    run.publish("ablation", ["Variant", *(suite.name for suite, _ in drawn)], rows)
+    run.publish("ablation", ["Variant", *(suite.title for suite, _ in drawn)], rows)

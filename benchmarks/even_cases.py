@@ -94,8 +94,8 @@ def films(data: Path, name: str, limited: bool) -> Iterator[Case]:
     """Cells, 8 frames apart for myoblasts and 3 for epidermis; F1. `max_shift` covers 99% of the true moves."""
     pairs = list(_frames(_files(data, f"tracks/{name}.csv")[0], 8 if name == "myoblasts" else 3))
     moves = np.concatenate([np.linalg.norm(x - y[truth], axis=1)[truth >= 0] for x, y, truth in pairs])
-    limit = {"max_shift": float(np.quantile(moves, 0.99))} if limited else {}
-    return (_by_truth(*pair, f1=True, partial=True, **limit) for pair in pairs)
+    limit: dict[str, Any] = {"max_shift": float(np.quantile(moves, 0.99))} if limited else {}
+    return (_by_truth(x, y, truth, True, partial=True, **limit) for x, y, truth in pairs)
 
 
 def markers(data: Path) -> Iterator[Case]:
@@ -120,7 +120,7 @@ def _kept(rng: Generator, points: np.ndarray, moved: np.ndarray, shares: tuple[f
     """Each side keeps its share of the points, in a random order."""
     rows, columns = (rng.permutation(len(points))[: round(share * len(points))] for share in shares)
     same = rows[:, None] == columns
-    given = {
+    given: dict[str, Any] = {
         name: options.pop(name)[side]
         for name, side in (("x_features", rows), ("y_features", columns))
         if name in options

@@ -144,7 +144,7 @@ def facade_rows(run: Run, kind: str, pairs: list[tuple[Photograph, Photograph]])
             seconds = timed(lambda: found.append(matcher(*pair)), run.device)  # noqa: B023
             indices, confidence = found[0]
             records[name].append(
-                (*judged(*pair, indices), seconds, None if confidence is None else confidence[indices >= 0])
+                (*judged(pair[0], pair[1], indices), seconds, None if confidence is None else confidence[indices >= 0])
             )
     rows: list[list[object]] = []
     for name, record in records.items():

@@ -67,7 +67,9 @@ class Run:
         with replacing(self.output / f"{name}.md") as file:
             file.write(table.encode())
         if self.update_docs:
-            replace_table(ROOT / "docs" / "benchmarks.md", name, table)
+            pages = sorted((ROOT / "docs" / "benchmarks").glob("*.md"))
+            marked = (page for page in pages if f"<!-- table: {name} -->" in page.read_text(encoding="utf-8"))
+            replace_table(next(marked, pages[0]), name, table)
 
     def picture(self, name: str) -> Path:
         return (ROOT / "docs" / "images" if self.update_docs else self.output) / f"{name}.png"

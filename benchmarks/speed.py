@@ -5,15 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pygmtools
-import torch
 from tqdm import tqdm
 
-from benchmarks.hard_cases import cosine_cost, described
 from benchmarks.harness import Run, ceiling, percent, race, timed
 from benchmarks.peers import PEERS, Matcher
 from benchmarks.suites import Suite, generated, house
-from torch_atgm import ATGMLayer, match
+from torch_atgm import match
 from torch_atgm.datasets import Pair, gaussian_pair, warped_pair
 
 
@@ -32,14 +29,6 @@ def house_pairs(run: Run) -> list[Pair]:
     return [pairs[k] for k in np.random.default_rng(run.seed).permutation(len(pairs))[: 2 if run.quick else 64]]
 
 
-def training_batch(run: Run) -> list[torch.Tensor]:
-    """x, y and a unary that wants its gradient, for 32 smoothly warped pairs of 20 points."""
-    pairs = list(generated(described, 2 if run.quick else 32, "smooth")(np.random.default_rng(run.seed)))
-    arrays = [pair.x for pair in pairs], [pair.y for pair in pairs], list(map(cosine_cost, pairs))
-    x, y, unary = (torch.tensor(np.stack(part)).float().to(run.device) for part in arrays)
-    return [x, y, unary.requires_grad_()]
-
-
 def _small_rows(run: Run) -> list[list[object]]:
     pairs = house_pairs(run)
     peers = {name: PEERS[name] for name in ("CPD", "IPFP", "RRWM")}
@@ -53,19 +42,7 @@ def _small_rows(run: Run) -> list[list[object]]:
     times = race(run, {"": lambda: [match(*pair).indices for pair in zip(xs, ys, strict=True)], **works})
     times = {name: seconds / len(pairs) for name, seconds in times.items()}
     rows.append(_row("One such pair, `match`, mean of the 64", times.pop(""), times))
-
-    x, y, unary = training_batch(run)
-
-    def ours() -> None:
-        ATGMLayer()(x, y, unary=unary).log_probs.diagonal(0, 1, 2).mean().backward()
-
-    def sinkhorn() -> None:
-        soft = pygmtools.sinkhorn(-unary, max_iter=20, tau=0.05, batched_operation=True, backend="pytorch")
-        pygmtools.hungarian(soft.detach(), backend="pytorch")
-        soft.diagonal(0, 1, 2).log().mean().backward()
-
-    times = race(run, {"": ours, "Sinkhorn and Hungarian": sinkhorn})
-    return [*rows, _row("Forward and backward with a unary, 32 pairs of 20 points", times.pop(""), times)]
+    return rows
 
 
 def _large_rows(run: Run) -> list[list[object]]:

@@ -27,7 +27,7 @@ def test_a_page_without_both_markers_is_left_alone(text, tmp_path):
 
 def test_the_docs_hold_every_published_table_once():
     sources = "".join(path.read_text() for path in (ROOT / "benchmarks").glob("*.py"))
-    page = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    page = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "docs" / "benchmarks").glob("*.md"))
     tables = re.findall(r"(?s)<!-- table: (\S+) -->\n(.*?)<!-- end -->", page)
     assert sorted(name for name, _ in tables) == sorted(re.findall(r'\.publish\(\s*"([\w-]+)"', sources))
     for name, table in tables:

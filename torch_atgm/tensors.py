@@ -101,6 +101,10 @@ def to_indices(matrix: Tensor) -> Tensor:
     return indices.masked_fill(chosen == 0, -1)
 
 
+def is_exporting() -> bool:
+    return torch.__version__ >= "2.7" and torch.compiler.is_exporting()  # torch 2.6 cannot say
+
+
 def readable(tensor: Tensor) -> bool:
     """Whether Python can look at its values for nothing."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():

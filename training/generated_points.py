@@ -183,7 +183,7 @@ def example(rng: Generator, setting: Setting) -> Example:
     learned = setting.described and setting.size <= _FEW and rng.random() < 0.35
     loose = setting.size <= _FEW and rng.random() < (0.8 if learned else 0.2 if setting.described else 0.1)
     # A body seen from its two sides shows other parts at the same places.
-    sided = rng.integers(min(m, n) - shared + 1) if learned else 0
+    sided = int(rng.integers(min(m, n) - shared + 1)) if learned else 0
     points[:sided] = points[len(points) - sided :] + 0.15 * rng.standard_normal((sided, setting.dim))
     y = _moved(rng, points, setting, loose)[columns]
     if rng.random() < 0.2:

@@ -1,4 +1,7 @@
-"""Compiling a loop with Numba, and sharing it between threads."""
+"""Compiling a loop with Numba, and sharing it between threads.
+
+Such loops go entry by entry. An assignment of one array to another takes Numba seconds to compile.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -7,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.core.event
 
 # Costs times rows for each further thread. With less, it only waits for a core on which torch's idle workers spin.
 _WORK_PER_THREAD = 30_000_000
@@ -35,7 +39,7 @@ def _fingerprint(names: dict[str, Any]) -> str:
 
 
 def _compile(function: Callable[..., Any], flags: set[str]) -> Callable[..., Any]:
-    options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True}
     # Numba's cache watches only the function's own file, and is found by this name.
     function.__qualname__ += f"_{_fingerprint(function.__globals__)}"
     try:
@@ -56,3 +60,18 @@ def share_out(loop: Callable[..., None], *arguments: Any, work: int, threads: in
         loop(*arguments, 0, threads)
         for other in others:
             other.result()
+
+
+def on_first_compilation(announce: Callable[[], object]) -> None:
+    """Call `announce` once, when a loop is not in the cache and has to be compiled."""
+    waiting = [announce]
+
+    class Listener(numba.core.event.Listener):
+        def on_start(self, _: object) -> None:
+            while waiting:
+                waiting.pop()()
+
+        def on_end(self, _: object) -> None:
+            """Nothing is left to say."""
+
+    numba.core.event.register("numba:compile", Listener())

@@ -21,12 +21,20 @@ _MODULES = {
 }
 
 
+def _announce_compilation() -> None:
+    from torch_atgm.assignment.compiled import on_first_compilation
+
+    on_first_compilation(lambda: say("compiling the search for this machine, which takes up to half a minute, once"))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(list(sys.argv[1:] if argv is None else argv))
     command = "pairs" if getattr(arguments, "pairs", None) else arguments.command
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            if command != "apply" and not getattr(arguments, "quiet", False):
+                _announce_compilation()
             return int(
                 getattr(importlib.import_module(f"torch_atgm.cli.{_MODULES[command]}"), f"run_{command}")(arguments)
             )

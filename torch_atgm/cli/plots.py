@@ -54,14 +54,14 @@ def _panel(axes: Axes, number: int, points: np.ndarray, image: Path | None) -> n
     def placed(places: np.ndarray) -> np.ndarray:
         return np.asarray((places - (low + high) / 2) * flip / ((high - low).max() or 1) + [number * _GAP, 0])
 
-    corner, style = placed(np.stack([low, high])).min(0) - 0.03, {"fontsize": 7, "color": _GREY}
+    corner = placed(np.stack([low, high])).min(0) - 0.03
     for axis in (axis for axis in range(2) if high[axis] > low[axis]):
         ticks = [tick for tick in MaxNLocator(4).tick_values(low[axis], high[axis]) if low[axis] <= tick <= high[axis]]
         line = placed(np.outer([low[axis], high[axis], *ticks], [1, 1]))
         line[:, 1 - axis] = corner[1 - axis]
         axes.plot(*line.T, color=_GREY, linewidth=0.6, marker="|_"[axis], markersize=3, markevery=slice(2, None))
-        for tick, place in zip(ticks, line[2:] - 0.012 * np.eye(2)[1 - axis], strict=True):
-            axes.text(*place, f"{tick:.8g}", ha=("center", "right")[axis], va=("top", "center")[axis], **style)
+        for tick, (u, v) in zip(ticks, line[2:] - 0.012 * np.eye(2)[1 - axis], strict=True):
+            axes.text(u, v, f"{tick:.8g}", ha=("center", "right")[axis], va=("top", "center")[axis], size=7, c=_GREY)
     return placed(points)
 
 
@@ -72,8 +72,8 @@ def _as_file(side: PointFile | np.ndarray) -> PointFile:
 def _label(axes: Axes, places: np.ndarray, file: PointFile) -> None:
     """With each point's label, id or row, where points are few."""
     names = file.tags.get("label") or file.tags.get("id") or file.rows.tolist()
-    for name, place in zip(names, places + 0.012, strict=True) if len(places) <= _MOST_LABELS else ():
-        axes.text(*place, str(name)[:16], fontsize=8, color=_INK, parse_math=False, zorder=4)
+    for name, (u, v) in zip(names, places + 0.012, strict=True) if len(places) <= _MOST_LABELS else ():
+        axes.text(u, v, str(name)[:16], fontsize=8, color=_INK, parse_math=False, zorder=4)
 
 
 def _dots(axes: Axes, points: np.ndarray, **style: Any) -> None:

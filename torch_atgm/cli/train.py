@@ -105,12 +105,13 @@ def _is_flagged(flag: str) -> bool:
 
 
 def _adopt_data(config: Any, saved: dict[str, Any]) -> None:
-    """A checkpoint brings its data too, unless a config or a flag says otherwise."""
+    """A checkpoint brings its data and its loss too, unless a config or a flag says otherwise."""
     if _values_of("--config", "-c", "--data"):
         return
-    for name, value in saved.get(DATA_SETTINGS, {}).items():
-        if not _is_flagged(f"--data.{name}"):
-            config.data[name] = value
+    for section, key in ("data", DATA_SETTINGS), ("model", SETTINGS):
+        for name, value in saved.get(key, {}).items():
+            if not _is_flagged(f"--{section}.{name}"):
+                config[section][name] = value
     if DATA_SETTINGS not in saved and not _is_flagged("--data.name"):
         say(
             f"warning: {config.ckpt_path} does not name its data, so this runs on {config.data.name}; pass its --config"

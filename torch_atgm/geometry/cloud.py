@@ -56,6 +56,11 @@ class Cloud:
             gaps[block], rows[block] = found[0].reshape(-1, count), found[1].reshape(-1, count) % len(self)
         return gaps, rows
 
+    def closest(self, queries: Floats) -> tuple[Floats, Integers]:
+        """The distance and the row of the one nearest point."""
+        gaps, rows = self.nearest(queries, 1)
+        return gaps[:, 0], rows[:, 0]
+
     @cached_property
     def _surroundings(self) -> tuple[NDArray[np.int32], Floats]:
         count = min(8 * self.dim + 1, len(self))

@@ -224,7 +224,8 @@ class MatchingModel(nn.Module):
         # Learned as logarithms, the scales stay positive and move by like factors.
         factors = zip(LEARNABLE, self.log_scales.exp(), strict=True)
         scales = {name: options.get(name, 1.0) * factor for name, factor in factors if options.get(name) != "auto"}
-        layer = ATGMLayer(**options | scales | {"learn_weights": False})
+        options["learn_weights"] = False  # the model holds the network
+        layer = ATGMLayer(**options | scales)
         layer.network = self.network
         result: Matching = layer(source.points, target.points, source.mask, target.mask, **inputs)
         return result

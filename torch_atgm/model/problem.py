@@ -96,7 +96,7 @@ class Problem:
         places = [(part, name) for part in parts for name, value in part.items() if isinstance(value, Tensor)]
         for (part, name), copy in zip(places, copied_to_host([part[name] for part, name in places]), strict=True):
             part[name] = copy
-        return type(self)(**parts[0] | {"assigner": Assigner(**parts[1]), "scales": Scales(**parts[2])})
+        return replace(type(self)(**parts[0]), assigner=Assigner(**parts[1]), scales=Scales(**parts[2]))
 
     def subset(self, rows: Tensor, row_counts: Tensor, columns: Tensor, column_counts: Tensor) -> Self:
         """Only the first `row_counts` of (B, k) `rows` of x, and likewise of y. The frames stay as they are."""

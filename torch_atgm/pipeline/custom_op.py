@@ -33,7 +33,7 @@ def has_fixed_form(x: Any, y: Any, optional: dict[str, Any]) -> bool:
 
 
 def match_in_graph(
-    options: Options, learned: Sequence[Any], network: Tensor | None, x: Tensor, y: Tensor, **optional: Any
+    options: Options, learned: Sequence[Any], network: Tensor | None, x: Any, y: Any, **optional: Any
 ) -> Matching:
     given = {"x": x, "y": y, "network": network, **optional, **dict(zip(LEARNABLE, learned, strict=True))}
     tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}

@@ -36,7 +36,8 @@ class DenseOutputs(Outputs):
         relaxed: Tensor | None = None,
     ) -> None:
         super().__init__(chunk, indices, temperature)
-        self._pool, self._looseness = (None, None) if found is None else (found.pool, found.looseness)
+        self._pool = None if found is None else found.pool
+        self._looseness = None if found is None else found.looseness
         self.unexplained, self._relaxed = [] if found is None else found.unexplained, relaxed
         self._ruled: float | None = None
         self._backing: Tensor | float = 1.0
@@ -65,12 +66,12 @@ class DenseOutputs(Outputs):
 
     @cached_property
     def _energy(self) -> Energy:
-        return Energy(self.problem, self._looseness)
+        return Energy(self.problem, self._looseness, self._pool is not None)
 
     @cached_property
     def _untracked(self) -> Energy:
         """Its twin for what needs no gradient, since an energy keeps what it has computed."""
-        return Energy(self.problem, self._looseness)
+        return Energy(self.problem, self._looseness, self._pool is not None)
 
     @cached_property
     def _answer(self) -> Candidates:
@@ -109,7 +110,8 @@ class DenseOutputs(Outputs):
         return evidence(self._untracked, self._answer)
 
     def geometric_evidence(self) -> Tensor:
-        return torch.minimum(warp_evidence(self._untracked, self._answer), self.evidence())
+        odds = warp_evidence(self._untracked, self._answer)
+        return odds if self._ruled is None else odds.clamp_max(self._ruled)
 
     def placed(self) -> Tensor:
         return self._warp.place(self._warp.smoothed)[:, 0]

@@ -129,7 +129,7 @@ def gather_inputs(x: Any, y: Any, **optional: Any) -> Inputs:
             raise ValueError(f"{name} must have shape {expected} to fit x and y; got {tuple(given[name].shape)}")
     matrices = (given.get(name) for name in ("unary", *WEIGHTS))
     unary, edge, shift = (matrix if matrix is None or matrix.ndim == 3 else matrix[None] for matrix in matrices)
-    rest = [given.get("known"), *_descriptors(given, x, y), *(edges or [None, None])]
+    rest = [given.get("known"), *_descriptors(given, x, y), *map(given.get, EDGES)]
     if not lead:
         x, y, x_mask, y_mask = x[None], y[None], x_mask[None], y_mask[None]
         rest = [None if value is None else value[None] for value in rest]

@@ -20,7 +20,7 @@ from torch_atgm.pipeline.fields import guarded
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.step_fields import NEED_POINTS, StepFields
 from torch_atgm.solver.steps import soft_match, step_bytes
-from torch_atgm.tensors import outer_mask, readable
+from torch_atgm.tensors import is_exporting, outer_mask, readable
 
 # Where nothing can be read, in an exported program or under `vmap`, there is no hard match.
 _SOFT_FIELDS = ("log_probs", "relaxed")
@@ -40,9 +40,9 @@ def match_by_steps(inputs: Inputs, options: Options, settings: Settings, cut_off
         check_feasible(pairs.allowed, pairs.x_mask, pairs.y_mask, range(len(sound)) if inputs.batched else None)
     log_probs = soft_match(pairs, settings.network, settings.temperature)
     fields = StepFields(inputs, options, settings, pairs, log_probs, sound)
-    traced = torch.compiler.is_exporting() or (not torch.compiler.is_compiling() and inputs.x.is_meta)
-    names = _SOFT_FIELDS if traced or torch._C._are_functorch_transforms_active() else FIELDS
-    names = tuple(name for name in names if inputs.x.shape[2] or name not in NEED_POINTS)
+    traced = is_exporting() or (not torch.compiler.is_compiling() and inputs.x.is_meta)
+    offered = _SOFT_FIELDS if traced or torch._C._are_functorch_transforms_active() else FIELDS
+    names = tuple(name for name in offered if inputs.x.shape[2] or name not in NEED_POINTS)
     return Matching(guarded(fields) if cut_off else fields, names, "log_probs")
 
 

@@ -69,7 +69,7 @@ def _balanced(kernel: Floats, slack: float = 1e-3, rounds: int = 10) -> Floats:
 def _near_partners(pair: HostPair, placed: Floats, y: Floats) -> tuple[Floats, Floats]:
     """The same from each point's foot on the surface, and from the points of `y` that it is the nearest to."""
     (offsets, axes), cloud = pair.surface.offsets(placed), Cloud(placed)
-    gaps, rows = (part[:, 0] for part in cloud.nearest(y, 1))
+    gaps, rows = cloud.closest(y)
     widths = (pair.surface.reach * (0.5 if pair.partial else 2)) ** 2
     own, back = 1 / (1 + (offsets**2).sum(1) / widths) ** 2, 0.2 * (not pair.partial) / (1 + gaps**2 / widths)
     pulls = own[:, None] * offsets[:, :1] * axes[..., 0]

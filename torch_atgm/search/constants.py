@@ -55,7 +55,8 @@ class UnaryConstants(NamedTuple):
     # The slope of costs that show no sign of being more than noise.
     least_slope: float = 0.125
     # How many standard errors of a lead are put down to chance. More ignores weak features; fewer believes noise.
-    accident: float = 2.5
+    accident: float = 1.5
+    certain_slope: float = 16.0
     # With `partial`, features match what the warp leaves, so it need not stretch to claim every point: the prior on
     # its share is vague, with this many inliers and strays, and its credit is smaller.
     partial_share: float = 2.0
@@ -119,7 +120,7 @@ class JudgeConstants(NamedTuple):
     # What any proposal must exceed, for the choice of its noise and share and for the many that are heard.
     scepticism: float = 5.0
     # In nats a point: no decoy is quite like the places that it stands for.
-    bias: float = 0.01
+    bias: float = 0.03
     # So many neighbouring samples lie alike, and a whole shape holds at most so many independent patches.
     patch: float = 12.0
     most_patches: float = 150.0

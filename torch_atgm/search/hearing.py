@@ -50,18 +50,22 @@ def _freedom(verdict: Verdict) -> float:
     )
 
 
+def _is_shown(pair: HostPair, verdict: Verdict) -> bool:
+    return verdict.evidence > JUDGE.decisive and _shares_points(pair, verdict)
+
+
 def _is_decisive(pair: HostPair, verdict: Verdict) -> bool:
     """A smooth map must be free to follow what a motion leaves, so only growth or a full cover ends that search."""
-    if verdict.evidence <= JUDGE.decisive or not _shares_points(pair, verdict):
+    if not _is_shown(pair, verdict):
         return False
-    exact = verdict.noise < 0.05 * pair.y.spacing and verdict.near >= pair.fewer and verdict.share > 0.99
+    exact = verdict.noise < 0.05 * pair.y.spacing and _covered(pair, verdict) > 0.99
     return pair.motion != "smooth" or exact or not isinstance(verdict.proposal.fit, Motion)
 
 
 def hear(
     pair: HostPair, proposers: Proposers, first: Iterable[Proposal], dense: Callable[[bool], Iterable[Proposal]]
 ) -> Ruling:
-    """After the `first` proposals. `dense` is the dense search, which is told whether a decisive match is at hand."""
+    """After the `first` proposals. `dense` is the dense search, which is told whether a match is at hand."""
     verdicts: list[Verdict] = []
 
     def heard(*kinds: Iterable[Proposal]) -> Verdict:
@@ -79,13 +83,13 @@ def hear(
         best, grown = (best, False) if pair.thin and pair.motion == "rigid" else (heard(proposers.from_growth()), True)
     if grown and leaves_much(best):
         best = heard(proposers.from_stretched())
-    if not _is_decisive(pair, best):
+    if not _is_shown(pair, best):
         best = heard(proposers.from_closest_points())
-    if not _is_decisive(pair, best):
+    if not _is_shown(pair, best):
         posed = sorted((one for one in verdicts if isinstance(one.proposal.fit, Motion)), key=lambda one: -one.merit)
         best = heard(proposers.from_bending([one.proposal.fit for one in posed]))
     if leaves_much(best):
-        best = heard(dense(_is_decisive(pair, best)))
+        best = heard(dense(_is_shown(pair, best)))
     for _ in range(3 * (pair.periodic and not pair.thin)):  # a map is rough far from where it was fitted
         own = isinstance(best.proposal.fit, Motion | Bend | Refined)
         starts = [best.proposal] if own else proposers.from_placement(best.proposal.placed)

@@ -23,7 +23,7 @@ from torch_atgm.search.large.local_warp import log_student
 from torch_atgm.search.limits import beyond_limits
 from torch_atgm.search.pair import LANDED, HostPair
 
-_PROBES, _DECOYS, _NEAREST = 3000, 1500, 6
+_PROBES, _DECOYS, _NEAREST = 3000, 3000, 6
 # The noise, in spacings, and the share of points with a partner, are the likeliest of these.
 _NOISES = np.geomspace(0.004, 0.6, 10)
 _SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.97, 0.999])
@@ -91,13 +91,15 @@ def _moved(pair: HostPair, placed: Floats, moves: Floats) -> Floats:
 
 def _point_nats(pair: HostPair, proposal: Proposal, rows: Integers, nearest: Integers) -> tuple[float, float, float]:
     """Against decoys that are out of step with y's points; and the noise in spacings and the share behind that."""
-    rng, dim, repeats = np.random.default_rng(0), pair.y.dim, min(20, math.ceil(_DECOYS / len(rows)))
+    rng, dim, repeats = np.random.default_rng(0), pair.y.dim, min(40, math.ceil(_DECOYS / len(rows)))
     again, starts = rows.repeat(repeats), nearest.repeat(repeats)
     # Against an edge's direction, since along it lies a point for certain.
     moves = -rng.uniform(0.7, 1.3, (len(again), 1)) * _edges(pair.y, starts, range(dim, 4 * dim), rng)
     moves += rng.uniform(-1, 1, (len(again), 1)) * _edges(pair.y, starts, range(1, 2 * dim + 1), rng)
+    # Only inwards, or a decoy would lose by leaving the set.
+    again, moves = (part[(moves * pair.y.points[starts]).sum(1) <= 0] for part in (again, moves))
     decoys = _moved(pair, proposal.placed[again], moves)
-    chance = np.maximum(_ratios(pair, again, decoys).mean(1, keepdims=True), 1)
+    chance = np.maximum(_ratios(pair, again, decoys).sum(1, keepdims=True) / max(1, len(again)), 1)
     ratios = np.sort(_ratios(pair, rows, proposal.placed[rows]) / chance)
     counted = np.clip(np.arange(len(rows), 0, -1) - proposal.fitted, 0, 1)  # the best were fitted
     nats = np.log1p(_SHARES[:, None, None] * (ratios - 1)) @ counted
@@ -113,7 +115,7 @@ def _point_nats(pair: HostPair, proposal: Proposal, rows: Integers, nearest: Int
 def _slip_nats(pair: HostPair, placed: Floats, rows: Integers, nearest: Integers, possible: float) -> float:
     """Against decoys that slip by a whole edge. At most `possible` of the `rows` can land on a point."""
     edges = _edges(pair.y, nearest, range(1, 2 * pair.y.dim + 1), np.random.default_rng(0))
-    gate, shares, lifts = LANDED * _edges_length(pair.y, nearest), [], []
+    gate, shares, lifts = LANDED * _edges_length(pair.y, nearest), list[float](), []
     for places in placed[rows], _moved(pair, placed[rows], -edges):
         gaps, columns = pair.y.nearest(places, 1)
         landed = gaps[:, 0] < gate
@@ -148,7 +150,8 @@ def _patches(pair: HostPair) -> float:
 def _distortion(pair: HostPair, placed: Floats, rows: Integers, count: float) -> float:
     """For `count` points like these `rows`: each independent bend pays for the log of its size."""
     rows = rows[some_rows(len(rows), _PROBES // 6)]
-    gaps, far = (part[:, -1] for part in pair.x.nearest(pair.x.points[rows], min(JUDGE.span, len(pair.x) // 2 + 1)))
+    gaps, hood = pair.x.nearest(pair.x.points[rows], min(JUDGE.span, len(pair.x) // 2 + 1))
+    gaps, far = gaps[:, -1], hood[:, -1]
     stretch = np.log((np.linalg.norm(placed[far] - placed[rows], axis=1) + 1e-12) / (gaps + 1e-12))
     bends = min(count / 6, JUDGE.bends)
     return bends * pair.x.dim / 2 * float(np.log1p(((stretch - np.median(stretch)) / JUDGE.stretch) ** 2).mean())
@@ -158,7 +161,7 @@ def judge(pair: HostPair, proposal: Proposal) -> Verdict | None:
     """None for a proposal that turns too far, or is a mirror image that the caller does not allow."""
     placed, y = proposal.placed, pair.y
     sample = some_rows(len(placed), 10 * _PROBES * max(1, len(placed) // len(y)))
-    gaps, nearest = (part[:, 0] for part in y.nearest(placed[sample], 1))
+    gaps, nearest = y.closest(placed[sample])
     near = np.flatnonzero(gaps < 2 * y.density[nearest] ** (-1 / y.dim))
     near = near if len(near) else np.array([gaps.argmin()])
     count, near = len(near) * len(placed) / len(sample), near[some_rows(len(near), _PROBES)]

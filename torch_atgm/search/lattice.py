@@ -39,7 +39,7 @@ def _turns(pair: HostPair, edges: Floats) -> list[Floats]:
 
 def slips(pair: HostPair, carry: Carry) -> list[Floats]:
     """Placements of x: for each turn the slip that lands the most points, and the runner-up of the first."""
-    (centre, edges), sample, found = _edges(pair), some_rows(len(pair.x), _PROBES), []
+    (centre, edges), sample, found = _edges(pair), some_rows(len(pair.x), _PROBES), list[Floats]()
     for turn in _turns(pair, edges):
         x = (pair.x.points - centre) @ turn + centre
         for _ in range(_MOST_SLIPS):

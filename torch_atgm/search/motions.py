@@ -76,7 +76,7 @@ def polished(pair: HostPair, kind: str, motion: Motion, noise: float) -> Motion:
     near = np.flatnonzero(pair.y.nearest(motion(x), 1, 2 * pair.y.spacing + noise)[0][:, 0] < np.inf)
     x = x[near[some_rows(len(near), _PROBES)]]
     for _ in range(_POLISHES if len(x) else 0):
-        gaps, columns = (part[:, 0] for part in pair.y.nearest(motion(x), 1))
+        gaps, columns = pair.y.closest(motion(x))
         weights, variance = _robust(gaps**2, variance, pair.x.dim)
         motion = fit_motion(pair, kind, x, pair.y.points[columns], weights)
     return motion

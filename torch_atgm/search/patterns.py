@@ -176,12 +176,17 @@ def _prepare(source: Floats, baseline: int, flat: bool) -> tuple[Singles, Floats
     """Each patch in its own frame, that frame, its edge's length, and the point that is its third corner."""
     count, size = source.shape[:2]
     patches, frames = np.empty((count, 3, size), np.float32), np.empty((count, 3, 3))
-    lengths, corners = np.empty(count), np.zeros(count, np.int64)
+    lengths, corners, offsets = np.empty(count), np.zeros(count, np.int64), np.empty((size, 3))
     for probe in range(count):
-        offsets, widest = source[probe] - source[probe, 0], -1.0
+        widest = -1.0
+        for k in range(size):
+            for axis in range(3):
+                offsets[k, axis] = source[probe, k, axis] - source[probe, 0, axis]
         for corner in range(1, 1 if flat else min(size, baseline + 2)):
             _frame(offsets[baseline], offsets[corner], flat, frames[probe])
-            width = (offsets[corner] * frames[probe, 1]).sum()
+            width = 0.0
+            for axis in range(3):
+                width += offsets[corner, axis] * frames[probe, 1, axis]
             if corner != baseline and width > widest:
                 widest, corners[probe] = width, corner
         lengths[probe] = _frame(offsets[baseline], offsets[corners[probe]], flat, frames[probe])
@@ -272,4 +277,6 @@ def _scan(
                     best /= 1 + moved
                     if best > scores[first, probe]:
                         scores[first, probe], centres[first, probe] = best, centre
-                        maps[first, probe] = linear
+                        for a in range(3):
+                            for b in range(3):
+                                maps[first, probe, a, b] = linear[a, b]

@@ -34,7 +34,7 @@ class Matches(NamedTuple):
 
 def carrier(fit: Motion | Bend | Refined) -> Carry:
     if not isinstance(fit, Refined):
-        return fit
+        return fit.__call__
     rows, columns, groups, weights = fit.anchors
     parts = map(torch.from_numpy, (fit.pair.x.points[rows], fit.pair.y.points[columns], weights, groups))
     moving = MovingMap(*parts, fit.neighbours)  # type: ignore[call-arg, arg-type]
@@ -181,4 +181,4 @@ class Proposers:
         wide = self._optima if self._pair.limit == math.pi else alignments(replace(self._pair, limit=math.pi))
         others = [motion for motion in wide if are_apart(winner.placed, motion(x))]
         bends = [] if isinstance(winner.fit, Motion) else [bent(self._pair, motion)[0] for motion in others[:2]]
-        return [fit(x) for fit in (*others, *bends)]
+        return [motion(x) for motion in others] + [bend(x) for bend in bends]

@@ -101,8 +101,10 @@ class FittedUnary:
         count = (allowed.sum((1, 2)) - allowed.any(2).sum(1)).clamp_min(1).to(nats.dtype)
         return (count.log() - others).clamp_max(MASK_NATS)[:, None, None]
 
-    def nats(self) -> Tensor:
-        nats = (self.slope * self._leads).clamp_max(MOST_NATS)
+    def nats(self, sceptical: bool = False) -> Tensor:
+        """A `sceptical` reader gives the least slope to all costs that are not beyond doubt."""
+        slope = self.slope.masked_fill((self.slope < UNARY.certain_slope) & sceptical, UNARY.least_slope)
+        nats = (slope * self._leads).clamp_max(MOST_NATS)
         return nats - self._level(nats)
 
     def weighing(self) -> Weighing:

@@ -114,24 +114,27 @@ class SparseUnary:
         some = spread_over(np.arange(len(rows)), 2048)
         true = self._costs(rows[some], columns[some])
         chance = self._costs(rows[some], np.random.default_rng(0).permutation(columns[some]))
-        true, chance = (costs[self._nats(costs) < MASK_NATS] for costs in (true, chance))
+        if self.matrix is not None:
+            true, chance = (costs[self._nats(costs) < MASK_NATS] for costs in (true, chance))
         if min(len(true), len(chance)) < 8:
             return self
         middle, unit = np.median(chance), np.quantile(chance, 0.5) - np.quantile(chance, 0.16)
         if unit == 0 or true.mean() > middle - unit / 8:
             weight = self.weight / max(1, 8 * self.slope)
             return replace(self, weight=weight, slope=1 / 8, level=min(middle, self.level))
-        slope, level = _log_odds_line((true - middle) / unit, (chance - middle) / unit)
+        seeing = expit(-self._nats(true) - np.log(LOCAL.blind_share))  # the blind ones say nothing of the weight
+        slope, level = _log_odds_line((true - middle) / unit, seeing, (chance - middle) / unit)
         return replace(self, weight=self.scale * slope / unit, level=middle + unit * level, slope=min(slope, 32))
 
 
-def _log_odds_line(true: Floats, chance: Floats) -> tuple[float, float]:
+def _log_odds_line(true: Floats, shares: Floats, chance: Floats) -> tuple[float, float]:
     """By logistic regression: ``slope * (level - cost)`` is the log-odds that a cost is a true one."""
     signs = np.repeat([1.0, -1.0], [len(true), len(chance)])
     inputs = signs[:, None] * np.column_stack([-np.concatenate([true, chance]).clip(-20, 20), np.ones(len(signs))])
+    weights = np.concatenate([shares / (shares.mean() + 1e-300), np.ones(len(chance))])
     line, ridge = np.zeros(2), 0.02  # it keeps the slope finite where no true cost is as high as a chance one
     for _ in range(15):
         wrong = expit(-inputs @ line)
-        curvature = inputs.T * (wrong * (1 - wrong)) @ inputs + ridge * np.eye(2)
-        line += np.linalg.solve(curvature, wrong @ inputs - ridge * line)
+        curvature = inputs.T * (weights * wrong * (1 - wrong)) @ inputs + ridge * np.eye(2)
+        line += np.linalg.solve(curvature, weights * wrong @ inputs - ridge * line)
     return max(line[0], 1 / 8), line[1] / max(line[0], 1 / 8)

@@ -40,7 +40,9 @@ def smooth_features(
                 entry = phi[before, mark]
                 for i in range(m):
                     phi[a, i] -= entry * phi[before, i]
-            phi[a] /= math.sqrt(max(phi[a, mark], 0.0) + jitter)
+            pivot = math.sqrt(max(phi[a, mark], 0.0) + jitter)
+            for i in range(m):
+                phi[a, i] /= pivot
     return features
 
 

@@ -237,7 +237,9 @@ def _descend_every(
         m, n, rank = rows[b], columns[b], min(rows[b], features.shape[1])
         size = (m + 7) // 8 * 8
         phi, w, spare = np.zeros((rank, size)), np.zeros(size), np.empty(size + rank)
-        phi[:, :m] = features[b, :rank, :m]
+        for a in range(rank):
+            for i in range(m):
+                phi[a, i] = features[b, a, i]
         points, square, stats = np.zeros((5, dim, size)), np.zeros((4, dim, dim)), np.zeros(7)
         y, white_x, white_y = ys[b, :, :n].copy(), np.empty((dim, size)), np.empty((dim, n))
         cost, follows, duals, (reals, ints) = (
@@ -252,7 +254,9 @@ def _descend_every(
         least, no_kick, before = np.zeros(m), np.empty((0, dim)), np.empty(m, np.int64)
         if len(unary):
             for i in range(m):
-                least[i] = min(unary[b, i, :n].min(), 1e300)
+                least[i] = 1e300
+                for j in range(n):
+                    least[i] = min(least[i], unary[b, i, j])
         log_columns, bonus = partial * (math.log(n) * geometry - price), partial * model.partial_bonus
 
         for s in range(low, high):
@@ -396,18 +400,18 @@ def _descend_every(
             energies[b, s] = geometry * value + nats + matched * log_columns
             at_limit = turn > 2 * (1 - math.cos(limits[b])) - 1e-5
             if refits and k > dim + 1 and (dim == 3 or (dim == 2 and at_limit)):
-                energies[b, s] += BEYOND_LIMIT * _is_barred(points, w, limits[b], square[2:])
+                energies[b, s] += BEYOND_LIMIT * _is_barred(points, w, k, limits[b], square[2:])
 
 
 @compiled
-def _is_barred(points: Floats, w: Floats, limit: float, square: Floats) -> bool:
-    """As `limits.beyond_limits`. A flat shape's mirror image is only a bend away. It overwrites the places."""
+def _is_barred(points: Floats, w: Floats, count: float, limit: float, square: Floats) -> bool:
+    """As `limits.beyond_limits`. A flat shape's mirror image is only a bend away. It spoils the `points`."""
     errors, spread = np.zeros(3), 0.0
     for trial in range(3):  # within the limit, at any turn, and flipped
-        points[_X, 0] *= -1 if trial == 2 else 1
+        for i in range(len(w) * (trial == 2)):
+            points[_X, 0, i] = -points[_X, 0, i]
         scale = fit_pose(points[_X], points[_Z], w, math.pi if trial else limit, square, points[_PLACED])[0]
-        points[_X, 0] *= -1 if trial == 2 else 1
-        spread = scale**2 * w.sum()
+        spread = scale**2 * count
         for c in range(points.shape[1]):
             for i in range(len(w)):
                 errors[trial] += w[i] * (points[_PLACED, c, i] - points[_Z, c, i]) ** 2

@@ -41,10 +41,11 @@ class PointCosts(NamedTuple):
 class Energy:
     """Scores the candidates of one dense problem. It never changes, so it can cache what it computes.
 
-    In the pairs whose (B,) `looseness` is above 0, the likeness of points stands in for a unary.
+    In the pairs whose (B,) `looseness` is above 0, the likeness of points stands in for a unary. A search
+    is `sceptical` of a fitted unary: the steps have heard it already, and it is for geometry to answer.
     """
 
-    def __init__(self, problem: Problem, looseness: Tensor | None = None) -> None:
+    def __init__(self, problem: Problem, looseness: Tensor | None = None, sceptical: bool = True) -> None:
         self.problem, self.dim, self.partial = problem, problem.x.shape[-1], problem.shape == "partial"
         self.model = MODEL if problem.shift_weights is None else MODEL._replace(belief=PRIOR.given_belief)
         if self.partial and problem.unary is not None:
@@ -60,7 +61,7 @@ class Energy:
         self.limit = torch.full_like(self.most, math.radians(problem.max_rotation))
         if problem.known is not None:
             self.limit = self.limit.masked_fill((problem.known >= 0).sum(1, keepdim=True) > 1, math.pi)
-        self.looseness = looseness
+        self.looseness, self._sceptical = looseness, sceptical
 
     @cached_property
     def features(self) -> Tensor:
@@ -75,7 +76,7 @@ class Energy:
         """(B, m, n) nats, and +inf where a match is forbidden."""
         problem = self.problem
         if problem.unary is not None and problem.fit_unary:
-            nats = FittedUnary(problem.unary, problem.allowed).nats()
+            nats = FittedUnary(problem.unary, problem.allowed).nats(self._sceptical)
         elif problem.unary is not None:
             nats = UNARY_NATS * problem.scales.unary * problem.unary.clamp(-(MOST_NATS**3), MOST_NATS**3)
         elif self.looseness is not None:

@@ -1,0 +1,101 @@
+"""`method="frank_wolfe"`: its cost beside Sinkhorn's, its accuracy beside one LAP's, and what F and G each earn."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from benchmarks.harness import Run, calibration_gap, megabytes, percent, race, timed
+from benchmarks.peers import cheapest, one_assignment
+from benchmarks.suites import Suite, accuracy_suites, hard_suites
+from benchmarks.user_network import Batch, plain_loss, sinkhorn
+from torch_atgm import ATGMLayer
+
+_SIZES = (32, 20), (8, 128), (2, 1024)
+# The deviation of the noise on features of deviation 1.
+_FEATURES = {"good": 0.7, "weak": 2.0, "noise": 100.0}
+_PLAIN = "House 20-vs-30", "Willow", "Cars"
+
+
+def training_batch(run: Run, count: int, size: int, noise: float) -> tuple[Batch, Tensor]:
+    """Bent pairs in which half of the points have partners, and a unary from 64 channels."""
+    torch.manual_seed(run.seed)
+    x, features, half = 2 * torch.rand(count, size, 2) - 1, torch.randn(2, count, size, 64), size // 2
+    y = x + 0.1 * (2 * x.flip(2) + 7 * torch.rand(count, 1, 2)).sin() + 0.05 / size**0.5 * torch.randn_like(x)
+    y[:, half:], features[1, :, :half] = 2 * torch.rand(count, size - half, 2) - 1, features[0, :, :half]
+    a, b = (features + noise * torch.randn_like(features)) / (1 + noise**2) ** 0.5
+    mask, truth = torch.ones(count, size, dtype=torch.bool), torch.arange(size).where(torch.arange(size) < half, -1)
+    parts = (part.to(run.device) for part in (x, y, mask, mask, truth.expand(count, -1)))
+    return Batch(*parts), (-a @ b.mT / 8).to(run.device).requires_grad_()
+
+
+def _step(batch: Batch, unary: Tensor, method: str) -> None:
+    if method == "sinkhorn":
+        log_probs = sinkhorn(-unary, batch.x_mask, batch.y_mask, unary.new_zeros(()))
+    else:
+        log_probs = ATGMLayer(method=method, partial=True)(*batch[:4], unary=unary).log_probs  # type: ignore[arg-type]
+    plain_loss("nll", log_probs, batch).backward()
+
+
+def _peak(run: Run, method: str) -> tuple[float, float]:
+    _step(*training_batch(run, 2, 20, 1), method)
+    work = partial(_step, *training_batch(run, 8, 64 if run.quick else 2048, _FEATURES["good"]), method)
+    Path("/proc/self/clear_refs").write_text("5")
+    resting = megabytes("VmRSS")
+    return timed(work, run.device), (megabytes("VmHWM") - resting) / 1024
+
+
+def run_step_cost(run: Run) -> None:
+    rows: list[list[object]] = []
+    for count, size in tqdm(_SIZES[: 1 if run.quick else None], "step cost"):
+        ratios = {}
+        for name, noise in _FEATURES.items():
+            given, methods = training_batch(run, count, size, noise), ("sinkhorn", "frank_wolfe", "multistart")
+            times = race(run, {method: partial(_step, *given, method) for method in methods}, 9 if size < 200 else 3)
+            ratios[name] = [times[method] / times["sinkhorn"] for method in methods[1:]]
+        steps, default = zip(*ratios.values(), strict=True)
+        rows.append([f"{count} x {size}", f"{1000 * times['sinkhorn']:.0f}", max(steps), *default])
+    header = ["Batch", "Sinkhorn, ms", "The steps, at worst", *(f"The default, {name} features" for name in _FEATURES)]
+    run.publish("step-cost", header, rows)
+
+    rows = []
+    for method in "sinkhorn", "frank_wolfe":
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            rows.append([method, *fresh.submit(_peak, run, method).result()])
+    run.publish("step-memory", ["A step at 8 x 2048", "Seconds", "Peak GB"], rows)
+
+
+def _without(name: str) -> Any:
+    """The objective gives no pull, so the other alone places each point."""
+    return patch(f"torch_atgm.model.points.{name}", lambda z, *_: 0 * z.sum())
+
+
+def _row(run: Run, suite: Suite) -> list[object]:
+    pairs, scores = run.pairs(suite), []
+    arguments = suite.arguments(pairs)
+    for variant in _without("shift_roughness"), _without("edge_discrepancy"), nullcontext():
+        with variant:
+            results = run.match(pairs, method="frank_wolfe", **arguments)
+            scores.append(percent(pairs, [out.indices.cpu() for out in results], suite.f1))
+    indices, confidence = (np.concatenate([out[name].cpu() for out in results]) for name in ("indices", "confidence"))
+    right = indices == np.concatenate([pair.truth for pair in pairs])
+    plain = list(map(cheapest, arguments["unary"])) if "unary" in arguments else one_assignment(pairs)
+    gap = f"{calibration_gap(confidence[indices >= 0], right[indices >= 0]):.3f}"
+    return [suite.title, scores[2], percent(pairs, plain, suite.f1), gap, scores[1], scores[0]]
+
+
+def run_steps(run: Run) -> None:
+    suites = [
+        suite for suite in hard_suites(run.data) if "unary" in suite.given and not suite.name.endswith(("0.1", "512"))
+    ]
+    suites += [suite for suite in accuracy_suites(run.data) if suite.name in _PLAIN]
+    rows = [_row(run, suite) for suite in tqdm(suites[:: 8 if run.quick else 1], "steps")]
+    run.publish("steps", ["Suite", "The steps", "One LAP", "Calibration gap", "Without F", "Without G"], rows)

@@ -1,0 +1,1 @@
+"""Training: the shipped weights, and a script for models of your own."""
