@@ -40,7 +40,7 @@ def test_it_is_a_pytree_that_moves_detaches_and_indexes(result):
 def test_reading_only_indices_computes_nothing_else(rng, monkeypatch):
     monkeypatch.setattr(dense_outputs, "posterior", None)
     monkeypatch.setattr(dense_outputs, "explain", None)
-    result = ATGMLayer()(**ragged_batch(rng))
+    result = ATGMLayer(unary_scale=1.0)(**ragged_batch(rng))
     assert result.detach().cpu()[0].indices.max() >= 0
     with pytest.raises(TypeError):
         _ = result.energy

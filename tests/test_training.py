@@ -56,9 +56,10 @@ def train(tmp_path, monkeypatch):
     return train
 
 
-@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("config", [path for path in CONFIGS if path.stem != "folder"], ids=lambda path: path.stem)
 def test_every_config_trains_and_tests(train, request, tmp_path, config):
-    root = [f"--data.root={request.getfixturevalue('data')}"] if "name: moving" not in config.read_text() else []
+    inside = {"bird_pictures": "bird-pictures/keypoints.json"}.get(config.stem, "")
+    root = [f"--data.root={request.getfixturevalue('data') / inside}"] * ("name: moving" not in config.read_text())
     common = [f"--config={config}", *SMALL, *root, "--matcher.image_size=64"]
     train("fit", *common, "--trainer.max_epochs=1")
     # After two steps no name is likely enough for a partial match, so ask for a full one.

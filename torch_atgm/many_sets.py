@@ -61,7 +61,7 @@ def _links(sets: list[Tensor], options: dict[str, Any]) -> list[list[_Link]]:
         results = match_many([sets[a] for a, _ in ends], [sets[b] for _, b in ends], **options)
     links: list[list[_Link]] = [[] for _ in sets]
     for (a, b), result in zip(ends, results, strict=True):
-        partners, weights = result.indices.cpu().numpy(), result.confidence.cpu().double().numpy() + 0.1
+        partners, weights = result.indices.cpu().numpy(), (result.confidence.cpu().double().numpy() + 0.1) ** 2
         rows, back, back_weights = np.flatnonzero(partners >= 0), np.full(len(sets[b]), -1), np.zeros(len(sets[b]))
         back[partners[rows]], back_weights[partners[rows]] = rows, weights[rows]
         links[a].append(_Link(b, partners, weights * (partners >= 0)))

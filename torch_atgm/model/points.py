@@ -38,6 +38,7 @@ _LEAST_VARIANCE = 1e-6
 _LEAST_U = 1e-3
 # The network has seen no larger sets, so it is told of none.
 _MOST_POINTS = 512
+_TRUSTED_SLOPE = 3.0
 
 
 class Verdict(NamedTuple):
@@ -108,6 +109,12 @@ class PointTerm:
         pair = eye.expand(-1, -1, x.shape[1], 1)
         belief = Belief(state, verdict, x, variance, pair, self._real)
         return self._gains(belief, whitener), belief
+
+    def features_alone(self) -> Tensor | None:
+        """The gains of a fitted unary taken on trust, whatever the network makes of it."""
+        if (scores := self._scores) is None or not self._pairs.fit_unary:
+            return None
+        return _TRUSTED_SLOPE * (scores.values - scores.row_level[..., None]) + (self._pairs.price - 1)
 
     def _opening_traits(self) -> Tensor:
         pairs, scores, one = self._pairs, self._scores, torch.ones_like(self._real)

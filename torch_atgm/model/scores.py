@@ -83,7 +83,7 @@ def _agreement(rows: Tensor, columns: Tensor, open_rows: Tensor, open_columns: T
     own = torch.arange(rows.shape[1], device=rows.device)
     mutual, fewer = ((columns.gather(1, rows) == own) & open_rows).sum(1), torch.minimum(m, n)
     errors = (mutual - m * n / (m + n - 1)) / (fewer / 8).sqrt()
-    return ((errors - 3).clamp(0, 1) * (mutual >= 0.85 * fewer))[:, None, None]
+    return ((errors - 3).clamp(0, 1) * (mutual >= 0.94 * fewer))[:, None, None]
 
 
 def scores_of(unary: Tensor, allowed: Tensor, fit: bool) -> Scores:

@@ -18,6 +18,8 @@ from torch_atgm.tensors import to_host
 # The steps have settled a pair if they are this sure of the average point, and match this share of the smaller set,
 # mostly as the features would by themselves. On geometry alone, the search is the stronger.
 _SURE, _MATCHED = 0.85, 0.3
+# Or if they expect so many matches right: the search would grow from the same ones, and end where they did.
+_PLENTY = 60
 
 
 def solve_chunk(chunk: Chunk, options: Options, settings: Settings, step_dtype: torch.dtype) -> list[Outputs]:
@@ -52,8 +54,8 @@ def _takes_steps(chunk: Chunk, options: Options) -> bool:
 def _settled(steps: StepOutputs) -> Tensor:
     assigner, expected = steps.problem.assigner, steps.confidence().sum(1)
     fewer = torch.minimum(assigner.rows, assigner.columns)
-    made = (steps.indices >= 0).sum(1)
-    return (expected >= _SURE * made) & (expected >= _MATCHED * fewer) & steps.led
+    sure = (expected >= _SURE * (steps.indices >= 0).sum(1)) & (expected >= _MATCHED * fewer)
+    return steps.led & (sure | (expected >= _PLENTY))
 
 
 def _overruling(steps: StepOutputs, found: list[Outputs]) -> list[Outputs]:

@@ -16,6 +16,7 @@ from torch_atgm.pipeline.fields import BatchFields, as_when_called
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.search.effort import Effort
 from torch_atgm.solver.rounding import hard_match
+from torch_atgm.solver.steps import Soft
 from torch_atgm.tensors import take_matched, to_indices
 
 NEED_POINTS = ("transformed", "transform", "energy")
@@ -25,20 +26,20 @@ class StepFields:
     """The fields about the map come from the search's model, at this answer. (B,) `sound` pairs had usable values."""
 
     def __init__(
-        self, inputs: Inputs, options: Options, settings: Settings, pairs: Pairs, log_probs: Tensor, sound: Tensor
+        self, inputs: Inputs, options: Options, settings: Settings, pairs: Pairs, soft: Soft, sound: Tensor
     ) -> None:
         self._inputs, self._options, self._settings = inputs, options, settings
-        self._pairs, self._log_probs, self._sound = pairs, log_probs, sound
+        self._pairs, self._soft, self._sound = pairs, soft, sound
         self._grad = torch.is_grad_enabled()
 
     def __call__(self, name: str) -> Any:
         if name == "log_probs":
-            return self._returned(self._log_probs)
+            return self._returned(self._soft.offered())
         if name == "relaxed":
-            return self._returned(self._log_probs.detach().exp())
+            return self._returned(self._soft.found.detach().exp() * self._soft.allowed)
         if name in NEED_POINTS and self._inputs.x.shape[2] == 0:
             raise NoCoordinatesError(f"{name} needs coordinates, and these graphs were matched by their edges alone")
-        with as_when_called(self._grad, self._log_probs.device):
+        with as_when_called(self._grad, self._sound.device):
             if name in NEED_POINTS:
                 return self._explained.field(name)
             return self._returned(getattr(self, f"_{name}"))
@@ -46,6 +47,11 @@ class StepFields:
     def _returned(self, values: Tensor) -> Tensor:
         values = values.to(self._inputs.result_dtype) if values.is_floating_point() else values
         return values if self._inputs.batched else values[0]
+
+    @cached_property
+    def _log_probs(self) -> Tensor:
+        """The steps' own."""
+        return self._soft._replace(alone=None).offered()
 
     @cached_property
     def _assignment(self) -> Tensor:

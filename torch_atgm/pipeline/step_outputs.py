@@ -6,7 +6,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
 from torch_atgm.model.pairs import Pairs
 from torch_atgm.model.unary import NEUTRAL_PRICE
 from torch_atgm.options import Options, Settings
@@ -16,7 +15,7 @@ from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.pipeline.searching import searched
 from torch_atgm.search.constants import POSTERIOR
 from torch_atgm.solver.rounding import hard_match
-from torch_atgm.solver.steps import soft_match
+from torch_atgm.solver.steps import Soft, soft_match
 from torch_atgm.tensors import take_matched, to_indices, to_matrix
 
 
@@ -70,8 +69,9 @@ class StepOutputs(_Explained):
             scales=settings.scales,
             price=(options.unmatched_cost - NEUTRAL_PRICE) * options.partial,
         )
-        self.log_probs = soft_match(pairs, settings.network, settings.temperature)
-        matrix = hard_match(self.log_probs.detach(), pairs.allowed, options.partial, options.lap)
+        self.soft = soft_match(pairs, settings.network, settings.temperature)
+        self.log_probs = self.soft.offered()
+        matrix = hard_match(self.soft.found.detach(), pairs.allowed, options.partial, options.lap)
         super().__init__(chunk, to_indices(matrix), settings.temperature)
         assert unary is not None
         least = unary.detach().masked_fill(~pairs.allowed, torch.inf).min(2)
@@ -87,13 +87,13 @@ class StepOutputs(_Explained):
         return DenseOutputs(self.chunk, self.indices, self.temperature)
 
     def confidence(self) -> Tensor:
-        return take_matched(self.log_probs, self.indices).exp() * (self.indices >= 0)
+        return take_matched(self.soft.found, self.indices).clamp_max(0).exp() * (self.indices >= 0)
 
 
 class Overruled(_Explained):
     """The search's answer for the `places` of the steps' chunk, of which some `stand`.
 
-    The steps keep a small share of the soft match, so that features go on learning, and their matches among the
+    The steps keep a small share of the soft match, and their matches among the
     points that the search leaves out.
     """
 
@@ -108,9 +108,9 @@ class Overruled(_Explained):
     @cached_property
     def log_probs(self) -> Tensor:  # type: ignore[override]
         own = self.explanation.log_probs
-        theirs = self._steps.log_probs[self._places, : own.shape[1], : self._n].to(own.dtype)
-        mixed = torch.logaddexp(own + math.log1p(-POSTERIOR.doubt), theirs + math.log(POSTERIOR.doubt))
-        return mixed.clamp(IMPOSSIBLE, -1e-6)
+        theirs, alone, allowed = (part[self._places, : own.shape[1], : self._n] for part in self._steps.soft)  # type: ignore[index]
+        found = torch.logaddexp(own.to(theirs.dtype) + math.log1p(-POSTERIOR.doubt), theirs + math.log(POSTERIOR.doubt))
+        return Soft(found, alone, allowed).offered()
 
     def confidence(self) -> Tensor:
         own = self.explanation.confidence()

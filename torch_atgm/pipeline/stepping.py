@@ -38,8 +38,8 @@ def match_by_steps(inputs: Inputs, options: Options, settings: Settings, cut_off
     pairs = _pairs(inputs, options, settings)
     if checked and (forbidding or options.max_shift is not None) and not options.partial:
         check_feasible(pairs.allowed, pairs.x_mask, pairs.y_mask, range(len(sound)) if inputs.batched else None)
-    log_probs = soft_match(pairs, settings.network, settings.temperature)
-    fields = StepFields(inputs, options, settings, pairs, log_probs, sound)
+    soft = soft_match(pairs, settings.network, settings.temperature)
+    fields = StepFields(inputs, options, settings, pairs, soft, sound)
     traced = is_exporting() or (not torch.compiler.is_compiling() and inputs.x.is_meta)
     offered = _SOFT_FIELDS if traced or torch._C._are_functorch_transforms_active() else FIELDS
     names = tuple(name for name in offered if inputs.x.shape[2] or name not in NEED_POINTS)

@@ -18,10 +18,9 @@ from torch_atgm.search.large.local_warp import LocalWarp, Placement
 from torch_atgm.search.large.refinement import Refined, candidates, posterior
 from torch_atgm.search.motions import fit_motion
 from torch_atgm.search.pair import HostPair
+from torch_atgm.solver.rounding import LEAST_PROBABILITY
 
 _ROUNDS = 25
-# A match that is less likely than this lowers F1 on average.
-_LEAST_PROBABILITY = 0.25
 
 
 class SparseAnswer(NamedTuple):
@@ -64,7 +63,7 @@ def _around_motion(pair: HostPair, verdict: Verdict) -> SparseAnswer:
         variance = max((chances @ damped / dim + variance) / (count + 1), (LOCAL.least_noise * pair.y.spacing) ** 2)
         if np.allclose((variance, count), before, rtol=0.005, atol=0):
             break
-    chosen = cheapest_edges(rows, columns, _LEAST_PROBABILITY - chances)
+    chosen = cheapest_edges(rows, columns, LEAST_PROBABILITY - chances)
     indices, confidence = np.full(m, -1), np.zeros(m)
     indices[rows[chosen]], confidence[rows[chosen]] = columns[chosen], chances[chosen]
     return SparseAnswer(pair, indices, confidence, fit, placement)

@@ -120,7 +120,7 @@ class JudgeConstants(NamedTuple):
     # What any proposal must exceed, for the choice of its noise and share and for the many that are heard.
     scepticism: float = 5.0
     # In nats a point: no decoy is quite like the places that it stands for.
-    bias: float = 0.03
+    bias: float = 0.04
     # So many neighbouring samples lie alike, and a whole shape holds at most so many independent patches.
     patch: float = 12.0
     most_patches: float = 150.0

@@ -1,5 +1,8 @@
 """The layer's steps for one batch: which terms take part, and for how long."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh
@@ -20,8 +23,25 @@ from torch_atgm.tensors import take_matched
 _SIZES = (48, 192)
 _WITH_EDGES = Schedule(edges.STEPS, rounds=10, last_rounds=30, tracked=3)
 _FIRST_STRENGTHS = (1.0, 0.1)
-# Neighbours vouch for each other, so the edges' odds are too sure: those of one node, and those of a whole match.
-_EDGE_TEMPERATURE, _RIVAL_TEMPERATURE = 1.0, 4.0
+# Neighbours vouch for each other, so the edges' odds between whole matches are too sure.
+_RIVAL_TEMPERATURE = 4.0
+_OWN_SHARE = 0.2
+
+
+class Soft(NamedTuple):
+    """(B, m, n) log-probabilities where they are `allowed`: what the steps have `found`, and the features `alone`."""
+
+    found: Tensor
+    alone: Tensor | None
+    allowed: Tensor
+
+    def offered(self) -> Tensor:
+        """`log_probs`. The features keep a share of it, or they would learn only what geometry leaves open."""
+        mixed = self.found
+        if self.alone is not None:
+            mixed = torch.logaddexp(mixed + math.log1p(-_OWN_SHARE), self.alone + math.log(_OWN_SHARE))
+        # Below 1 even in float32, so that a loss on 1 - p stays finite.
+        return torch.where(self.allowed, hardtanh(mixed, IMPOSSIBLE, -1e-6), IMPOSSIBLE)
 
 
 def schedule_for(pairs: Pairs) -> Schedule:
@@ -41,10 +61,10 @@ def step_bytes(m: int, n: int, has_edges: bool) -> int:
     return 4 * (matches * (4 if torch.is_grad_enabled() else 1) * m * n + own * (m * m + n * n))
 
 
-def soft_match(pairs: Pairs, network: Tensor | None, temperature: Tensor | float) -> Tensor:
-    """(B, m, n) log-probabilities. `network` holds the weights end to end, or is None for the shipped ones."""
+def soft_match(pairs: Pairs, network: Tensor | None, temperature: Tensor | float) -> Soft:
+    """`network` holds the weights end to end, or is None for the shipped ones."""
     if pairs.allowed.numel() == 0:
-        return pairs.x @ pairs.y.mT
+        return Soft(pairs.x @ pairs.y.mT, None, pairs.allowed)
     if pairs.unary is not None and not pairs.fit_unary:
         pairs = pairs._replace(unary=UNARY_NATS * pairs.scales.unary * pairs.unary)
     oracle = Oracle(pairs, pairs.x.dtype)
@@ -53,17 +73,17 @@ def soft_match(pairs: Pairs, network: Tensor | None, temperature: Tensor | float
         log_probs = descend([nodes], oracle, schedule_for(pairs), temperature).match.log_probs
     else:
         log_probs = _with_edges(pairs, nodes, oracle, temperature)
-    # Below 1 even in float32, so that a loss on 1 - p stays finite.
-    return torch.where(pairs.allowed, hardtanh(log_probs, IMPOSSIBLE, -1e-6), IMPOSSIBLE)
+    alone = nodes.features_alone() if isinstance(nodes, PointTerm) else None
+    return Soft(log_probs, None if alone is None else oracle(alone, None, 2).log_probs, pairs.allowed)
 
 
 def _with_edges(pairs: Pairs, nodes: Term, oracle: Oracle, temperature: Tensor | float) -> Tensor:
     """From a quenched start and an annealed one, mixed by the likelihood of where each ends."""
     graphs, ends, merits = Graphs(pairs), [], []
     for strength in _FIRST_STRENGTHS:
-        last = descend([nodes, EdgeTerm(graphs, strength)], oracle, _WITH_EDGES, temperature * _EDGE_TEMPERATURE)
+        last = descend([nodes, EdgeTerm(graphs, strength)], oracle, _WITH_EDGES, temperature)
         partners, edge_gains = likeliest(last.match, pairs), last.states[1].gains
-        node_gains = last.gains * (temperature * _EDGE_TEMPERATURE) - edge_gains
+        node_gains = last.gains * temperature - edge_gains
         merits.append(graphs.merit(partners) + take_matched(node_gains.detach(), partners).sum(1))
         ends.append(last.match.log_probs)
     weights = (torch.stack(merits) / _RIVAL_TEMPERATURE).log_softmax(0)
