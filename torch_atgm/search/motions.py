@@ -95,6 +95,15 @@ def consensus(pair: HostPair, kind: str, rows: Integers, columns: Integers) -> M
         weights, variance = _robust(misses, variance, dim)
         motion = fit_motion(pair, kind, x, z, weights)
         misses = ((motion(x) - z) ** 2).sum(1)
+    # A freer motion can bend to a few wrong matches, so it is also fitted to just enough of the likelier ones.
+    needed, rng = math.ceil(points_needed(kind, dim)), np.random.default_rng(0)
+    likelier = misses.argsort()[: max(3 * needed, (weights > 0.1).sum())]
+    for _ in range(40 if needed > dim and len(likelier) > needed else 0):
+        few = rng.choice(likelier, needed, replace=False)
+        other = fit_motion(pair, kind, x[few], z[few])
+        theirs = ((other(x) - z) ** 2).sum(1)
+        if np.log(theirs / misses.clip(1e-20) + 1e-20)[np.setdiff1d(likelier, few)].clip(-3, 3).sum() < 0:
+            motion, misses, variance = other, theirs, np.median(theirs[likelier]) / dim
     return polished(pair, kind, motion, variance**0.5)
 
 
