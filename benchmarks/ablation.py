@@ -45,7 +45,7 @@ _VARIANTS: dict[str, Variant] = {
     "The default": nullcontext,
     "One pose, not the spread": _effort(poses=1),
     "No glance at the first poses": _effort(first_poses=10**6),
-    "No seeds": _effort(seeds=0),
+    "No patches": _effort(seeds=0),
     "No shaking": _effort(shakes=0),
     "No likeness": _effort(likeness=False),
     "No steps on F": _effort(edge_steps=0),

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from benchmarks import hard_cases as hard
 from benchmarks.harness import Run, megabytes, percent, race
-from benchmarks.peers import PEERS, adalam, closest_points, one_assignment, ratio_test
+from benchmarks.peers import adalam, closest_points, one_assignment, ratio_test
 from benchmarks.real_pairs import Photographs, bunny, everyday, oxford
 from benchmarks.suites import Suite, generated
 from torch_atgm import match
@@ -76,15 +76,12 @@ def _measure_huge(run: Run, n: int) -> tuple[float, float, float]:
 
 
 def _huge_table(run: Run) -> None:
-    reference = run.pairs(Suite("", generated(gaussian_pair, 1, 50 if run.quick else 1000)))
-    start = time.perf_counter()
-    PEERS["CPD"](reference)
-    cpd, rows = time.perf_counter() - start, []
+    rows = []
     for n in (1000,) if run.quick else (100_000, 1_000_000):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             seconds, gigabytes, f1 = fresh.submit(_measure_huge, run, n).result()
-        rows.append([f"{n:,}", f1, seconds, f"{seconds / cpd:.2f}", f"{gigabytes:.2f}"])
-    run.publish("huge", ["Points a side", "F1", "Seconds", "Over CPD's time for 1000", "Peak GB of the process"], rows)
+        rows.append([f"{n:,}", f1, seconds, f"{gigabytes:.2f}"])
+    run.publish("huge", ["Points a side", "F1", "Seconds", "Peak GB of the process"], rows)
 
 
 def _ours(pair: Photographs) -> np.ndarray:

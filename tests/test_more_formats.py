@@ -127,6 +127,8 @@ def test_tps_landmarks_lie_on_their_picture_in_pixels(saved, tmp_path):
     ("text", "weight"),
     [
         ("a b\nb c\n", 1),
+        ("gene1,gene2\na,b\nb,c\n", 1),
+        ("sep=;\nMy graph\nsource;target\na;b\nb;c\n", 1),
         ("# remark\na\tb\t2\nb\tc\t2\n", 2),
         (",Target,Source,Weight,Type\n0,b,a,2,x\n1,c,b,2,x\n", 2),
         ("gene;other;strength\na;b;2,5\nb;c;2,5\n", 2.5),

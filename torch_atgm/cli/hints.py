@@ -1,6 +1,5 @@
 """What the user adds to two point files: known pairs and descriptors."""
 
-import csv
 import re
 import warnings
 from argparse import Namespace
@@ -12,7 +11,7 @@ import numpy as np
 
 from torch_atgm.files import PointFile
 from torch_atgm.files.columns import words
-from torch_atgm.files.decoding import read_text
+from torch_atgm.files.decoding import numbered_rows, read_text
 
 _KINDS = ("row", "id", "label")
 
@@ -30,9 +29,7 @@ class _Listed(NamedTuple):
 
 def _from_file(path: Path, asked: str | None, encoding: str | None) -> _Listed:
     """A header says which columns hold the pairs, and what they name. This command's own output is such a file."""
-    text = read_text(path, encoding)[0]
-    reader = csv.reader(text.splitlines(), delimiter=max(",;\t", key=text.count), skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(row)]
+    rows = numbered_rows(read_text(path, encoding)[0])
     rows = [
         (line, row)
         for line, row in rows

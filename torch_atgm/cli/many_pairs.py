@@ -2,7 +2,6 @@
 
 import csv
 import hashlib
-import io
 import sys
 from argparse import Namespace
 from itertools import count
@@ -17,7 +16,7 @@ from torch_atgm.cli.messages import note, one_line, say
 from torch_atgm.cli.output import check_output, identity, write
 from torch_atgm.cli.pair_files import FilePair, read_pair, result_columns
 from torch_atgm.files.atomic import replacing
-from torch_atgm.files.decoding import read_text
+from torch_atgm.files.decoding import numbered_rows, read_text
 
 _FIELDS = ("source", "target", "name")
 _SUMMARY = ("source", "target", "output", "matches", "evidence", "error")
@@ -41,12 +40,10 @@ class _Job(NamedTuple):
 
 def _read_list(path: Path, encoding: str | None) -> list[tuple[int, dict[str, str]]]:
     try:
-        text = read_text(path, encoding)[0]
-        reader = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=text.count), skipinitialspace=True)
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        rows = numbered_rows(read_text(path, encoding)[0])
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
-    rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith(("#", "sep="))]
+    rows = [(line, row) for line, row in rows if not row[0].startswith("#")]
     header = next(
         (k for k, (_, row) in enumerate(rows) if {"source", "target"} <= {cell.lower() for cell in row}), None
     )

@@ -1,6 +1,8 @@
-"""From bytes to lines."""
+"""From bytes to lines and rows."""
 
 import codecs
+import csv
+import io
 import re
 from pathlib import Path
 
@@ -38,3 +40,10 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     if text.count("\n") >= text.count("\r,"):  # Slicer leaves a stray one inside its rows
         text = text.replace("\r,", ",")
     return re.sub(r"\r+\n|\r", "\n", text), guessed
+
+
+def numbered_rows(text: str) -> list[tuple[int, list[str]]]:
+    """The rows that are not empty, each with its line, of a plain table parted by commas, semicolons or tabs."""
+    reader = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=text.count), skipinitialspace=True)
+    rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    return [(line, row) for line, row in rows if any(row) and not row[0].startswith("sep=")]

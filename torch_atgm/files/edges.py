@@ -2,6 +2,8 @@
 
 import csv
 import math
+import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,8 +54,18 @@ def read_edges(path: Path, encoding: str | None = None) -> EdgeList:
 def _rows(text: str) -> list[_Row]:
     if text.startswith("%%MatrixMarket") or text.lstrip().startswith(("<", "{", "graph", "*Vertices")):
         raise ValueError("is no edge list; write one with networkx.write_weighted_edgelist")
-    lines = [(number, line.strip(" ")) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    lines = [(number, line) for number, line in lines if not line.startswith(("# ", "%", "#\t", "//")) and line != "#"]
+    lines = [
+        (number, line.strip(" "))
+        for number, line in enumerate(unicodedata.normalize("NFC", text).split("\n"), 1)
+        if line.strip()
+    ]
+    lines = [
+        (number, line)
+        for number, line in lines
+        if not line.startswith(("# ", "%", "#\t", "//", "sep=")) and line != "#"
+    ]
+    titled = (k for k, (_, line) in enumerate(lines[:20]) if {"source", "target"} <= set(words(line)))
+    lines = lines[next(titled, 0) :]
     delimiter = next((mark for mark in "\t,;" if lines and mark in lines[0][1].partition("{")[0]), " ")
     # NetworkX writes an edge's data as a dictionary.
     lines = [(number, line.replace("{'weight': ", "").removesuffix("{}").removesuffix("}")) for number, line in lines]
@@ -75,6 +87,10 @@ def _layout(rows: list[_Row]) -> tuple[list[int], list[_Row]]:
     headed = len(rows) > 1 and any(
         numbers and not is_number(cell) for numbers, cell in zip(below, rows[0][1], strict=True)
     )
+    # As in gene1,gene2, where no node is named so.
+    stems = {re.sub("[1a]$", "", titles[0]), re.sub("[2b]$", "", titles[min(1, len(titles) - 1)])}
+    stem = stems.pop() if len(stems) == 1 and titles[0] not in stems else ""
+    headed |= len(stem) > 2 and not any("".join(words(row[0])).startswith(stem) for _, row in rows[1:])
     return [0, 1, 2][: max(2, len(titles))], rows[headed:]
 
 

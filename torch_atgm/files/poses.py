@@ -1,11 +1,11 @@
 """The tables of DeepLabCut and SLEAP, in which a row is one animal's pose and each body part has its columns."""
 
-import csv
 import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import PureWindowsPath
 
+from torch_atgm.files.decoding import numbered_rows
 from torch_atgm.files.point_file import PointFile, Request, distinct_names
 from torch_atgm.files.table import Table, extract_sets
 
@@ -15,23 +15,24 @@ _Layout = dict[str, dict[str, dict[str, int]]]
 
 
 def is_deeplabcut(text: str) -> bool:
-    return re.match(r'(?is)\s*"?scorer"?[,;\t].*?\n"?bodyparts"?[,;\t]', text) is not None
+    return all(re.search(rf'(?im)^[ ",;\t]*{head}[ "]*[,;\t]', text[:100_000]) for head in ("bodyparts", "coords"))
 
 
 def is_sleap(text: str) -> bool:
     return re.match(r'\s*"?track"?,"?frame_idx"?,.*\.x"?,', text) is not None
 
 
-def _rows(text: str) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(text.split("\n"), delimiter=max(",;\t", key=text.lstrip().partition("\n")[0].count))
-    rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(row)]
+def _rows(text: str, starts: tuple[str, ...]) -> list[tuple[int, list[str]]]:
+    """From the first row that begins with one of the `starts`."""
+    rows = numbered_rows(text)
+    rows = rows[next((k for k, (_, row) in enumerate(rows) if row[0].casefold() in starts), 0) :]
     if odd := next((line for line, row in rows if len(row) != len(rows[0][1])), None):
         raise ValueError(f"line {odd}: does not hold the {len(rows[0][1])} cells that the header has")
     return rows
 
 
 def parse_deeplabcut(text: str, request: Request) -> list[PointFile]:
-    rows, layout = _rows(text), _Layout()
+    rows, layout = _rows(text, _HEADS), _Layout()
     heads = {row[0].casefold(): row for _, row in rows[:4] if row[0].casefold() in _HEADS}
     if "coords" not in heads or "bodyparts" not in heads:
         raise ValueError("lacks the rows 'bodyparts' and 'coords' of DeepLabCut's header")
@@ -45,7 +46,7 @@ def parse_deeplabcut(text: str, request: Request) -> list[PointFile]:
 
 
 def parse_sleap(text: str, request: Request) -> list[PointFile]:
-    (_, header), *rows = _rows(text)
+    (_, header), *rows = _rows(text, ("track",))
     parts: dict[str, dict[str, int]] = {}
     for k, title in enumerate(header):
         if title[-2:] in (".x", ".y", ".z"):

@@ -47,7 +47,9 @@ def _takes_steps(chunk: Chunk, options: Options) -> bool:
     problem, m, n = chunk.problem, chunk.rows.shape[1], chunk.columns.shape[1]
     if not problem.fit_unary or (problem.unary is None and problem.features is None):
         return False
-    return not chunk.large or (m * n <= FALLBACK_ENTRIES and step_bytes(m, n, False) <= options.memory_limit_gb * 2**30)
+    return not chunk.large or (
+        m * n <= FALLBACK_ENTRIES and step_bytes(m, n, False, True) <= options.memory_limit_gb * 2**30
+    )
 
 
 @torch.no_grad()

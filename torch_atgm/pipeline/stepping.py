@@ -27,7 +27,9 @@ _SOFT_FIELDS = ("log_probs", "relaxed")
 
 
 def match_by_steps(inputs: Inputs, options: Options, settings: Settings, cut_off: bool) -> Matching:
-    check_memory(inputs.x.shape[1], inputs.y.shape[1], inputs.x_edges is not None, options.memory_limit_gb)
+    given = *inputs.tensors().values(), settings.network, settings.temperature, *settings.scales
+    tracked = torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in given)
+    check_memory(inputs.x.shape[1], inputs.y.shape[1], inputs.x_edges is not None, options.memory_limit_gb, tracked)
     checked = readable(inputs.x)
     if checked:
         forbidding = any(pair[2] for pair in check_values(inputs))
@@ -46,8 +48,8 @@ def match_by_steps(inputs: Inputs, options: Options, settings: Settings, cut_off
     return Matching(guarded(fields) if cut_off else fields, names, "log_probs")
 
 
-def check_memory(m: int, n: int, has_edges: bool, limit_gb: float) -> None:
-    if (needed := step_bytes(m, n, has_edges) / 2**30) > limit_gb:
+def check_memory(m: int, n: int, has_edges: bool, limit_gb: float, tracked: bool = False) -> None:
+    if (needed := step_bytes(m, n, has_edges, tracked) / 2**30) > limit_gb:
         cure = "raise the limit" if has_edges else "use the default method, thin the points or raise the limit"
         raise ValueError(
             f"x and y, {m} and {n} {'nodes' if has_edges else 'points'}, would need about {needed:.3g} GB, above "

@@ -55,10 +55,10 @@ def schedule_for(pairs: Pairs) -> Schedule:
     return Schedule(steps, rounds=1, last_rounds=4, own_steps=own_steps, fewest=fewest)
 
 
-def step_bytes(m: int, n: int, has_edges: bool) -> int:
-    """An upper estimate of the memory that one pair takes."""
+def step_bytes(m: int, n: int, has_edges: bool, tracked: bool) -> int:
+    """An upper estimate of the memory that one pair takes, with its gradient if that is `tracked`."""
     matches, own = (36, 20) if has_edges else (18, 5)
-    return 4 * (matches * (4 if torch.is_grad_enabled() else 1) * m * n + own * (m * m + n * n))
+    return 4 * (matches * (4 if tracked else 1) * m * n + own * (m * m + n * n))
 
 
 def soft_match(pairs: Pairs, network: Tensor | None, temperature: Tensor | float) -> Soft:
