@@ -94,7 +94,7 @@ def run_even(run: Run) -> None:
         rows.append([number, f"{found_error.score:.3f}", f"{error(even.centred(case)[1]):.2f}", found_error.seconds])
     run.publish("kitchen", ["Pair", "RMS error, m", "After centring", "Seconds"], rows)
 
-    rows, rng = [], np.random.default_rng(run.seed + 100)
+    rows, rng = [], np.random.default_rng(run.seed + 200)
     for name, (draw, floor) in tqdm(even.KINDS.items(), "kinds"):
         found = _outcomes(run, name, cases := [draw(rng) for _ in range(_DRAWS)])
         right = 100 * fmean(one.score >= floor for one in found)

@@ -83,8 +83,9 @@ def kitchens(data: Path) -> Iterator[tuple[Case, Callable[[np.ndarray], float]]]
 
 def _frames(path: Path, gap: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     table = np.loadtxt(path, delimiter=",", skiprows=1)
-    frames, rng = np.unique(table[:, 0]), np.random.default_rng(0)
-    for first in np.linspace(0, len(frames) - 1 - gap, 8).round().astype(int):
+    (frames, counts), rng = np.unique(table[:, 0], return_counts=True), np.random.default_rng(0)
+    starts = np.flatnonzero(np.minimum(counts[:-gap], counts[gap:]) >= 15)  # a walker comes into view, and leaves
+    for first in starts[np.linspace(0, len(starts) - 1, 8).round().astype(int)]:
         a, b = (rng.permutation(table[table[:, 0] == frames[k]]) for k in (first, first + gap))
         same = a[:, 1, None] == b[:, 1]
         yield a[:, 2:], b[:, 2:], np.where(same.any(1), same.argmax(1), -1)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from torch_atgm.files.atomic import replacing
@@ -71,9 +72,10 @@ def _as_file(side: PointFile | np.ndarray) -> PointFile:
 
 def _label(axes: Axes, places: np.ndarray, file: PointFile) -> None:
     """With each point's label, id or row, where points are few."""
+    halo = [withStroke(linewidth=2, foreground="white")]
     names = file.tags.get("label") or file.tags.get("id") or file.rows.tolist()
     for name, (u, v) in zip(names, places + 0.012, strict=True) if len(places) <= _MOST_LABELS else ():
-        axes.text(u, v, str(name)[:16], fontsize=8, color=_INK, parse_math=False, zorder=4)
+        axes.text(u, v, str(name)[:16], fontsize=8, color=_INK, parse_math=False, zorder=4, path_effects=halo)
 
 
 def _dots(axes: Axes, points: np.ndarray, **style: Any) -> None:

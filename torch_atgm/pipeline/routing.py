@@ -63,7 +63,7 @@ def _settled(steps: StepOutputs) -> Tensor:
 def _overruling(steps: StepOutputs, found: list[Outputs]) -> list[Outputs]:
     """Those of the search's answers that geometry is decisive about."""
     last = {pair: part for part in found for pair in part.chunk.members}
-    standing = []
+    standing: list[Outputs] = []
     for part in found:
         places = [steps.chunk.members.index(pair) for pair in part.chunk.members]
         with torch.no_grad():
@@ -72,4 +72,4 @@ def _overruling(steps: StepOutputs, found: list[Outputs]) -> list[Outputs]:
                 wins &= ~steps.led | (part.confidence().sum(1) > 1.25 * steps.confidence().sum(1))
         stands = [k for k, won in enumerate(to_host(wins)) if won and last[part.chunk.members[k]] is part]
         standing += [Overruled(part, steps, places, stands)] if stands else []
-    return list(standing)
+    return standing

@@ -119,6 +119,8 @@ class LocalConstants(NamedTuple):
 class JudgeConstants(NamedTuple):
     # What any proposal must exceed, for the choice of its noise and share and for the many that are heard.
     scepticism: float = 5.0
+    # For each dimension of a shape: most share a floor or a flank with some pose of another.
+    shape_scepticism: float = 8.0
     # In nats a point: no decoy is quite like the places that it stands for.
     bias: float = 0.04
     # So many neighbouring samples lie alike, and a whole shape holds at most so many independent patches.

@@ -1,10 +1,10 @@
 """Hearing the proposers of one pair, the cheap ones first, until one is decisive."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from torch_atgm.geometry.cloud import Floats
-from torch_atgm.geometry.maps import Bend, Motion
+from torch_atgm.geometry.maps import Motion
 from torch_atgm.search.constants import JUDGE
 from torch_atgm.search.judge import Proposal, Verdict, backing, judge, shape_evidence
 from torch_atgm.search.large.refinement import Refined
@@ -13,6 +13,8 @@ from torch_atgm.search.proposers import Proposers
 
 # A smooth match that leaves more of the smaller set than this unexplained may have missed a part.
 _COVERED = 0.8
+# A map is rough far from where it was fitted, so a long slip on a lattice takes several goes.
+_SLIPS = 3
 
 
 class Ruling(NamedTuple):
@@ -37,17 +39,13 @@ def _covered(pair: HostPair, verdict: Verdict) -> float:
     return (len(fit.anchors.rows) if isinstance(fit, Refined) else verdict.near * verdict.share) / pair.fewer
 
 
-def _best(pair: HostPair, verdicts: Sequence[Verdict]) -> Verdict:
-    """By merit. Among scattered points that means nothing without evidence, and the freest fit is then the best bet."""
-    if pair.thin or pair.even:
-        return max(verdicts, key=lambda verdict: verdict.merit)
-    return max(verdicts, key=lambda one: (one.evidence > 0, one.merit if one.evidence > 0 else _freedom(one)))
-
-
-def _freedom(verdict: Verdict) -> float:
-    return (
-        verdict.merit if isinstance(verdict.proposal.fit, Motion) else 1e9 + max(verdict.merit, verdict.proposal.odds)
-    )
+def _rank(pair: HostPair, verdict: Verdict) -> tuple[int, float]:
+    """By merit. Among scattered points that means nothing without evidence, and a smooth fit is then the best bet."""
+    if pair.thin or pair.even or verdict.evidence > 0:
+        return 2, verdict.merit
+    if isinstance(verdict.proposal.fit, Motion):
+        return 0, verdict.merit
+    return 1, max(verdict.merit, verdict.proposal.odds)
 
 
 def _is_shown(pair: HostPair, verdict: Verdict) -> bool:
@@ -62,38 +60,45 @@ def _is_decisive(pair: HostPair, verdict: Verdict) -> bool:
     return pair.motion != "smooth" or exact or not isinstance(verdict.proposal.fit, Motion)
 
 
+def _leaves_much(pair: HostPair, verdict: Verdict) -> bool:
+    return not _is_decisive(pair, verdict) or (pair.motion == "smooth" and _covered(pair, verdict) < _COVERED)
+
+
+def _needs_growth(pair: HostPair, verdict: Verdict) -> bool:
+    if pair.thin and pair.motion == "rigid":  # closest points find that, whether or not the samples are the same
+        return False
+    return not _is_decisive(pair, verdict) if isinstance(verdict.proposal.fit, Refined) else _leaves_much(pair, verdict)
+
+
 def hear(
     pair: HostPair, proposers: Proposers, first: Iterable[Proposal], dense: Callable[[bool], Iterable[Proposal]]
 ) -> Ruling:
     """After the `first` proposals. `dense` is the dense search, which is told whether a match is at hand."""
     verdicts: list[Verdict] = []
 
-    def heard(*kinds: Iterable[Proposal]) -> Verdict:
+    def best_with(*kinds: Iterable[Proposal]) -> Verdict:
         verdicts.extend(filter(None, (judge(pair, proposal) for kind in kinds for proposal in kind)))
-        return _best(pair, verdicts)
+        return max(verdicts, key=lambda verdict: _rank(pair, verdict))
 
-    def leaves_much(verdict: Verdict) -> bool:
-        return not _is_decisive(pair, verdict) or (pair.motion == "smooth" and _covered(pair, verdict) < _COVERED)
-
-    best, grown = heard(proposers.no_motion(), first), False
-    for kind in proposers.from_hints, proposers.from_samples:
-        best = best if _is_decisive(pair, best) else heard(kind())
-    if not _is_decisive(pair, best) or (leaves_much(best) and not isinstance(best.proposal.fit, Refined)):
-        # Two samplings of one surface hold no pattern, but a rigid match of its very samples is found without.
-        best, grown = (best, False) if pair.thin and pair.motion == "rigid" else (heard(proposers.from_growth()), True)
-    if grown and leaves_much(best):
-        best = heard(proposers.from_stretched())
+    best = best_with(proposers.no_motion(), first)
+    if not _is_decisive(pair, best):
+        best = best_with(proposers.from_hints())
+    if not _is_decisive(pair, best):
+        best = best_with(proposers.from_samples())
+    if _needs_growth(pair, best):
+        best = best_with(proposers.from_growth())
+        if _leaves_much(pair, best):
+            best = best_with(proposers.from_stretched())
     if not _is_shown(pair, best):
-        best = heard(proposers.from_closest_points())
+        best = best_with(proposers.from_closest_points())
     if not _is_shown(pair, best):
-        posed = sorted((one for one in verdicts if isinstance(one.proposal.fit, Motion)), key=lambda one: -one.merit)
-        best = heard(proposers.from_bending([one.proposal.fit for one in posed]))
-    if leaves_much(best):
-        best = heard(dense(_is_shown(pair, best)))
-    for _ in range(3 * (pair.periodic and not pair.thin)):  # a map is rough far from where it was fitted
-        own = isinstance(best.proposal.fit, Motion | Bend | Refined)
-        starts = [best.proposal] if own else proposers.from_placement(best.proposal.placed)
-        if (before := best) is (best := heard(*map(proposers.from_slips, starts))) or best.merit < before.merit + 1:
+        posed = max((one for one in verdicts if isinstance(one.proposal.fit, Motion)), key=lambda one: one.merit)
+        best = best_with(proposers.from_bending(posed.proposal.fit))
+    if _leaves_much(pair, best):
+        best = best_with(dense(_is_shown(pair, best)))
+    for _ in range(_SLIPS if pair.periodic and not pair.thin else 0):
+        before, best = best, best_with(proposers.from_slips(best.proposal))
+        if best.merit < before.merit + 1:
             break
 
     evidence, resampled = best.evidence, pair.thin and not _shares_points(pair, best)

@@ -105,29 +105,26 @@ def _point_nats(pair: HostPair, proposal: Proposal, rows: Integers, nearest: Int
     nats = np.log1p(_SHARES[:, None, None] * (ratios - 1)) @ counted
     share, noise = np.unravel_index(nats.argmax(), nats.shape)
     # Under much noise, all that even samplings can show is that the sets overlap.
-    return (
-        float(nats[:, : -2 if (pair.even or pair.thin) and pair.unary is None else None].max()),
-        float(_NOISES[noise]),
-        float(_SHARES[share]),
-    )
+    telling = nats[:, :-2] if (pair.even or pair.thin) and pair.unary is None else nats
+    return float(telling.max()), float(_NOISES[noise]), float(_SHARES[share])
 
 
 def _slip_nats(pair: HostPair, placed: Floats, rows: Integers, nearest: Integers, possible: float) -> float:
     """Against decoys that slip by a whole edge. At most `possible` of the `rows` can land on a point."""
     edges = _edges(pair.y, nearest, range(1, 2 * pair.y.dim + 1), np.random.default_rng(0))
-    gate, shares, lifts = LANDED * _edges_length(pair.y, nearest), list[float](), []
-    for places in placed[rows], _moved(pair, placed[rows], -edges):
-        gaps, columns = pair.y.nearest(places, 1)
-        landed = gaps[:, 0] < gate
-        shares.append(min(len(np.unique(columns[landed])) if not shares else landed.sum(), possible) / (possible + 0.5))
-        lifts.append(np.maximum(_lifts(pair, rows[landed], columns[landed]), -5).sum() / (landed.sum() + 1))
-    true, slipped = shares[0], max(shares[1], 0.01)
+    gate = LANDED * pair.y.nearest(pair.y.points[nearest], 3)[0][:, -1]
+
+    def landed(places: Floats) -> tuple[Integers, float]:
+        """The points landed on, and the mean of what else speaks for them."""
+        gaps, columns = pair.y.closest(places)
+        lifts = _lifts(pair, rows[gaps < gate], columns[gaps < gate, None])
+        return columns[gaps < gate], np.maximum(lifts, -5).sum() / (len(lifts) + 1)
+
+    (hits, lift), (decoy_hits, decoy_lift) = landed(placed[rows]), landed(_moved(pair, placed[rows], -edges))
+    true = min(len(np.unique(hits)), possible) / (possible + 0.5)
+    slipped = max(min(len(decoy_hits), possible) / (possible + 0.5), 0.01)
     outline = (rel_entr(true, slipped) + rel_entr(1 - true, 1 - slipped)) * (true > slipped)
-    return float(possible * (outline + true * max(0, min(lifts[0], lifts[0] - lifts[1])) / 2))
-
-
-def _edges_length(y: Cloud, starts: Integers) -> Floats:
-    return np.asarray(np.linalg.norm(y.points[y.graph[starts, min(2, len(y) - 1)]] - y.points[starts], axis=1))
+    return float(possible * (outline + true * max(0, min(lift, lift - decoy_lift)) / 2))
 
 
 def _shape(pair: HostPair, placed: Floats) -> tuple[float, float]:
@@ -172,10 +169,11 @@ def judge(pair: HostPair, proposal: Proposal) -> Verdict | None:
 
     nats, noise, share = _point_nats(pair, proposal, rows, nearest)
     nats, distortion = weight * nats, _distortion(pair, placed, rows, min(count, len(y)))
-    points, merit = nats - proposal.searched - JUDGE.scepticism - JUDGE.bias * count, -distortion
+    points = nats - proposal.searched - JUDGE.scepticism - JUDGE.bias * count
+    merit = -distortion
     if pair.periodic:
         slipped = weight * _slip_nats(pair, placed, rows, nearest, min(len(rows), len(y) / weight))
-        points = min(points, slipped - math.log(len(y)))
+        points = min(points, slipped - math.log(len(y)) - JUDGE.scepticism)
         merit += nats / JUDGE.patch  # that the lattices are in step tells as much as a patch's shape
     merit += points
     if pair.thin:
@@ -192,10 +190,8 @@ def shape_evidence(pair: HostPair, placed: Floats, decoys: Sequence[Floats]) -> 
     rivals = [_shape(pair, decoy)[0] for decoy in decoys if are_apart(placed, decoy)]
     mean, variance = _shape(pair, placed)
     lead = max(0, mean - max(rivals, default=mean))
-    return (
-        min(3 * _patches(pair), pair.fewer, JUDGE.most_patches) * lead**2 / (2 * variance + 0.5)
-        - JUDGE.scepticism * pair.x.dim
-    )
+    count = min(3 * _patches(pair), pair.fewer, JUDGE.most_patches)
+    return count * lead**2 / (2 * variance + 0.5) - JUDGE.shape_scepticism * pair.x.dim
 
 
 def backing(pair: HostPair, winner: Verdict, verdicts: Sequence[Verdict]) -> Floats:

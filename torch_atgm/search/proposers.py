@@ -1,7 +1,7 @@
 """Everything that may propose where x lies."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Matches(NamedTuple):
     columns: Integers
 
 
-def carrier(fit: Motion | Bend | Refined) -> Carry:
+def _carrier(fit: Motion | Bend | Refined) -> Carry:
     if not isinstance(fit, Refined):
         return fit.__call__
     rows, columns, groups, weights = fit.anchors
@@ -103,6 +103,8 @@ class Proposers:
         if pair.unary is not None and len((anchors := descriptor_anchors(pair)).rows):
             self._report(len(anchors.rows))
             yield from self._of_anchors(anchors)
+            if self._smooth and pair.thin:  # scans come in one unit, and their descriptors are too alike to grow from
+                yield from self._settled(motions.consensus(pair, "rigid", anchors.rows, anchors.columns))
         if not self._smooth and len(rows := np.flatnonzero(pair.known >= 0)):
             yield from self.from_matches(Matches(rows, pair.known[rows]))
 
@@ -162,17 +164,19 @@ class Proposers:
             start = self._allowed_optima[0].fit
             yield self._of_motion(motions.polished(pair, pair.motion, start, pair.y.spacing), pair.motion)
 
-    def from_bending(self, poses: Sequence[Motion]) -> Iterator[Proposal]:
-        """From the best of the `poses`, and from the sets merely centred."""
+    def from_bending(self, pose: Motion) -> Iterator[Proposal]:
+        """From the best `pose` so far, and from the sets merely centred."""
         pair, dim = self._pair, self._pair.x.dim
         centred = Motion(np.eye(dim), np.zeros(dim))
-        starts = [(poses[0], False), (centred, False), *[(centred, True)] * (dim == 3)]
+        starts = [(pose, False), (centred, False), *[(centred, True)] * (dim == 3)]
         for start, jointed in starts if self._smooth and pair.thin else ():
             bend, freedom = bent(pair, start, jointed)
             yield self._of_motion(start, self._kind)._replace(fit=bend, placed=bend(pair.x.points), fitted=freedom)
 
     def from_slips(self, proposal: Proposal) -> Iterator[Proposal]:
-        for placed in slips(self._pair, carrier(proposal.fit)):
+        # The dense search's warp reaches only x's own points, so its matches are fitted anew.
+        maps = [proposal] if isinstance(proposal.fit, Motion | Bend | Refined) else self.from_placement(proposal.placed)
+        for placed in (placed for one in maps for placed in slips(self._pair, _carrier(one.fit))):
             yield from self.from_placement(placed)
 
     def decoys(self, winner: Proposal) -> list[Floats]:
