@@ -49,7 +49,6 @@ _VARIANTS: dict[str, Variant] = {
     "No shaking": _effort(shakes=0),
     "No likeness": _effort(likeness=False),
     "No steps on F": _effort(edge_steps=0),
-    "No relaxation of F": _effort(frank_wolfe_steps=0),
     "The best candidate, not the vote": partial(
         patch, "torch_atgm.search.small.posterior.POSTERIOR", POSTERIOR._replace(temperature=1e-3)
     ),

@@ -34,9 +34,8 @@ class Effort:
     # Once more points than these pin the warp, a few may be unclear. A longer run could have slid along a contour.
     pinning_points: int = 10
     few_unclear: int = 5
-    # Given edge weights: assignments on F's local costs, and steps for each charge of the relaxation.
+    # Given edge weights: assignments on F's local costs.
     edge_steps: int = 4
-    frank_wolfe_steps: int = 6
     likeness: bool = True
 
     def fitted(self, m: int, n: int, dim: int, max_rotation: float, partial: bool) -> Self:

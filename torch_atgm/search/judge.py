@@ -104,8 +104,8 @@ def _point_nats(pair: HostPair, proposal: Proposal, rows: Integers, nearest: Int
     counted = np.clip(np.arange(len(rows), 0, -1) - proposal.fitted, 0, 1)  # the best were fitted
     nats = np.log1p(_SHARES[:, None, None] * (ratios - 1)) @ counted
     share, noise = np.unravel_index(nats.argmax(), nats.shape)
-    # Under much noise, all that even samplings can show is that the sets overlap.
-    telling = nats[:, :-2] if (pair.even or pair.thin) and pair.unary is None else nats
+    # Under much noise, all that even samplings or solid clouds can show is that the sets overlap.
+    telling = nats[:, :-2] if (pair.even or pair.thin or dim > 2) and pair.unary is None else nats
     return float(telling.max()), float(_NOISES[noise]), float(_SHARES[share])
 
 

@@ -21,7 +21,6 @@ from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.descent import BEYOND_LIMIT, Step, descend
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.posterior import warp_evidence
-from torch_atgm.search.small.relaxation import graduate
 from torch_atgm.tensors import take_rows
 
 _POOL, _SHAKEN = 12, 3
@@ -169,17 +168,14 @@ def with_likeness(energy: Energy, effort: Effort, active: Tensor, pool: Candidat
 
 
 def with_edges(energy: Energy, effort: Effort, active: Tensor, pool: Candidates) -> Candidates:
-    """The descent does not see F, so F gets moves of its own: from every candidate, and relaxed from the best."""
+    """The descent does not see F, so F takes steps of its own: Frank-Wolfe's, at full length."""
     assert energy.edges is not None
     found = pool
     for _ in range(effort.edge_steps):
         indices = energy.problem.assign(energy.with_unary(energy.edges.local_costs(found.indices), -1))
         found = _only(descend(energy, Candidates.of(indices, found.signs, 1.0), [], active), found.energy.isfinite())
         pool = pooled(pool, found)
-    if not effort.frank_wolfe_steps:
-        return pool
-    relaxed = graduate(energy, energy.edges, pool.first(1), effort.frank_wolfe_steps)
-    return pooled(pool, descend(energy, Candidates.of(relaxed, pool.signs[:, :1], 1.0), [], active))
+    return pool
 
 
 def within_limits(energy: Energy, pool: Candidates) -> Candidates:
