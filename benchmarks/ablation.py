@@ -12,7 +12,7 @@ from tqdm import tqdm
 from benchmarks.harness import Run, percent
 from benchmarks.suites import Suite, accuracy_suites, generated, hard_suites
 from torch_atgm.datasets import Pair, moving_parts_pair
-from torch_atgm.search.constants import MODEL, POSTERIOR
+from torch_atgm.search.constants import MODEL
 from torch_atgm.search.effort import Effort
 
 _SUITES = (
@@ -49,9 +49,6 @@ _VARIANTS: dict[str, Variant] = {
     "No shaking": _effort(shakes=0),
     "No likeness": _effort(likeness=False),
     "No steps on F": _effort(edge_steps=0),
-    "The best candidate, not the vote": partial(
-        patch, "torch_atgm.search.small.posterior.POSTERIOR", POSTERIOR._replace(temperature=1e-3)
-    ),
     "Hardly any strays": _model(prior_inliers=1e12),
     "No prior on the pose": _model(centre_pull=0.0, scale_pull=0.0, turn_pull=0.0),
 }

@@ -15,25 +15,18 @@ from torch_atgm.tensors import take_matched
 class Assigner:
     """Matches the first `rows[b]` rows to the first `columns[b]` columns, avoiding (B, m, n) `forbidden` entries.
 
-    Costs are (B, S, m, n), for S candidates per pair, and results are (B, S, m) partners or -1. Rows that
-    (B, S, m) `idle` marks stay out of a full match.
+    Costs are (B, S, m, n), for S candidates per pair, and results are (B, S, m) partners or -1.
     """
 
     rows: Tensor
     columns: Tensor
     backend: Backend
     forbidden: Tensor | None = None
-    idle: Tensor | None = None
 
     def full(self, cost: Tensor, duals: Tensor | None = None) -> Tensor:
         """Every point of the smaller side gets a partner."""
         barred = cost if self.forbidden is None else cost.masked_fill(self.forbidden[:, None], torch.inf)
-        if self.idle is None:
-            return solve(barred, self.rows, self.columns, self.backend, duals)
-        # Idle rows pay one price everywhere, too high for any of them to displace another row.
-        price = (2 * cost.shape[2] + 1) * cost.abs().amax((2, 3), keepdim=True) + 1
-        barred = torch.where(self.idle[..., None], price, barred)
-        return solve(barred, self.rows, self.columns, self.backend, duals).masked_fill(self.idle, -1)
+        return solve(barred, self.rows, self.columns, self.backend, duals)
 
     def partial(self, cost: Tensor) -> Tensor:
         """Staying unmatched is free, so only negative costs are taken."""
@@ -46,5 +39,5 @@ class Assigner:
         return indices.masked_fill(take_matched(gain, indices) == 0, -1)
 
     def select(self, pairs: Tensor) -> Self:
-        forbidden, idle = (None if mask is None else mask[pairs] for mask in (self.forbidden, self.idle))
-        return replace(self, rows=self.rows[pairs], columns=self.columns[pairs], forbidden=forbidden, idle=idle)
+        forbidden = None if self.forbidden is None else self.forbidden[pairs]
+        return replace(self, rows=self.rows[pairs], columns=self.columns[pairs], forbidden=forbidden)

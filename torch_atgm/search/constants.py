@@ -94,11 +94,6 @@ class PosteriorConstants(NamedTuple):
     # How many candidates are averaged, and the temperature of their energies.
     rivals: int = 4
     temperature: float = 3.0
-    # With `partial`, the share of the vote that a match needs, and how much less for each nat of looseness: the
-    # lower F1 is, the less sure a match must be to raise it. A unary or a sure warp leaves few chance matches.
-    quorum: float = 0.6
-    loose_quorum: float = 0.15
-    sure_quorum: float = 0.3
     # In `log_probs`, the least weight of the unary alone. More keeps features learning where geometry is right.
     doubt: float = 0.02
 

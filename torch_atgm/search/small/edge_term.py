@@ -21,7 +21,7 @@ _TINY = 1e-9
 
 
 class Fitted(NamedTuple):
-    """F or G at a candidate, each (B, S): its `mean` over the matched edges, the `log_ratio` per matched point that
+    """F at a candidate, each (B, S): its `mean` over the matched edges, the `log_ratio` per matched point that
     it adds to the energy, and the energy's `slope` in the weighted sum."""
 
     mean: Tensor
@@ -29,7 +29,7 @@ class Fitted(NamedTuple):
     slope: Tensor
 
 
-def fit_variance(problem: Problem, total: Tensor, weights: Tensor, matched: Tensor, factor: Tensor | float) -> Fitted:
+def _fit_variance(problem: Problem, total: Tensor, weights: Tensor, matched: Tensor, factor: Tensor | float) -> Fitted:
     dim, mass = problem.x.shape[2], ((matched @ weights) * matched).sum(-1)
     factor = factor * dim / 2 * (mass > 0).to(mass.dtype)
     mass = torch.where(mass > 0, mass, 1)
@@ -50,7 +50,7 @@ class EdgeTerm:
         spreads = [share @ (side - share @ side).square().sum(-1, keepdim=True) for side in (z, problem.x[:, None])]
         scale = (spreads[0].clamp_min(_TINY) / spreads[1].clamp_min(_TINY)).sqrt()
         total = edge_discrepancy(z / scale, self.lengths, self.weights, matched)
-        return z, matched, scale, fit_variance(problem, total, self.weights, matched, EDGE_SHARE * problem.scales.edge)
+        return z, matched, scale, _fit_variance(problem, total, self.weights, matched, EDGE_SHARE * problem.scales.edge)
 
     def energy(self, indices: Tensor) -> Tensor:
         _, matched, _, fitted = self.fit(indices)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
-from torch_atgm.search.constants import JUDGE, MODEL, POSTERIOR
+from torch_atgm.search.constants import MODEL, POSTERIOR
 from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.density import log_density
 from torch_atgm.search.small.descent import BEYOND_LIMIT
@@ -19,30 +19,6 @@ from torch_atgm.tensors import take_matched, take_rows, to_matrix
 SINKHORN_ITERATIONS = 12
 CERTAIN = -40.0
 _ANY_POSE = 6.0
-
-
-def vote(energy: Energy, pool: Candidates) -> Tensor:
-    """(B, m): the match with the most partners right, on average over the `pool`."""
-    weights = (pool.energy / -POSTERIOR.temperature).softmax(1)
-    # The best candidate settles ties, and what is too unlikely to count.
-    weights = weights + 1e-3 * (torch.arange(weights.shape[1], device=weights.device) == 0)
-    problem, n = energy.problem, energy.problem.y.shape[1]
-    votes = weights.new_zeros(*problem.x_mask.shape, n + 1)
-    votes.scatter_add_(2, pool.indices.mT + 1, weights[:, None].expand(-1, votes.shape[1], -1))
-    cost = (_quorum(energy, pool) if energy.partial else 0) - votes[..., 1:]
-    if problem.unary is not None or problem.assigner.forbidden is not None:  # a blend must not fall on a mask
-        cost = cost + (votes[..., 1:] == 0) * votes.shape[1]
-    return problem.assign(cost[:, None])[:, 0]
-
-
-def _quorum(energy: Energy, pool: Candidates) -> Tensor | float:
-    """The share of the vote that a partial match needs, a number or (B, 1, 1)."""
-    if energy.problem.unary is not None:
-        return POSTERIOR.sure_quorum
-    odds = warp_evidence(energy, pool.first(1))
-    looseness = torch.zeros_like(odds) if energy.looseness is None else energy.looseness
-    quorum = POSTERIOR.quorum - POSTERIOR.loose_quorum * looseness
-    return quorum.masked_fill(odds > JUDGE.decisive, POSTERIOR.sure_quorum)[:, None, None]
 
 
 @torch.no_grad()

@@ -12,7 +12,6 @@ from torch_atgm.search.patterns import Seed
 from torch_atgm.search.small import stages
 from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.energy import Energy
-from torch_atgm.search.small.posterior import vote
 from torch_atgm.tensors import to_device
 
 # A seed with these log-odds is no accident, so a winner that it contradicts has missed something.
@@ -32,7 +31,6 @@ def search(problem: Problem, effort: Effort) -> DenseAnswer:
     with torch.inference_mode():  # small operations are a quarter faster
         energy, pool, seeds = _explored(Energy(problem.on_host()), effort)
         pool = stages.within_limits(energy, pool)
-        indices = pool.indices[:, 0] if pool.energy.shape[1] == 1 else vote(energy, pool)
         unexplained = [pair for pair, found in seeds.items() if _contradicted(pool, pair, found)]
 
     def returned(values: Tensor) -> Tensor:
@@ -40,7 +38,7 @@ def search(problem: Problem, effort: Effort) -> DenseAnswer:
 
     rivals = Candidates(*map(returned, pool.first(POSTERIOR.rivals)))
     looseness = None if energy.looseness is None else returned(energy.looseness)
-    return DenseAnswer(returned(indices), rivals, looseness, unexplained)
+    return DenseAnswer(rivals.indices[:, 0], rivals, looseness, unexplained)
 
 
 def _explored(energy: Energy, effort: Effort) -> tuple[Energy, Candidates, dict[int, list[Seed]]]:
