@@ -18,8 +18,8 @@ from torch_atgm.model.pairs import Pairs, SoftMatch
 from torch_atgm.tensors import readable
 
 STEPS = 30
-# The table is fitted to the match at these steps, and a start that is annealed reaches full strength at the last.
-_REFITS, _ANNEALED = (15, 20, 25), 20
+# The table is fitted to the match at these steps.
+_REFITS = (15, 20, 25)
 # How much of each step's gains is new. Undamped, neighbours swap places for ever.
 _DAMPING = 0.8
 # A level with fewer edges than this share of its entries is multiplied as a list.
@@ -109,10 +109,8 @@ def _messages(transposed: Tensor, own: list[Product], other: list[Product], tabl
 
 
 class EdgeTerm:
-    """Its gains grow from `first_strength` times their own."""
-
-    def __init__(self, graphs: Graphs, first_strength: float) -> None:
-        self._graphs, self._first_strength = graphs, first_strength
+    def __init__(self, graphs: Graphs) -> None:
+        self._graphs = graphs
 
     def opening(self) -> tuple[Tensor, Memory]:
         graphs = self._graphs
@@ -123,6 +121,5 @@ class EdgeTerm:
         graphs, table = self._graphs, last.table
         if step in _REFITS:
             table = fitted_table(graphs.x, graphs.y, likeliest(match, graphs.pairs))[0]
-        strength = self._first_strength ** max(0, 1 - step / _ANNEALED) * graphs.pairs.scales.edge
-        gains = last.gains.lerp(graphs.gains(match, table) * strength, _DAMPING)
+        gains = last.gains.lerp(graphs.gains(match, table) * graphs.pairs.scales.edge, _DAMPING)
         return gains, Memory(gains, table)

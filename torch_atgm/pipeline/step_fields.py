@@ -55,7 +55,7 @@ class StepFields:
 
     @cached_property
     def _assignment(self) -> Tensor:
-        return hard_match(self._log_probs, self._pairs.allowed, self._options.partial, self._options.lap)
+        return hard_match(self._log_probs, self._pairs, self._options.lap)
 
     @cached_property
     def _indices(self) -> Tensor:

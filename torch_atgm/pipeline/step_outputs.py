@@ -71,7 +71,7 @@ class StepOutputs(_Explained):
         )
         self.soft = soft_match(pairs, settings.network, settings.temperature)
         self.log_probs = self.soft.offered()
-        matrix = hard_match(self.soft.found.detach(), pairs.allowed, options.partial, options.lap)
+        matrix = hard_match(self.soft.found.detach(), pairs, options.lap)
         super().__init__(chunk, to_indices(matrix), settings.temperature)
         assert unary is not None
         least = unary.detach().masked_fill(~pairs.allowed, torch.inf).min(2)

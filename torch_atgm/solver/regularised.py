@@ -27,6 +27,22 @@ class Term(Protocol):
         """The gains at this match, and the next state. Steps count from 0."""
 
 
+class Annealed(NamedTuple):
+    """A term whose gains start at this `share` of their own, and reach them in so many `steps`."""
+
+    term: Term
+    share: float
+    steps: int
+
+    def opening(self) -> tuple[Tensor, Any]:
+        gains, state = self.term.opening()
+        return gains * self.share, state
+
+    def linearised(self, match: SoftMatch, state: Any, step: int) -> tuple[Tensor, Any]:
+        gains, state = self.term.linearised(match, state, step)
+        return gains * self.share ** max(0, 1 - step / self.steps), state
+
+
 class Schedule(NamedTuple):
     """How many `steps` follow the opening, and Sinkhorn's `rounds` in each and in the last.
 

@@ -16,15 +16,16 @@ from torch_atgm.model.points import PointTerm
 from torch_atgm.model.unary import UNARY_NATS
 from torch_atgm.model.unary_term import UnaryTerm
 from torch_atgm.solver.oracle import Oracle
-from torch_atgm.solver.regularised import Schedule, Term, descend
+from torch_atgm.solver.regularised import Annealed, Schedule, Term, descend
 from torch_atgm.tensors import take_matched
 
 # With a unary, a pair takes one more step above each of these sizes: trust has farther to spread.
 _SIZES = (48, 192)
 _WITH_EDGES = Schedule(edges.STEPS, rounds=10, last_rounds=30, tracked=3)
-_FIRST_STRENGTHS = (1.0, 0.1)
-# Neighbours vouch for each other, so the edges' odds between whole matches are too sure.
-_RIVAL_TEMPERATURE = 4.0
+# The shares at which the nodes' term and the edges' begin in each start, and the step at which both count in full.
+_STARTS, _ANNEALED = ((0.01, 1.0), (1.0, 0.3), (1.0, 0.03)), 20
+# Neighbours vouch for each other, so the edges' odds between whole matches are too sure. In nats for each node:
+_RIVAL_TEMPERATURE = 0.4
 _OWN_SHARE = 0.2
 
 
@@ -78,13 +79,15 @@ def soft_match(pairs: Pairs, network: Tensor | None, temperature: Tensor | float
 
 
 def _with_edges(pairs: Pairs, nodes: Term, oracle: Oracle, temperature: Tensor | float) -> Tensor:
-    """From a quenched start and an annealed one, mixed by the likelihood of where each ends."""
+    """From starts that either term leads, mixed by the likelihood of where each ends."""
     graphs, ends, merits = Graphs(pairs), [], []
-    for strength in _FIRST_STRENGTHS:
-        last = descend([nodes, EdgeTerm(graphs, strength)], oracle, _WITH_EDGES, temperature)
+    for node_share, edge_share in _STARTS:
+        terms = Annealed(nodes, node_share, _ANNEALED), Annealed(EdgeTerm(graphs), edge_share, _ANNEALED)
+        last = descend(terms, oracle, _WITH_EDGES, temperature)
         partners, edge_gains = likeliest(last.match, pairs), last.states[1].gains
         node_gains = last.gains * temperature - edge_gains
         merits.append(graphs.merit(partners) + take_matched(node_gains.detach(), partners).sum(1))
         ends.append(last.match.log_probs)
-    weights = (torch.stack(merits) / _RIVAL_TEMPERATURE).log_softmax(0)
+    nodes_in_all = pairs.x_mask.sum(1).clamp_min(1)
+    weights = (torch.stack(merits) / (_RIVAL_TEMPERATURE * nodes_in_all)).log_softmax(0)
     return (torch.stack(ends) + weights[..., None, None]).logsumexp(0)
