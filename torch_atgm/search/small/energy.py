@@ -91,8 +91,8 @@ class Energy:
 
     @cached_property
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """What the compiled descent reads, but for the unary."""
-        problem = self.problem
+        """What the compiled descent reads. Points are columns, and what a pair lacks is empty."""
+        problem, batch = self.problem, len(self.most)
         x, y = (np.ascontiguousarray(side.detach().numpy().transpose(0, 2, 1)) for side in (problem.x, problem.y))
         rows, columns = problem.assigner.rows.numpy(), problem.assigner.columns.numpy()
         if problem.shift_weights is None:
@@ -100,9 +100,10 @@ class Energy:
             features = smooth_features(x, rows, *kernel, PRIOR.rank, JITTERS[torch.float64])
         else:
             features = self.features.detach().mT.contiguous().numpy()
-        known = np.empty((0, 0), np.int64) if problem.known is None else problem.known.contiguous().numpy()
-        chance = log_densities(y, columns, DENSITY_POINTS)
-        return x, y, features, chance, known, rows, columns, self.limit.numpy().ravel()
+        known = np.empty((batch, 0), np.int64) if problem.known is None else problem.known.contiguous().numpy()
+        unary = np.empty((batch, 0, 0)) if self.unary is None else self.unary.detach().contiguous().numpy()
+        chance, least = log_densities(y, columns, DENSITY_POINTS), unary.min(2, initial=1e300)
+        return x, y, features, chance, known, rows, columns, self.limit.numpy().ravel(), unary, least
 
     def fit(self, candidates: Candidates, kicks: Tensor | None = None) -> Warp:
         z, inliers = take_rows(self.problem.y, candidates.indices), candidates.inliers.to(self.most.dtype)
