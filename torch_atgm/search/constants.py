@@ -108,7 +108,7 @@ class LocalConstants(NamedTuple):
     # In spacings. Where most points are exact, the rest would otherwise be lost.
     least_noise: float = 0.015
     # The share of true matches whose descriptors look like chance. More finds more of them, and more wrong ones.
-    blind_share: float = 0.05
+    blind_share: float = 0.2
 
 
 class JudgeConstants(NamedTuple):

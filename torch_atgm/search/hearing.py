@@ -1,5 +1,6 @@
 """Hearing the proposers of one pair, the cheap ones first, until one is decisive."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -83,6 +84,8 @@ def hear(
     best = best_with(proposers.no_motion(), first)
     if not _is_decisive(pair, best):
         best = best_with(proposers.from_hints())
+    if pair.unary is None or pair.reach < math.inf or not _is_decisive(pair, best):
+        best = best_with(proposers.from_drift())
     if not _is_decisive(pair, best):
         best = best_with(proposers.from_samples())
     if _needs_growth(pair, best):

@@ -90,8 +90,10 @@ class Proposers:
         return self.from_matches(Matches(*landings(self._pair, placed)))
 
     def no_motion(self) -> Iterator[Proposal]:
+        yield Proposal(self._pair.home, self._pair.home(self._pair.x.points), 0.0)
+
+    def from_drift(self) -> Iterator[Proposal]:
         pair = self._pair
-        yield Proposal(pair.home, pair.home(pair.x.points), 0.0)
         if pair.reach < math.inf or np.linalg.norm(pair.home.offset) < 1:
             shift = motions.common_shift(pair)
             yield self._of_motion(shift, "shift")
