@@ -86,8 +86,9 @@ def test_a_higher_price_matches_more(rng):
 
 @pytest.mark.parametrize("name", ["edge_weights", "shift_weights"])
 def test_the_callers_weights_steer_the_match(run, rng, name):
-    pairs, parts = [moving_parts_pair(rng) for _ in range(100)], np.kron(np.eye(3), np.ones((4, 4)))
-    assert percent(pairs, run.indices(pairs, **{name: [parts] * 100})) >= percent(pairs, run.indices(pairs)) + 3
+    # Over 100 pairs, the gain varies by 1.5 points from draw to draw.
+    pairs, parts = [moving_parts_pair(rng) for _ in range(400)], np.kron(np.eye(3), np.ones((4, 4)))
+    assert percent(pairs, run.indices(pairs, **{name: [parts] * 400})) >= percent(pairs, run.indices(pairs)) + 3
 
 
 def test_the_callers_unary_steers_the_match(run, rng):
