@@ -81,9 +81,21 @@ def _deformed(rng: Generator, points: np.ndarray, strength: float) -> np.ndarray
     return np.asarray(moved @ axes * np.exp(rng.normal(0, 0.2 * strength, dim)) @ axes.T)
 
 
+def _jointed(rng: Generator, points: np.ndarray) -> np.ndarray:
+    """Rigid parts that turn far about their joints. Lengths are kept there, and shifts are not smooth."""
+    joints = points[rng.integers(len(points), size=rng.integers(1, 5))]
+    parts = cdist(points, joints).argmin(1)
+    turns = np.stack([_turn(rng, points.shape[1], rng.normal(0, 0.8) * (k > 0)) for k in range(len(joints))])
+    pivots = (joints[parts] + joints[0]) / 2
+    return np.asarray(pivots + np.einsum("ka,kab->kb", points - pivots, turns[parts]))
+
+
 def _moved(rng: Generator, points: np.ndarray, setting: Setting, loose: bool) -> np.ndarray:
     count, dim = points.shape
-    moved = _deformed(rng, points, rng.uniform(0, 1.3 if setting.described else 1))
+    if setting.described and not loose and rng.random() < 0.2:
+        moved = _jointed(rng, points)
+    else:
+        moved = _deformed(rng, points, rng.uniform(0, 1.3 if setting.described else 1))
     spacing = setting.size ** (-1 / dim)
     noise = _between(rng, 0.02, 0.7) * spacing
     if loose:
@@ -93,7 +105,8 @@ def _moved(rng: Generator, points: np.ndarray, setting: Setting, loose: bool) ->
         moved += rng.uniform(0.15, 1 if setting.described else 0.3) * field
     moved += noise * np.exp(rng.normal(0, rng.uniform(0, 0.6), (count, 1))) * rng.standard_normal((count, dim))
     if setting.described:
-        strays = rng.random(count) < rng.choice([0, rng.uniform(0, 0.5), 1], p=[0.62, 0.2, 0.18])
+        odds = [0.2, 0.55, 0.25] if loose else [0.62, 0.2, 0.18]
+        strays = rng.random(count) < rng.choice([0, rng.uniform(0, 0.5), 1], p=odds)
         moved[strays] = _layout(rng, count, dim)[strays]
     if setting.mirror and rng.random() < 0.5:
         moved[:, 0] *= -1
@@ -137,32 +150,41 @@ def _learned_costs(rng: Generator, points: np.ndarray, rows: np.ndarray, columns
     The first `sided` points are the other side's twins of the last.
     """
     count, width = len(points), 24
-    spectrum = np.arange(1, width + 1) ** -rng.uniform(0.3, 1.3)
+    spectrum = np.arange(1, width + 1) ** -rng.uniform(0.5, 1.5)
     features = rng.standard_normal((count, width))
     features += rng.uniform(0, 2) * np.sin(points @ rng.normal(0, 1, (points.shape[1], width)) + 9 * features[0])
     twins = rng.permutation(count)[: 2 * int(count * rng.uniform(0, 0.25))].reshape(2, -1)
     features[twins[0]] = features[twins[1]] + rng.uniform(0.1, 0.6) * rng.standard_normal((twins.shape[1], width))
     features[:sided] = features[count - sided :] + rng.uniform(0.5, 1.3) * rng.standard_normal((sided, width))
-    noise = _between(rng, 0.12, 0.6) * features.std()
+    noise = _between(rng, 0.08, 0.4) * features.std()
     a, b = (
         spectrum
         * (features[side] + noise * rng.lognormal(0, 0.5, (len(side), 1)) * rng.normal(size=(len(side), width)))
         for side in (rows, columns)
     )
     a, b = (side / np.linalg.norm(side, axis=1, keepdims=True) for side in (a, b))
+    # A dot product has no bound: a part that is easy to name gets a long feature, and a doubtful view a short one.
+    lengths = rng.lognormal(0, rng.uniform(0, 0.55), count)
+    lengths[twins[0]], lengths[:sided] = lengths[twins[1]], lengths[count - sided :]
+    a, b = (
+        unit * (lengths[side] * rng.lognormal(0, np.log(lengths).std() / 2, len(side)))[:, None]
+        for unit, side in ((a, rows), (b, columns))
+    )
     costs = -a @ b.T
     # Sinkhorn is blind to a constant in any row or column, so a network that learned through it has them.
     blind = rng.uniform(0, 0.8 if len(rows) == len(columns) == count else 0.15) * costs.std()
     return np.asarray(costs + rng.normal(0, blind, (len(rows), 1)) + rng.normal(0, blind, len(columns)))
 
 
-def _counts(rng: Generator, setting: Setting) -> tuple[int, int, int]:
-    """The sizes of x and y, and how many points they share."""
+def _counts(rng: Generator, setting: Setting, named: bool) -> tuple[int, int, int]:
+    """The sizes of x and y, and how many points they share. Two objects share most of their `named` parts."""
     larger = max(2, round(setting.size * rng.uniform(0.75, 1)))
     least = 0.4 if setting.described else 0.55
     smaller = larger if rng.random() < 0.45 else max(2, round(larger * rng.uniform(least, 1)))
     share = 1.0
-    if setting.partial and setting.described:
+    if setting.partial and named:
+        share = rng.uniform(0.65, 1)
+    elif setting.partial and setting.described:
         fewest = 0.08 if setting.size > 100 else 0.3
         share = rng.choice([0, 1, rng.uniform(fewest, 1), rng.uniform(0.7, 0.9)], p=[0.03, 0.12, 0.55, 0.3])
         # Sets of one size are often the same points.
@@ -174,16 +196,16 @@ def _counts(rng: Generator, setting: Setting) -> tuple[int, int, int]:
 
 
 def example(rng: Generator, setting: Setting) -> Example:
-    m, n, shared = _counts(rng, setting)
+    learned = setting.described and setting.size <= _FEW and rng.random() < 0.45
+    m, n, shared = _counts(rng, setting, learned)
     points = _layout(rng, m + n - shared, setting.dim)
     if rng.random() < (0.3 if setting.described else 0.1):  # each set then sees its own side of the scene
         along = points @ _turn(rng, setting.dim, rng.uniform(0, 7))[0]
         points = points[np.argsort(along + rng.uniform(0, 1.5) * rng.standard_normal(len(points)))]
     rows, columns = np.arange(m), np.arange(m - shared, len(points))
-    learned = setting.described and setting.size <= _FEW and rng.random() < 0.35
     loose = setting.size <= _FEW and rng.random() < (0.8 if learned else 0.2 if setting.described else 0.1)
     # A body seen from its two sides shows other parts at the same places.
-    sided = int(rng.integers(min(m, n) - shared + 1)) if learned else 0
+    sided = int(rng.binomial(min(m, n) - shared, 0.7)) if learned else 0
     points[:sided] = points[len(points) - sided :] + 0.15 * rng.standard_normal((sided, setting.dim))
     y = _moved(rng, points, setting, loose)[columns]
     if rng.random() < 0.2:

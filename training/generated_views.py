@@ -21,7 +21,7 @@ PICTURES = (
 )
 _SCENE, _VIEW, _KEYPOINTS = 768, 352, 384
 # In pixels of the scene: how near two keypoints must be to count as one.
-_SAME = 2.0
+_SAME = 3.0
 
 
 class View(NamedTuple):

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 from statistics import fmean
@@ -12,7 +13,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
-from tqdm import trange
+from torch.utils.data import DataLoader, IterableDataset
+from tqdm import tqdm
 
 from torch_atgm.files.atomic import replacing
 from torch_atgm.geometry.frames import normalise
@@ -85,6 +87,19 @@ def draw(rng: Generator, kind: str, views: list[tuple[View, View]]) -> tuple[Pai
     return collated(rng, [example(rng, setting) for _ in range(min(64, points // size))], setting)
 
 
+class Batches(IterableDataset):
+    """Each step's batches by kind. A worker draws them while the last ones train, and goes on from torch's seed."""
+
+    def __init__(self, steps: int, seed: int, views: list[tuple[View, View]]) -> None:
+        self.steps, self.seed, self.views, self.torch_state = steps, seed, views, torch.get_rng_state()
+
+    def __iter__(self) -> Iterator[dict[str, tuple[Pairs, Tensor]]]:
+        torch.set_rng_state(self.torch_state)
+        rng = np.random.default_rng(self.seed)
+        for step in range(self.steps):
+            yield {kind: draw(rng, kind, self.views) for kind in _KINDS[step % len(_KINDS)]}
+
+
 def losses(weights: Weights, pairs: Pairs, truth: Tensor) -> tuple[Tensor, Tensor]:
     """The loss to descend, and the last step's mean surprise."""
     terms, oracle, schedule = [PointTerm(pairs, weights)], Oracle(pairs, torch.float32), schedule_for(pairs)
@@ -104,17 +119,18 @@ def losses(weights: Weights, pairs: Pairs, truth: Tensor) -> tuple[Tensor, Tenso
 
 def train(steps: int, seed: int, views: list[tuple[View, View]]) -> dict[str, Tensor]:
     torch.manual_seed(seed)
-    rng, weights = np.random.default_rng(seed), fresh_weights()
+    weights = fresh_weights()
+    loader = DataLoader(Batches(steps, seed, views), batch_size=None, num_workers=1, prefetch_factor=8)
     hidden = {name for name, value in weights.items() if value.ndim == 2 and min(value.shape) >= 13}
     optimizers = [
         Muon([value for name, value in weights.items() if name in hidden], _RATE, 0.02),
         torch.optim.AdamW([value for name, value in weights.items() if name not in hidden], _RATE, weight_decay=0),
     ]
     recent = defaultdict(list)
-    for step in (bar := trange(steps, mininterval=20)):
+    for step, batches in enumerate(bar := tqdm(loader, total=steps, mininterval=20)):
         total = [torch.zeros_like(value) for value in weights.values()]
-        for kind in _KINDS[step % len(_KINDS)]:
-            loss, last = losses(weights, *draw(rng, kind, views))
+        for kind, batch in batches.items():
+            loss, last = losses(weights, *batch)
             gradients = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
             # Each kind of batch gets the same say, and a wild one no more.
             size = torch.stack([gradient.norm() for gradient in gradients]).norm()

@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-# A match below this probability lowers F1 on average.
-LEAST_PROBABILITY = 0.3
-
 
 class Scores(NamedTuple):
     """One value in [0, 1] for each pair. Accuracy is correct matches over true ones, and so equals recall."""

@@ -10,7 +10,7 @@ from torch_atgm.model.pairs import Pairs
 from torch_atgm.tensors import anywhere
 
 # With `partial`, a match must be this likely. A less likely one lowers F1 on average.
-LEAST_PROBABILITY = 0.25
+LEAST_PROBABILITY = 0.3
 
 
 def hard_match(log_probs: Tensor, pairs: Pairs, backend: Backend) -> Tensor:

@@ -53,7 +53,7 @@ def schedule_for(pairs: Pairs) -> Schedule:
     steps = fewest + len([size for size in _SIZES if padded > size])
     sizes = torch.maximum(pairs.x_mask.sum(1), pairs.y_mask.sum(1))[:, None, None]
     own_steps = fewest + (sizes > _SIZES[0]).long() + (sizes > _SIZES[1]).long()
-    return Schedule(steps, rounds=1, last_rounds=4, own_steps=own_steps, fewest=fewest)
+    return Schedule(steps, rounds=1, last_rounds=8, own_steps=own_steps, fewest=fewest)
 
 
 def step_bytes(m: int, n: int, has_edges: bool, tracked: bool) -> int:

@@ -15,10 +15,11 @@ from torch_atgm.learning.encoders.weights import TemplateWeights
 from torch_atgm.learning.lightning.optimizer import JointOptimizer, Muon
 from torch_atgm.learning.lightning.samples import Batch
 from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss
-from torch_atgm.learning.metrics import LEAST_PROBABILITY, match_scores
+from torch_atgm.learning.metrics import match_scores
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.naming.shapes import ShapeMixture
 from torch_atgm.options import check_choice
+from torch_atgm.solver.rounding import LEAST_PROBABILITY
 
 Loss = Literal["cross_entropy", "hamming", "unary"]
 Item = TypeVar("Item")

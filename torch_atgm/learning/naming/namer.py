@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.learning.losses import log_alone, plain_cross_entropy
-from torch_atgm.learning.metrics import LEAST_PROBABILITY
 from torch_atgm.learning.naming.judge import NamingJudge
 from torch_atgm.learning.naming.search import Candidates, NamingSearch
 from torch_atgm.learning.naming.shapes import ShapeMixture
 from torch_atgm.learning.points import normalised
 from torch_atgm.model.unary import UNARY_NATS
+from torch_atgm.solver.rounding import LEAST_PROBABILITY
 from torch_atgm.tensors import without_autocast
 
 _SINKHORN_ITERATIONS = 10
