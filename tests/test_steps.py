@@ -6,7 +6,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -57,6 +57,7 @@ def test_it_adds_to_one_assignment_on_the_features(motion, gain):
 
 
 @given(seed=st.integers(0, 10**6), partial=st.booleans(), power=st.floats(-4, 4))
+@example(seed=48, partial=False, power=0)  # fewer points than a point has edges, so some edges end in the padding
 def test_padding_order_and_the_unarys_unit_change_nothing(seed, partial, power):
     rng = np.random.default_rng(seed)
     batch = ragged_batch(rng, [(6, 8), (13, 9), (0, 3), (50, 52)])

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, threshold
 
+from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
 from torch_atgm.geometry.planes import exact_product, identity, mapped, nearness, outer, solved, squared_norm, take
 from torch_atgm.model.gradient import gradient
 from torch_atgm.model.local_objectives import SOFTENING, edge_discrepancy, shift_roughness
@@ -164,7 +165,8 @@ class PointTerm:
     def _moved(self, match: SoftMatch, last: Belief, again: int) -> tuple[Tensor, Tensor]:
         """Z, and what the network is told of each point's partner."""
         log_best, partners = match.log_probs.max(2)
-        log_best, scores = log_best.clamp_min(-12), self._scores
+        # Nothing bounds a row of padding from above.
+        log_best, scores = log_best.clamp(-12, 0), self._scores
         column = match.columns[:, 0].gather(1, partners)
         if scores is None:
             blend = match.log_probs.softmax(2)
@@ -184,7 +186,7 @@ class PointTerm:
 
     def _shares_of(self, logits: Tensor, edges: Edges, given: Tensor | None) -> Tensor:
         """(K, B, m) weights that sum to 1 for each point, or to 0 where it has no edge."""
-        weights = (logits - 100 * (1 - edges.real)).softmax(0) * edges.real
+        weights = torch.where(edges.real > 0, logits, IMPOSSIBLE).softmax(0) * edges.real
         if given is None:
             return weights
         weights = weights * given.gather(2, edges.rows.permute(1, 2, 0)).permute(2, 0, 1)
