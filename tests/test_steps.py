@@ -92,19 +92,34 @@ def test_gradients_are_exact_and_reach_every_input(rng):
     assert all(gradient.any() for gradient in torch.autograd.grad(soft(*given)[0, 0], given))
 
 
+def trained(layer, batches):
+    """The loss on each batch, in which point i is the partner of point i."""
+    optimizer, losses = torch.optim.Adam(layer.parameters(), 3e-3), []
+    for x, y, unary in batches:
+        optimizer.zero_grad()
+        losses.append(-layer(x, y, unary=unary).log_probs.diagonal(0, 1, 2).mean())
+        losses[-1].backward()
+        optimizer.step()
+    return losses
+
+
 @pytest.mark.parametrize("method", ["frank_wolfe", "multistart"])
 def test_learn_weights_starts_from_the_shipped_ones_and_learns(inputs, method):
     (x, y, unary), plain, layer = inputs, ATGMLayer(method=method), ATGMLayer(method=method, learn_weights=True)
     assert not plain.state_dict() and network.FILE.stat().st_size < 200_000
     torch.testing.assert_close(layer(x, y, unary=unary).log_probs, plain(x, y, unary=unary).log_probs)
-    optimizer, losses = torch.optim.Adam(layer.parameters(), 3e-3), []
-    for _ in range(8):
-        optimizer.zero_grad()
-        losses.append(-layer(x, y, unary=unary).log_probs.diagonal(0, 1, 2).mean())
-        losses[-1].backward()
-        optimizer.step()
-    assert losses[-1] < 0.8 * losses[0]
+    misleading = unary[..., :7] - 2 * torch.eye(7).roll(1, 0)
+    losses = trained(layer, 8 * [(x, x, misleading)])
+    assert losses[-1] < 0.5 * losses[0]
     torch.testing.assert_close(copy.deepcopy(layer)(x, y, unary=unary).log_probs, layer(x, y, unary=unary).log_probs)
+
+
+def test_weights_that_learned_to_ignore_noise_heed_the_features_once_they_are_good(rng):
+    def batch(lead):
+        return torch.rand(8, 14, 2), torch.rand(8, 14, 2), torch.randn(8, 14, 14) - lead * torch.eye(14)
+
+    losses = trained(ATGMLayer(learn_weights=True, **STEPS), map(batch, 40 * [0] + 50 * [3]))
+    assert losses[40] > 1 and losses[-1] < 0.5
 
 
 def test_the_hard_match_waits_until_it_is_read_and_has_a_gradient(inputs, monkeypatch):

@@ -247,7 +247,8 @@ class PointTerm:
             return scores.values + bias[..., None]
         # One slope for the whole pair, so that without geometry the best match is the unary's own.
         slope, hubs = (torch.stack([verdict.slope, verdict.hubs]) * self._shares).sum(2, keepdim=True)
-        slope = 2 * slope.clamp(-4, 3).exp()
+        # It fades slowly below its floor, so that weights which have learned to ignore the unary can learn to heed it.
+        slope = 2 * slope.clamp(-4, 3).exp() / (-3 - slope).clamp_min(1)
         rows = torch.stack([bias - slope * scores.row_level, (slope * hubs.sigmoid()).expand_as(bias)], 2)
         columns = torch.stack([torch.ones_like(scores.column_level), -scores.column_level], 1)
         return torch.baddbmm(scores.values * slope[..., None], rows, columns)
