@@ -119,7 +119,7 @@ def _row(name: str, pairs: list[GraphPair]) -> list[object]:
     related = 100 * fmean(float(out.evidence) > 0 for out in results)
     gw, gw_seconds = max(_scored(pairs, partial(entropic_gw, epsilon=epsilon)) for epsilon in (0.1, 1))
     scores = accuracy(pairs, found), _scored(pairs, faq)[0], gw
-    return [name, len(pairs), *scores, f"{seconds / gw_seconds:.2f}", f"{gap:.3f}", related]
+    return [name, len(pairs), *scores, f"{seconds / gw_seconds:.2g}", f"{gap:.3f}", related]
 
 
 def rewired(rng: Generator, edges: np.ndarray) -> np.ndarray:
