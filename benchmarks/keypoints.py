@@ -15,7 +15,7 @@ from benchmarks.user_network import Head, Setting, shifting_parts, train_and_tes
 from torch_atgm.datasets import read_worm_heads
 from torch_atgm.learning import Atlas
 
-_SEEDS = (0, 1)
+_SEEDS = (0, 1, 2)
 _CASES = {
     "All 5864 birds": (Setting("layer"), _SEEDS),
     "All birds, BCE": (Setting("layer", loss="bce"), _SEEDS),

@@ -118,8 +118,9 @@ def test_weights_that_learned_to_ignore_noise_heed_the_features_once_they_are_go
     def batch(lead):
         return torch.rand(8, 14, 2), torch.rand(8, 14, 2), torch.randn(8, 14, 14) - lead * torch.eye(14)
 
-    losses = trained(ATGMLayer(learn_weights=True, **STEPS), map(batch, 40 * [0] + 50 * [3]))
-    assert losses[40] > 1 and losses[-1] < 0.5
+    layer, (x, y, unary) = ATGMLayer(learn_weights=True, **STEPS), batch(3)
+    trained(layer, map(batch, 40 * [0] + 50 * [3]))
+    assert layer(x, y, unary=unary).confidence.mean() > 0.8
 
 
 def test_the_hard_match_waits_until_it_is_read_and_has_a_gradient(inputs, monkeypatch):

@@ -26,7 +26,8 @@ _WITH_EDGES = Schedule(edges.STEPS, rounds=10, last_rounds=30, tracked=3)
 _STARTS, _ANNEALED = ((0.01, 1.0), (1.0, 0.3), (1.0, 0.03)), 20
 # Neighbours vouch for each other, so the edges' odds between whole matches are too sure. In nats for each node:
 _RIVAL_TEMPERATURE = 0.4
-_OWN_SHARE = 0.2
+# With less, features learn slowly. With more, they outvote the steps even where those are surer.
+_OWN_SHARE = 0.5
 
 
 class Soft(NamedTuple):
