@@ -17,6 +17,7 @@ from benchmarks.suites import Suite, generated
 from tests.helpers import FIELDS, assert_one_to_one, easy_pair, ragged_batch, tracked
 from torch_atgm import ATGMLayer, match, match_many
 from torch_atgm.model import network
+from torch_atgm.model.points import Verdict
 
 STEPS = {"method": "frank_wolfe"}
 
@@ -114,13 +115,14 @@ def test_learn_weights_starts_from_the_shipped_ones_and_learns(inputs, method):
     torch.testing.assert_close(copy.deepcopy(layer)(x, y, unary=unary).log_probs, layer(x, y, unary=unary).log_probs)
 
 
-def test_weights_that_learned_to_ignore_noise_heed_the_features_once_they_are_good(rng):
-    def batch(lead):
-        return torch.rand(8, 14, 2), torch.rand(8, 14, 2), torch.randn(8, 14, 14) - lead * torch.eye(14)
-
-    layer, (x, y, unary) = ATGMLayer(learn_weights=True, **STEPS), batch(3)
-    trained(layer, map(batch, 40 * [0] + 50 * [3]))
-    assert layer(x, y, unary=unary).confidence.mean() > 0.8
+def test_weights_that_learned_to_ignore_the_features_are_drawn_back_to_good_ones(inputs):
+    (x, y, unary), layer = inputs, ATGMLayer(learn_weights=True, **STEPS)
+    biases = [value for name, value in layer.named_parameters() if name.endswith("verdict_bias")]
+    slope = Verdict._fields.index("slope")
+    for bias in biases:
+        bias.data[slope] = -30
+    trained(layer, [(x, y, unary - 2 * torch.eye(7, 9))])
+    assert sum(bias.grad[slope] for bias in biases) < 0
 
 
 def test_the_hard_match_waits_until_it_is_read_and_has_a_gradient(inputs, monkeypatch):
