@@ -96,7 +96,7 @@ class MatchingCLI(LightningCLI):
 
 
 def _values_of(*flags: str) -> list[str]:
-    words = [part for word in sys.argv for part in (word.split("=", 1) if word.startswith("-") else [word])]
+    words = [part for word in sys.argv[1:] for part in (word.split("=", 1) if word.startswith("-") else [word])]
     return [value for flag, value in pairwise(words) if flag in flags]
 
 
