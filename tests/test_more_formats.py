@@ -72,7 +72,7 @@ def test_a_score_is_no_axis_and_a_struct_holds_points(saved, tmp_path):
             "index,axis-0,axis-1,axis-2\n" + "".join(f"{k},{k // 3},{k}.5,1.{k}\n" for k in range(6)),
             "If it is time",
         ),
-        ("a.csv.gz", gzip.compress(ROWS.encode())[:-9], "cut-off gzip"),
+        ("a.csv.gz", gzip.compress(ROWS.encode(), mtime=0)[:-9], "cut-off gzip"),
         ("a.ply", READABLE["binary.ply"][:-3], "declares 5 points but holds 4"),
         ("a.geojson", '{"type": "Feature", "geometry": {"type": "Polygon"}}', "not a point"),
         ("a.txt", f"# vtk DataFile Version 3.0\n{SPACED}", "VTK.*PLY"),
