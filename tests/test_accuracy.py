@@ -97,6 +97,7 @@ def test_the_callers_unary_steers_the_match(run, rng):
     assert percent(pairs, run.indices(pairs, unary=hints)) >= percent(pairs, run.indices(pairs)) + 25
 
 
+@pytest.mark.slow
 def test_the_benchmarks_run(data, tmp_path):
     names = "paper", "accuracy", "ablation", "robustness", "speed"
     run_python("-m", "benchmarks", *names, "--quick", "--data", data, "--output", tmp_path, cwd=ROOT)

@@ -49,6 +49,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", SEARCH_PATH)
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -170,6 +170,7 @@ def test_where_nothing_can_be_read_a_bad_pair_is_empty_and_spoils_no_other(input
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_it_exports_saves_and_runs_in_onnx_runtime(inputs, tmp_path):
     expected = Soft(partial=True)(*inputs).exp()
     program = torch.export.export(ATGMLayer(partial=True, **STEPS), inputs[:2], {"unary": inputs[2]})
@@ -218,8 +219,7 @@ def lacking_kernels(names, device):
     return sorted(name for name in names if name in table and not served(table[name]))
 
 
-@pytest.mark.parametrize("device", ["CUDA", "MPS"])
-def test_every_operator_of_every_method_has_a_kernel(rng, device):
+def test_every_operator_of_every_method_has_a_kernel(rng):
     with Operators() as seen:
         for method, dim in ("frank_wolfe", 2), ("frank_wolfe", 3), ("multistart", 2), ("multistart", 3), ("paper", 2):
             for extra in ({}, {"x_edges": torch.rand(1, 8, 8), "y_edges": torch.rand(1, 9, 9)})[
@@ -227,5 +227,7 @@ def test_every_operator_of_every_method_has_a_kernel(rng, device):
             ]:
                 result = ATGMLayer(method=method)(**tracked(singles(ragged_batch(rng, [(6, 8)], dim))), **extra)
                 sum(result[name].sum() for name in FIELDS).backward()
-    assert len(seen.names) > 100 and lacking_kernels(seen.names, device) == []
+    assert len(seen.names) > 100
+    assert lacking_kernels(seen.names, "CUDA") == []
+    assert lacking_kernels(seen.names, "MPS") == []
     assert lacking_kernels({"aten::special_ndtri"}, "MPS") == ["special_ndtri"]

@@ -95,6 +95,7 @@ def test_a_ragged_folder_with_images_and_features_trains(rng, tmp_path, keypoint
     assert trainer.test(task, datamodule=data)[0]["test_f1"] > 0.8
 
 
+@pytest.mark.slow
 def test_two_processes_fit_and_predict_each_pair_once(tmp_path):
     # The unary loss leaves the weights and scales unused, which plain DDP would refuse.
     flags = [
