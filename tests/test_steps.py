@@ -1,6 +1,7 @@
 """`method="frank_wolfe"`: what it finds, and that it is plain tensor code."""
 
 import copy
+import functools
 
 import numpy as np
 import onnxruntime
@@ -194,14 +195,19 @@ class Operators(TorchDispatchMode):
         return function(*arguments, **keywords or {})
 
 
-def lacking_kernels(names, device):
-    """By the table of native functions that torch ships."""
+@functools.cache
+def native_functions():
+    """The table that torch ships."""
     import torchgen
     import yaml
 
     path = f"{torchgen.__path__[0]}/packaged/ATen/native/native_functions.yaml"
     with open(path) as file:  # noqa: PTH123
-        table = {entry["func"].partition("(")[0]: entry for entry in yaml.load(file, yaml.CSafeLoader)}
+        return {entry["func"].partition("(")[0]: entry for entry in yaml.load(file, yaml.CSafeLoader)}
+
+
+def lacking_kernels(names, device):
+    table = native_functions()
 
     def served(entry):
         keys = ", ".join(entry.get("dispatch", {})).split(", ")
