@@ -44,12 +44,12 @@ def _model(**changes: float) -> Variant:
 _VARIANTS: dict[str, Variant] = {
     "The default": nullcontext,
     "One pose, not the spread": _effort(poses=1),
-    "No glance at the first poses": _effort(first_poses=10**6),
+    "No early_exit at the first poses": _effort(first_poses=10**6),
     "No patches": _effort(seeds=0),
-    "No shaking": _effort(shakes=0),
-    "No likeness": _effort(likeness=False),
+    "No shaking": _effort(perturbations=0),
+    "No likeness": _effort(shape_descriptors=False),
     "No steps on F": _effort(edge_steps=0),
-    "Hardly any strays": _model(prior_inliers=1e12),
+    "Hardly any outliers": _model(prior_inliers=1e12),
     "No prior on the pose": _model(centre_pull=0.0, scale_pull=0.0, turn_pull=0.0),
 }
 

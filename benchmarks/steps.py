@@ -75,7 +75,7 @@ def run_step_cost(run: Run) -> None:
 
 def _without(name: str) -> Any:
     """The objective gives no pull, so the other alone places each point."""
-    return patch(f"torch_atgm.model.points.{name}", lambda z, *_: 0 * z.sum())
+    return patch(f"torch_atgm.steps.points.{name}", lambda z, *_: 0 * z.sum())
 
 
 def _row(run: Run, suite: Suite) -> list[object]:

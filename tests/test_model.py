@@ -1,4 +1,4 @@
-"""The default model: features and geometry by their evidence, strays, mirrors and known pairs."""
+"""The default model: features and geometry by their evidence, outliers, mirrors and known pairs."""
 
 from types import SimpleNamespace
 
@@ -19,7 +19,7 @@ from torch_atgm.datasets import Pair, moving_parts_pair
 from torch_atgm.datasets.pair import in_order
 from torch_atgm.datasets.transforms import turned
 from torch_atgm.search.small import stages
-from torch_atgm.search.small.likeness import likeness_costs
+from torch_atgm.search.small.shape_descriptor import shape_descriptor_costs
 
 SEEDS = st.integers(0, 10**6)
 
@@ -38,7 +38,7 @@ def drawn(generate, count, *arguments):
     power=st.floats(-6, 6),
     offset=st.floats(-50, 50),
     partial=st.booleans(),
-    motion=st.sampled_from(["viewpoint", "strays", "random"]),
+    motion=st.sampled_from(["viewpoint", "outliers", "random"]),
 )
 def test_the_unit_and_offset_of_the_unary_do_not_matter(seed, power, offset, partial, motion):
     pair = hard.described(np.random.default_rng(seed), motion)
@@ -51,7 +51,7 @@ def test_the_unit_and_offset_of_the_unary_do_not_matter(seed, power, offset, par
     torch.testing.assert_close(plain.evidence, moved.evidence, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize(("motion", "gain"), [("smooth", 6), ("viewpoint", 2), ("strays", 4), ("random", -2)])
+@pytest.mark.parametrize(("motion", "gain"), [("smooth", 6), ("viewpoint", 2), ("outliers", 4), ("random", -2)])
 def test_the_layer_adds_to_one_assignment_on_the_features(motion, gain):
     pairs = drawn(hard.described, 60, motion)
     unary = [hard.cosine_cost(pair) for pair in pairs]
@@ -144,9 +144,9 @@ def creature(rng):
 @pytest.mark.parametrize("partial", [False, True])
 def test_likeness_matches_what_no_warp_does(monkeypatch, partial):
     pairs = drawn(lambda rng: Pair(creature(rng), creature(rng)), 100)
-    with_likeness = accuracy(pairs, partial=partial)
-    monkeypatch.setattr(stages, "with_likeness", lambda energy, effort, active, pool: (energy, pool))
-    assert with_likeness >= accuracy(pairs, partial=partial) + 5
+    with_shape_descriptors = accuracy(pairs, partial=partial)
+    monkeypatch.setattr(stages, "with_shape_descriptors", lambda energy, effort, active, pool: (energy, pool))
+    assert with_shape_descriptors >= accuracy(pairs, partial=partial) + 5
 
 
 @given(seed=SEEDS, degrees=st.floats(0, 180))
@@ -157,7 +157,7 @@ def test_likeness_prefers_no_direction_once_any_turn_is_allowed(seed, degrees):
 
     def costs(side, limit):
         sets = {"x": torch.tensor(x)[None], "y": torch.tensor(side)[None], "x_mask": mask, "y_mask": mask}
-        return likeness_costs(SimpleNamespace(**sets, shape="square"), np.radians(limit) * one, one)
+        return shape_descriptor_costs(SimpleNamespace(**sets, shape="square"), np.radians(limit) * one, one)
 
     torch.testing.assert_close(costs(turned(y, degrees, rng), 180), costs(y, 180))
     assert not torch.allclose(costs(turned(y, 10, rng), 45), costs(y, 45), atol=0.01)

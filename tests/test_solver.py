@@ -9,22 +9,22 @@ from torch_atgm import ATGMLayer, match, remove_outliers
 from torch_atgm.assignment import compiled
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.geometry.frames import normalise
+from torch_atgm.geometry.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.geometry.weights import short_delaunay_edges
-from torch_atgm.model.objectives import edge_discrepancy, shift_roughness
-from torch_atgm.model.problem import Problem, Scales
+from torch_atgm.paper.frank_wolfe import frank_wolfe
 from torch_atgm.paper.outliers import ratio_test
 from torch_atgm.paper.shape_context import shape_context_cost
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import gather_inputs
 from torch_atgm.search.constants import PRIOR
 from torch_atgm.search.effort import Effort
+from torch_atgm.search.problem import Problem, Scales
 from torch_atgm.search.small import prior
-from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.descent import BEYOND_LIMIT, Step, descend
-from torch_atgm.search.small.edge_term import EdgeTerm
+from torch_atgm.search.small.edge_term import LengthEnergy
 from torch_atgm.search.small.energy import Energy
-from torch_atgm.solver.frank_wolfe import frank_wolfe
+from torch_atgm.search.small.pool import Pool
 
 
 def setting(rng, m, n):
@@ -107,7 +107,7 @@ def test_frank_wolfe_meets_an_independent_qp_solution(rng):
 def test_local_costs_are_the_change_in_f_when_one_point_moves(rng):
     x, y, truth = easy_pair(rng, 6, 8, noise=0.05)
     weights = setting(rng, 6, 8)[2][None]
-    term = EdgeTerm(wide_problem(x, y), weights)
+    term = LengthEnergy(wide_problem(x, y), weights)
     costs, (_, matched, scale, fitted) = term.local_costs(truth[None, None])[0, 0], term.fit(truth[None, None])
 
     def pairwise(partners):
@@ -122,7 +122,7 @@ def test_local_costs_are_the_change_in_f_when_one_point_moves(rng):
 def test_held_out_places_equal_a_fit_without_the_point(rng):
     x, y, truth = easy_pair(rng, 8, 9, noise=0.1)
     energy = Energy(wide_problem(x, y))
-    warp = energy.fit(Candidates.of(truth[None, None], torch.ones(1, 2).double(), 0.3))
+    warp = energy.fit(Pool.of(truth[None, None], torch.ones(1, 2).double(), 0.3))
     kernel, shifts = energy.features[0] @ energy.features[0].T, warp.shifts[0, 0]
     expected = kernel[0, 1:] @ torch.linalg.solve(kernel[1:, 1:] + 0.3 * torch.eye(7), shifts[1:])
     torch.testing.assert_close(warp.held_out[0, 0, 0], warp.place(expected)[0, 0, 0])
@@ -134,8 +134,8 @@ def test_the_prior_of_given_weights_is_g(rng, monkeypatch):
     features = prior.prior_features(x[None], torch.ones(1, 7).bool(), weights[None])[0]
     shifts = torch.tensor(rng.standard_normal((7, 2)))
     g = shift_roughness(shifts[None, None], weights[None], torch.ones(1, 1, 7).double())
-    surprise = (shifts * torch.linalg.solve(features @ features.T, shifts)).sum()
-    assert float(surprise) == pytest.approx(float(g / (2 * weights.sum(1).mean() * PRIOR.given_variance)), rel=1e-3)
+    nll = (shifts * torch.linalg.solve(features @ features.T, shifts)).sum()
+    assert float(nll) == pytest.approx(float(g / (2 * weights.sum(1).mean() * PRIOR.given_variance)), rel=1e-3)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -201,10 +201,10 @@ def test_the_compiled_descent_takes_the_same_steps_as_the_tensor_form(
     energy = Energy(problem)
     placed = spread_poses(problem.x, 4, problem.shape, max_rotation)
     signs = torch.tensor(mirror_signs(dim, True, np.pi)).repeat(2, 1)
-    start = Candidates.of(torch.full(placed.shape[:3], -1), signs, 1.0)
+    start = Pool.of(torch.full(placed.shape[:3], -1), signs, 1.0)
     for steps, given in (
         ([Step(15, 9), Step(2, 3)], {"placed": placed}),
-        ([Step(0.5, 9), Step()], {"kicks": 0.1 * torch.randn_like(placed)}),
+        ([Step(0.5, 9), Step()], {"offsets": 0.1 * torch.randn_like(placed)}),
         ([Step(caution=0.3), Step(), Step()], {}),
     ):
         found = descend(energy, start, steps, everyone, **given)

@@ -17,8 +17,8 @@ from benchmarks.peers import cheapest
 from benchmarks.suites import Suite, generated
 from tests.helpers import FIELDS, assert_one_to_one, easy_pair, ragged_batch, tracked
 from torch_atgm import ATGMLayer, match, match_many
-from torch_atgm.model import network
-from torch_atgm.model.points import Verdict
+from torch_atgm.steps import network
+from torch_atgm.steps.points import Verdict
 
 STEPS = {"method": "frank_wolfe"}
 

@@ -16,12 +16,12 @@ from torch_atgm.assignment.solve import Backend, solve_masked
 from torch_atgm.eager import run_eagerly
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.matching import Matching, unpadded
-from torch_atgm.model.problem import Scales
 from torch_atgm.options import check_choice
 from torch_atgm.paper.algorithm import find_inliers
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
 from torch_atgm.search.effort import LARGE_ENTRIES, Effort
+from torch_atgm.search.problem import Scales
 from torch_atgm.tensors import outer_mask, to_host
 
 PER_PAIR = (

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from torch_atgm.assignment.solve import Backend
 from torch_atgm.eager import run_eagerly
 from torch_atgm.matching import Matching
-from torch_atgm.model.network import as_parameters, flattened
 from torch_atgm.options import LEARNABLE, Method, Motion, Options, check_learnable
 from torch_atgm.pipeline.custom_op import has_fixed_form, match_in_graph
 from torch_atgm.pipeline.run import run_match, run_steps
 from torch_atgm.search.effort import Effort
+from torch_atgm.steps.network import as_parameters, flattened
 
 
 class ATGMLayer(nn.Module):

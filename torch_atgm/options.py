@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 from torch import Tensor
 
 from torch_atgm.assignment.solve import Backend
-from torch_atgm.model.problem import Scales
+from torch_atgm.search.problem import Scales
 
 Method = Literal["multistart", "frank_wolfe", "paper"]
 Motion = Literal["smooth", "rigid", "similarity", "affine", "projective"]

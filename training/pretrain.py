@@ -21,13 +21,13 @@ from torch_atgm.geometry.frames import normalise
 from torch_atgm.learning.batches import padded
 from torch_atgm.learning.lightning.optimizer import Muon
 from torch_atgm.learning.losses import log_alone
-from torch_atgm.model.network import FILE, LAYERS, Weights
-from torch_atgm.model.pairs import Pairs
-from torch_atgm.model.points import PointTerm
-from torch_atgm.model.unary import with_known
-from torch_atgm.solver.oracle import Oracle
-from torch_atgm.solver.regularised import iterates
-from torch_atgm.solver.steps import schedule_for
+from torch_atgm.steps.descriptors import with_known
+from torch_atgm.steps.loop import iterates
+from torch_atgm.steps.network import FILE, LAYERS, Weights
+from torch_atgm.steps.oracle import Oracle
+from torch_atgm.steps.pairs import Pairs
+from torch_atgm.steps.points import PointTerm
+from torch_atgm.steps.solve import schedule_for
 from torch_atgm.tensors import outer_mask, take_matched
 from training.generated_points import Example, Setting, example
 from training.generated_views import View, example_of, view_pairs

@@ -10,6 +10,6 @@ def student_level(freedom: float, dim: int) -> float:
     return math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2) - dim / 2 * math.log(freedom * math.pi)
 
 
-def student_surprise(squared: Tensor, freedom: float, dim: int) -> Tensor:
+def student_nll(squared: Tensor, freedom: float, dim: int) -> Tensor:
     """How far the log density lies below that, at these `squared` deviations."""
     return (freedom + dim) / 2 * (squared / freedom).log1p()

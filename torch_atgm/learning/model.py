@@ -19,10 +19,10 @@ from torch_atgm.learning.losses import plain_cross_entropy
 from torch_atgm.learning.naming.namer import LandmarkNamer, unary_of_names
 from torch_atgm.learning.naming.search import likeliest
 from torch_atgm.matching import Matching, unpadded
-from torch_atgm.model.unary import UNARY_NATS
 from torch_atgm.options import LEARNABLE, check_choice
 from torch_atgm.pipeline.inputs import as_tensor
-from torch_atgm.solver.rounding import LEAST_PROBABILITY
+from torch_atgm.steps.descriptors import UNARY_NATS
+from torch_atgm.steps.rounding import LEAST_PROBABILITY
 from torch_atgm.tensors import outer_mask, take_matched, without_autocast
 
 Weights = Literal["default", "template", "network"]

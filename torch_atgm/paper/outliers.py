@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import distances
-from torch_atgm.model.problem import Problem
+from torch_atgm.search.problem import Problem
 from torch_atgm.tensors import to_matrix
 
 _RATIO = 3.0

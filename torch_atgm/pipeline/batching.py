@@ -16,12 +16,12 @@ from torch_atgm.assignment.sinkhorn import Shape
 from torch_atgm.assignment.solve import solve_masked
 from torch_atgm.geometry.frames import Frame, canonical_order, normalise_about
 from torch_atgm.geometry.weights import symmetric_weights
-from torch_atgm.model.problem import Problem, Scales
-from torch_atgm.model.unary import centred_features
 from torch_atgm.options import Options
 from torch_atgm.pipeline.faults import check_values
 from torch_atgm.pipeline.inputs import Inputs, PairError
 from torch_atgm.search.effort import LARGE_ENTRIES, Effort
+from torch_atgm.search.problem import Problem, Scales
+from torch_atgm.steps.descriptors import centred_features
 from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_matched, take_rows, to_device, to_host
 
 # Bytes of working memory per chunk. A CPU gains nothing from more; a GPU wants few, full launches.

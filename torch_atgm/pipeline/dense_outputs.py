@@ -12,8 +12,8 @@ from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.pipeline.batching import Chunk
 from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.search.constants import MODEL, POSTERIOR, PRIOR
-from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.pool import Pool
 from torch_atgm.search.small.posterior import Posterior, evidence, explain, posterior, warp_evidence
 from torch_atgm.search.small.prior import landmarks
 from torch_atgm.search.small.run import DenseAnswer
@@ -39,23 +39,23 @@ class DenseOutputs(Outputs):
         self._pool = None if found is None else found.pool
         self._looseness = None if found is None else found.looseness
         self.unexplained, self._relaxed = [] if found is None else found.unexplained, relaxed
-        self._ruled: float | None = None
-        self._backing: Tensor | float = 1.0
+        self._verified_evidence: float | None = None
+        self._support: Tensor | float = 1.0
 
     def single(self, place: int) -> "DenseOutputs":
         """One of the searched pairs, without padding."""
         assert self._pool is not None
         chunk, one = self.chunk.single(place), slice(place, place + 1)
-        m, pool = chunk.rows.shape[1], Candidates(*(part[one] for part in self._pool))
+        m, pool = chunk.rows.shape[1], Pool(*(part[one] for part in self._pool))
         pool = pool._replace(indices=pool.indices[..., :m], inliers=pool.inliers[..., :m])
         looseness = None if self._looseness is None else self._looseness[one]
         found = DenseAnswer(self.indices[one, :m], pool, looseness, [0] * (place in self.unexplained))
         return DenseOutputs(chunk, found.indices, self.temperature, found)
 
-    def judged(self, evidence: float, backing: Tensor) -> Self:
-        """With the judge's `evidence`, and each point's `backing` among the rivals."""
+    def verified(self, evidence: float, posterior_support: Tensor) -> Self:
+        """With the judge's `evidence`, and each point's `posterior_support` among the rivals."""
         other = copy(self)
-        other._ruled, other._backing = evidence, backing
+        other._verified_evidence, other._support = evidence, posterior_support
         return other
 
     @torch.no_grad()
@@ -74,11 +74,11 @@ class DenseOutputs(Outputs):
         return Energy(self.problem, self._looseness, self._pool is not None)
 
     @cached_property
-    def _answer(self) -> Candidates:
+    def _answer(self) -> Pool:
         energy = self._untracked
         if self._pool is not None:
             return explain(energy, self.indices, self._pool.first(1))
-        start = Candidates.of(self.indices[:, None], self.problem.x.new_ones(1, energy.dim), MODEL.usual_stiffness)
+        start = Pool.of(self.indices[:, None], self.problem.x.new_ones(1, energy.dim), MODEL.usual_stiffness)
         return explain(energy, self.indices, start._replace(energy=torch.zeros_like(start.energy)))
 
     @cached_property
@@ -97,7 +97,7 @@ class DenseOutputs(Outputs):
         return self._matrix() if self._relaxed is None else self._relaxed
 
     def confidence(self) -> Tensor:
-        return take_matched(self._posterior.mixed(), self.indices).exp() * (self.indices >= 0) * self._backing
+        return take_matched(self._posterior.mixed(), self.indices).exp() * (self.indices >= 0) * self._support
 
     def energy(self) -> Tensor:
         energy, answer = self._energy, self._answer
@@ -105,13 +105,13 @@ class DenseOutputs(Outputs):
         return torch.where(answer.inliers.any(2), warped, energy.node_energy(answer.indices))[:, 0]
 
     def evidence(self) -> Tensor:
-        if self._ruled is not None:
-            return self.problem.x.new_full((1,), self._ruled)
+        if self._verified_evidence is not None:
+            return self.problem.x.new_full((1,), self._verified_evidence)
         return evidence(self._untracked, self._answer)
 
     def geometric_evidence(self) -> Tensor:
         odds = warp_evidence(self._untracked, self._answer)
-        return odds if self._ruled is None else odds.clamp_max(self._ruled)
+        return odds if self._verified_evidence is None else odds.clamp_max(self._verified_evidence)
 
     def placed(self) -> Tensor:
         return self._warp.place(self._warp.smoothed)[:, 0]

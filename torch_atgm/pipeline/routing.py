@@ -10,9 +10,9 @@ from torch_atgm.pipeline.dense_outputs import DenseOutputs
 from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.pipeline.searching import searched
 from torch_atgm.pipeline.step_outputs import Overruled, StepOutputs
-from torch_atgm.search.constants import JUDGE
+from torch_atgm.search.constants import VERIFICATION
 from torch_atgm.search.effort import FALLBACK_ENTRIES
-from torch_atgm.solver.steps import step_bytes
+from torch_atgm.steps.solve import step_bytes
 from torch_atgm.tensors import to_host
 
 # The steps have settled a pair if they are this sure of the average point, and match this share of the smaller set,
@@ -67,7 +67,7 @@ def _overruling(steps: StepOutputs, found: list[Outputs]) -> list[Outputs]:
     for part in found:
         places = [steps.chunk.members.index(pair) for pair in part.chunk.members]
         with torch.no_grad():
-            wins = part.geometric_evidence() > JUDGE.decisive
+            wins = part.geometric_evidence() > VERIFICATION.decisive
             if steps.chunk.large:  # there the steps weigh good descriptors better than the search does
                 wins &= ~steps.led | (part.confidence().sum(1) > 1.25 * steps.confidence().sum(1))
         stands = [k for k, won in enumerate(to_host(wins)) if won and last[part.chunk.members[k]] is part]

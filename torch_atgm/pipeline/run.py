@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from torch_atgm.matching import Matching
-from torch_atgm.model.problem import Scales
 from torch_atgm.options import LEARNABLE, Options, Settings, check_learnable
 from torch_atgm.pipeline.batching import split_batch, working_dtype
 from torch_atgm.pipeline.fields import BatchFields, in_custom_function
@@ -19,6 +18,7 @@ from torch_atgm.pipeline.interrupts import interruptible
 from torch_atgm.pipeline.routing import solve_chunk
 from torch_atgm.pipeline.stepping import match_by_steps
 from torch_atgm.search.effort import Effort
+from torch_atgm.search.problem import Scales
 from torch_atgm.tensors import readable, to_host, without_autocast
 
 

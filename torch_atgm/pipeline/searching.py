@@ -13,20 +13,20 @@ from tqdm import tqdm
 from torch_atgm.geometry.cloud import Cloud
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.maps import Motion
-from torch_atgm.model.unary import NEUTRAL_PRICE, UNARY_NATS
 from torch_atgm.options import Options
 from torch_atgm.pipeline.batching import Chunk, dense_bytes
 from torch_atgm.pipeline.dense_outputs import DenseOutputs
 from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.pipeline.sparse_outputs import SparseOutputs
 from torch_atgm.search.answer import finish
-from torch_atgm.search.effort import FALLBACK_ENTRIES, JUDGED_ENTRIES, LARGE_ENTRIES
-from torch_atgm.search.hearing import hear
-from torch_atgm.search.judge import Proposal
+from torch_atgm.search.effort import FALLBACK_ENTRIES, LARGE_ENTRIES, VERIFIED_ENTRIES
+from torch_atgm.search.generators import Generators, Matches, Report
 from torch_atgm.search.large.sparse_unary import SparseUnary
 from torch_atgm.search.pair import EVEN, HostPair
-from torch_atgm.search.proposers import Matches, Proposers, Report
+from torch_atgm.search.selection import select_hypothesis
 from torch_atgm.search.small.run import search
+from torch_atgm.search.verification import Hypothesis
+from torch_atgm.steps.descriptors import NEUTRAL_COST, UNARY_NATS
 from torch_atgm.tensors import to_device, to_host
 
 
@@ -34,9 +34,9 @@ def searched(chunk: Chunk, options: Options, temperature: Tensor | float, hints:
     """Where two outputs cover one pair, the later stands. `hints` are (B, m) likely partners or -1."""
     if chunk.large or options.motion != "smooth" or options.max_shift is not None:
         places = range(len(chunk.members))
-        return [_judged(chunk.single(k), options, temperature, None if hints is None else hints[k]) for k in places]
+        return [_verified(chunk.single(k), options, temperature, None if hints is None else hints[k]) for k in places]
     dense = _dense(chunk, temperature)
-    return [dense, *(_judged(chunk.single(k), options, temperature, None, dense.single(k)) for k in _referred(dense))]
+    return [dense, *(_verified(chunk.single(k), options, temperature, None, dense.single(k)) for k in _referred(dense))]
 
 
 def _dense(chunk: Chunk, temperature: Tensor | float) -> DenseOutputs:
@@ -54,17 +54,17 @@ def _referred(dense: DenseOutputs) -> list[int]:
     squared = squared_distances(problem.y, problem.y).masked_fill(~problem.y_mask[:, None], torch.inf)
     gaps = squared.topk(2, largest=False).values[..., 1].clamp_min(0).masked_fill(~problem.y_mask, 0)
     even = gaps.sum(1) * columns < (1 + EVEN**2) * gaps.sqrt().sum(1).square()
-    flags = to_host((rows * columns > JUDGED_ENTRIES) | (even & (torch.minimum(rows, columns) >= 16)))
+    flags = to_host((rows * columns > VERIFIED_ENTRIES) | (even & (torch.minimum(rows, columns) >= 16)))
     return [place for place, flag in enumerate(flags) if flag or place in dense.unexplained]
 
 
-def _judged(
+def _verified(
     chunk: Chunk, options: Options, temperature: Tensor | float, hint: Tensor | None, dense: DenseOutputs | None = None
 ) -> Outputs:
     pair = host_pair(chunk, options)
     m, n = len(pair.x), len(pair.y)
 
-    def from_dense(decided: bool) -> Iterable[Proposal]:
+    def from_dense(decided: bool) -> Iterable[Hypothesis]:
         """It is dear, so only a pair that has nothing else to go by gets it at a larger size."""
         most = 4 * LARGE_ENTRIES if decided or pair.unary is not None or pair.even else FALLBACK_ENTRIES
         most = LARGE_ENTRIES if pair.thin or pair.reach < math.inf else most
@@ -72,17 +72,17 @@ def _judged(
         if dense is not None or m * n > most or not affordable:
             return []
         if pair.motion == "smooth" and pair.reach == math.inf:
-            return [_proposal(_dense(chunk.densified(), temperature))]
-        return proposers.from_matches(_matches(_dense(_gated(chunk.densified(), pair), temperature).indices[0]))
+            return [_hypothesis(_dense(chunk.densified(), temperature))]
+        return generators.from_matches(_matches(_dense(_gated(chunk.densified(), pair), temperature).indices[0]))
 
     with _progress(chunk, options.progress) as report:
-        proposers = Proposers(pair, report)
-        first = [] if dense is None else [_proposal(dense)]
-        first += [] if hint is None else proposers.from_matches(_matches(hint[:m]))
-        ruling = hear(pair, proposers, first, from_dense)
-    if isinstance(winner := ruling.winner.proposal.fit, DenseOutputs):
-        return winner.judged(ruling.evidence, to_device(ruling.backing, chunk.problem.x))
-    return SparseOutputs(chunk, finish(pair, ruling), temperature)
+        generators = Generators(pair, report)
+        first = [] if dense is None else [_hypothesis(dense)]
+        first += [] if hint is None else generators.from_matches(_matches(hint[:m]))
+        selection = select_hypothesis(pair, generators, first, from_dense)
+    if isinstance(winner := selection.winner.hypothesis.fit, DenseOutputs):
+        return winner.verified(selection.evidence, to_device(selection.posterior_support, chunk.problem.x))
+    return SparseOutputs(chunk, finish(pair, selection), temperature)
 
 
 def _matches(partners: Tensor) -> Matches:
@@ -90,11 +90,11 @@ def _matches(partners: Tensor) -> Matches:
     return Matches(np.flatnonzero(columns >= 0), columns[columns >= 0])
 
 
-def _proposal(dense: DenseOutputs) -> Proposal:
+def _hypothesis(dense: DenseOutputs) -> Hypothesis:
     (_, m, dim), n = dense.problem.x.shape, dense.problem.y.shape[1]
     placed, inliers, odds = dense.held_out()
     whole = inliers if len(inliers) > dim else None
-    return Proposal(dense, placed, dim * math.log(m * n), 0, odds, whole, bool(dense.unexplained))
+    return Hypothesis(dense, placed, dim * math.log(m * n), 0, odds, whole, bool(dense.unexplained))
 
 
 def _gated(chunk: Chunk, pair: HostPair) -> Chunk:
@@ -135,7 +135,7 @@ def host_pair(chunk: Chunk, options: Options) -> HostPair:
         limit=math.pi if (known >= 0).sum() > 1 else math.radians(problem.max_rotation),
         mirror=problem.mirror,
         partial=options.partial,
-        price=(problem.unmatched_cost - NEUTRAL_PRICE) * options.partial,
+        dustbin_cost=(problem.unmatched_cost - NEUTRAL_COST) * options.partial,
         geometry=float(chunk.geometry),
     )
 
@@ -148,5 +148,5 @@ def _progress(chunk: Chunk, shown: bool) -> Iterator[Report]:
         return
     total = min(chunk.rows.shape[1], chunk.columns.shape[1])
     with tqdm(total=total, desc="matched", unit=" points", unit_scale=True, delay=1, leave=False, miniters=0) as bar:
-        # Proposals come and go, so the count is kept within its bounds.
+        # Hypotheses come and go, so the count is kept within its bounds.
         yield lambda change: bar.update(min(max(bar.n + change, 0), total) - bar.n)

@@ -12,7 +12,7 @@ from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.maps import Bend, Motion
 from torch_atgm.geometry.moving_fit import MovingMap
-from torch_atgm.geometry.student import student_level, student_surprise
+from torch_atgm.geometry.student import student_level, student_nll
 from torch_atgm.pipeline.batching import Chunk
 from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.search.answer import SparseAnswer
@@ -103,10 +103,10 @@ class SparseOutputs(Outputs):
         variance, dim = variance[rows], pair.x.dim  # type: ignore[index]
         density = torch.from_numpy(pair.y.density)[columns]  # type: ignore[index]
         level = student_level(freedom, dim) - dim / 2 * variance.log() + odds[rows] - density.log()  # type: ignore[index]
-        near = level - student_surprise(squared.clamp_min(0) / variance, freedom, dim)
-        # A stray may be any point of y.
+        near = level - student_nll(squared.clamp_min(0) / variance, freedom, dim)
+        # An outlier may be any point of y.
         costs = -torch.logaddexp(near, near.new_tensor(-math.log(len(pair.y)) - 3))
-        costs = _on_cpu(self.chunk.geometry) * costs - pair.price
+        costs = _on_cpu(self.chunk.geometry) * costs - pair.dustbin_cost
         if unary is None or pair.unary is None:
             return costs
         rate = _on_cpu(self.problem.scales.unary)

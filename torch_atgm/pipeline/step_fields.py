@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torch_atgm.matching import NoCoordinatesError
-from torch_atgm.model.graph_evidence import alike, edge_evidence, log_matches
-from torch_atgm.model.pairs import Pairs
 from torch_atgm.options import Options, Settings
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.dense_outputs import DenseOutputs
 from torch_atgm.pipeline.fields import BatchFields, as_when_called
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.search.effort import Effort
-from torch_atgm.solver.rounding import hard_match
-from torch_atgm.solver.steps import Soft
+from torch_atgm.steps.graph_evidence import alike, edge_evidence, log_matches
+from torch_atgm.steps.pairs import Pairs
+from torch_atgm.steps.rounding import hard_match
+from torch_atgm.steps.solve import Soft
 from torch_atgm.tensors import take_matched, to_indices
 
 NEED_POINTS = ("transformed", "transform", "energy")

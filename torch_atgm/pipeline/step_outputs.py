@@ -6,16 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_atgm.model.pairs import Pairs
-from torch_atgm.model.unary import NEUTRAL_PRICE
 from torch_atgm.options import Options, Settings
 from torch_atgm.pipeline.batching import Chunk
 from torch_atgm.pipeline.dense_outputs import DenseOutputs
 from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.pipeline.searching import searched
 from torch_atgm.search.constants import POSTERIOR
-from torch_atgm.solver.rounding import hard_match
-from torch_atgm.solver.steps import Soft, soft_match
+from torch_atgm.steps.descriptors import NEUTRAL_COST
+from torch_atgm.steps.pairs import Pairs
+from torch_atgm.steps.rounding import hard_match
+from torch_atgm.steps.solve import Soft, soft_match
 from torch_atgm.tensors import take_matched, to_indices, to_matrix
 
 
@@ -67,7 +67,7 @@ class StepOutputs(_Explained):
             edge_weights=edge_weights,
             shift_weights=shift_weights,
             scales=settings.scales,
-            price=(options.unmatched_cost - NEUTRAL_PRICE) * options.partial,
+            dustbin_cost=(options.unmatched_cost - NEUTRAL_COST) * options.partial,
         )
         self.soft = soft_match(pairs, settings.network, settings.temperature)
         self.log_probs = self.soft.offered()

@@ -11,15 +11,15 @@ from torch_atgm.geometry.distances import within_reach
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.weights import non_edges, symmetric_weights
 from torch_atgm.matching import FIELDS, Matching
-from torch_atgm.model.pairs import Pairs
-from torch_atgm.model.unary import NEUTRAL_PRICE, centred_features, descriptor_costs, with_known
 from torch_atgm.options import Options, Settings
 from torch_atgm.pipeline.batching import check_feasible
 from torch_atgm.pipeline.faults import check_values, faults
 from torch_atgm.pipeline.fields import guarded
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.step_fields import NEED_POINTS, StepFields
-from torch_atgm.solver.steps import soft_match, step_bytes
+from torch_atgm.steps.descriptors import NEUTRAL_COST, centred_features, descriptor_costs, with_known
+from torch_atgm.steps.pairs import Pairs
+from torch_atgm.steps.solve import soft_match, step_bytes
 from torch_atgm.tensors import is_exporting, outer_mask, readable
 
 # Where nothing can be read, in an exported program or under `vmap`, there is no hard match.
@@ -107,5 +107,5 @@ def _pairs(inputs: Inputs, options: Options, settings: Settings) -> Pairs:
         x_edges,
         y_edges,
         scales=settings.scales,
-        price=(options.unmatched_cost - NEUTRAL_PRICE) * options.partial,
+        dustbin_cost=(options.unmatched_cost - NEUTRAL_COST) * options.partial,
     )

@@ -1,1 +1,1 @@
-"""Where to start when features do not say."""
+"""The search: hypothesis generation and verification, for pairs that the steps leave in doubt. Start at `run.py`."""

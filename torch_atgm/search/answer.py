@@ -1,4 +1,4 @@
-"""From the judge's ruling to each point's partner. No array is m x n."""
+"""From the selected hypothesis to each point's partner. No array is m x n."""
 
 import math
 from dataclasses import replace
@@ -11,14 +11,14 @@ from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.geometry.cloud import Floats, Integers
 from torch_atgm.geometry.maps import Bend, Motion
 from torch_atgm.search.constants import LOCAL
-from torch_atgm.search.hearing import Ruling
-from torch_atgm.search.judge import Verdict
-from torch_atgm.search.large.leftovers import complete, find_strays, nearest_samples
+from torch_atgm.search.large.leftovers import complete, match_outliers, nearest_samples
 from torch_atgm.search.large.local_warp import LocalWarp, Placement
 from torch_atgm.search.large.refinement import Refined, candidates, posterior
 from torch_atgm.search.motions import fit_motion
 from torch_atgm.search.pair import HostPair
-from torch_atgm.solver.rounding import LEAST_PROBABILITY
+from torch_atgm.search.selection import Selection
+from torch_atgm.search.verification import Score
+from torch_atgm.steps.rounding import LEAST_PROBABILITY
 
 _ROUNDS = 25
 
@@ -41,12 +41,12 @@ def _even(placed: Floats, variance: float, share: float) -> Placement:
     return Placement(rows, np.zeros_like(rows), placed, np.full(len(rows), variance), np.full(len(rows), share))
 
 
-def _around_motion(pair: HostPair, verdict: Verdict) -> SparseAnswer:
+def _around_motion(pair: HostPair, score: Score) -> SparseAnswer:
     """Fit the noise, the share, the unary's weight and the motion to the soft match, in turns, and then round it."""
-    (fit, placed, *_), (m, dim), rng = verdict.proposal, pair.x.points.shape, np.random.default_rng(0)
-    variance, count = verdict.noise**2, max(verdict.share, 0.3) * min(verdict.near, pair.fewer)
+    (fit, placed, *_), (m, dim), rng = score.hypothesis, pair.x.points.shape, np.random.default_rng(0)
+    variance, count = score.noise**2, max(score.share, 0.3) * min(score.near, pair.fewer)
     for _ in range(_ROUNDS):
-        placement = _even(placed, variance, (count + 0.5) / (max(verdict.near, count) + 1))
+        placement = _even(placed, variance, (count + 0.5) / (max(score.near, count) + 1))
         rows, columns, costs = candidates(pair, placement, count)
         chances, before = posterior(rows, columns, costs), (variance, count)
         x, z, count = pair.x.points[rows], pair.y.points[columns], min(chances.sum(), pair.fewer)
@@ -55,7 +55,7 @@ def _around_motion(pair: HostPair, verdict: Verdict) -> SparseAnswer:
         if pair.unary is not None:
             drawn = rng.random(len(rows)) < chances
             pair = replace(pair, unary=pair.unary.refitted(rows[drawn], columns[drawn]))
-        if isinstance(fit, Motion) and pair.motion != "smooth" and verdict.proposal.fitted > 1:
+        if isinstance(fit, Motion) and pair.motion != "smooth" and score.hypothesis.fitted > 1:
             fit = fit_motion(pair, pair.motion, x, z, chances)
             placed = fit(pair.x.points)
         squared = ((placed[rows] - z) ** 2).sum(1)
@@ -75,9 +75,9 @@ def _around_anchors(fit: Refined) -> SparseAnswer:
     return SparseAnswer(fit.pair, indices, confidence, fit, fit.placement)
 
 
-def _on_surface(pair: HostPair, verdict: Verdict) -> SparseAnswer:
+def _on_surface(pair: HostPair, score: Score) -> SparseAnswer:
     """A partner is right if it is a sample next to the true place. A bend fits the shape, and may slide along it."""
-    (fit, placed, *_), reach = verdict.proposal, pair.surface.reach
+    (fit, placed, *_), reach = score.hypothesis, pair.surface.reach
     indices = nearest_samples(pair, placed)
     pose = fit_motion(pair, "similarity", pair.x.points, placed)
     slide = 0.2 * np.linalg.norm(placed - pose(pair.x.points), axis=1).mean() / reach
@@ -89,22 +89,22 @@ def _on_surface(pair: HostPair, verdict: Verdict) -> SparseAnswer:
     return SparseAnswer(pair, indices, confidence, fit, placement)
 
 
-def finish(pair: HostPair, ruling: Ruling) -> SparseAnswer:
-    fit, m = ruling.winner.proposal.fit, len(pair.x)
-    if ruling.resampled:
-        answer = _on_surface(pair, ruling.winner)
+def finish(pair: HostPair, selection: Selection) -> SparseAnswer:
+    fit, m = selection.winner.hypothesis.fit, len(pair.x)
+    if selection.resampled:
+        answer = _on_surface(pair, selection.winner)
     else:
-        answer = _around_anchors(fit) if isinstance(fit, Refined) else _around_motion(pair, ruling.winner)
-    answer = answer._replace(geometric=ruling.evidence)
+        answer = _around_anchors(fit) if isinstance(fit, Refined) else _around_motion(pair, selection.winner)
+    answer = answer._replace(geometric=selection.evidence)
     pair, indices, known = answer.pair, answer.indices, pair.known >= 0
-    confidence = answer.confidence * ruling.backing * expit(ruling.evidence)
+    confidence = answer.confidence * selection.posterior_support * expit(selection.evidence)
     indices[known], confidence[known] = pair.known[known], 1
 
-    evidence, hinted = ruling.evidence, indices.copy()
-    if pair.motion == "smooth" and not ruling.resampled:  # under any other motion no point moves on its own
-        strays = find_strays(pair, indices)
-        hinted[strays.rows], confidence[strays.rows] = strays.columns, strays.confidence
-        evidence = max(evidence, -math.log(m) - 1) + strays.evidence
+    evidence, hinted = selection.evidence, indices.copy()
+    if pair.motion == "smooth" and not selection.resampled:  # under any other motion no point moves on its own
+        outliers = match_outliers(pair, indices)
+        hinted[outliers.rows], confidence[outliers.rows] = outliers.columns, outliers.confidence
+        evidence = max(evidence, -math.log(m) - 1) + outliers.evidence
     if not pair.partial:
         exact = pair.unary is not None and m * len(pair.y) < 1 << 22
         # The last round of refinement may have dropped anchors.

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 
 class Constants(NamedTuple):
-    # The expected variance of the shifts, and how many points' worth of belief stands behind it. More of the first
+    # The expected variance of the shifts, and how many points the prior on it counts as. More of the first
     # allows more bend, and lets chance matches look better.
     amplitude: float = 0.022
-    belief: float = 3.6
+    prior_count: float = 3.6
     # Stiffness is noise over amplitude. A stronger pull to the usual value keeps a few points from seeming exact.
     usual_stiffness: float = 0.13
     stiffness_pull: float = 2.7
-    # A Beta prior on the share of points that follow the warp. More inliers make strays dearer.
+    # A Beta prior on the share of points that follow the warp. More inliers make outliers dearer.
     prior_inliers: float = 20.0
-    prior_strays: float = 0.65
-    # How much a stray prefers a partner near its place.
+    prior_outliers: float = 0.65
+    # How much an outlier prefers a partner near its place.
     tail: float = 0.5
     # Heavy-tailed pulls towards equal centres and equal spreads: most pairs are framed alike, and some not at all.
     centre_pull: float = 2.0
@@ -25,8 +25,8 @@ class Constants(NamedTuple):
     turn_pull: float = 12.0
     # With `partial`, the credit for following the warp, which stands in for all the matches near the best one.
     partial_bonus: float = 2.0
-    # What it costs to call a known pair a stray. Less forgives a landmark that moved; more lets it set the pose.
-    known_stray: float = 10.0
+    # What it costs to call a known pair an outlier. Less forgives a landmark that moved; more lets it set the pose.
+    known_outlier: float = 10.0
 
 
 class PriorConstants(NamedTuple):
@@ -39,11 +39,11 @@ class PriorConstants(NamedTuple):
     # Points beyond this many share basis functions. More follow finer bends, at a cubic cost.
     rank: int = 48
     # For the caller's S-bar: the variance of a shift against its neighbours', the weight that ties each point to
-    # the pose, the affine part, and the belief, which is weak since the weights' overall size means nothing.
+    # the pose, the affine part, and the prior count, which is low since the weights' overall size means nothing.
     given_variance: float = 0.5
     given_tie: float = 1e-3
     given_affine: float = 5.0
-    given_belief: float = 1.0
+    given_prior_count: float = 1.0
     # The cost of a mirror image, and the further cost of one that is not left to right.
     mirror_cost: float = 2.6
     other_axis_cost: float = 8.0
@@ -58,12 +58,12 @@ class UnaryConstants(NamedTuple):
     accident: float = 1.5
     certain_slope: float = 16.0
     # With `partial`, features match what the warp leaves, so it need not stretch to claim every point: the prior on
-    # its share is vague, with this many inliers and strays, and its credit is smaller.
+    # its share is vague, with this many inliers and outliers, and its credit is smaller.
     partial_share: float = 2.0
     partial_bonus: float = 1.25
 
 
-class LikenessConstants(NamedTuple):
+class ShapeDescriptorConstants(NamedTuple):
     """For loosely related pairs without a unary."""
 
     # Where `evidence` is not above 0, looseness is how far the best warp falls short of these odds, in nats a point.
@@ -72,7 +72,7 @@ class LikenessConstants(NamedTuple):
     # Spacing is the distance to these nearest neighbours, and to the middle one.
     neighbours: tuple[int, ...] = (1, 2, 4)
     least_spacing: float = 0.05
-    # Nats for a squared difference in each trait; more helps animals, and costs rigid objects among outliers. A point
+    # Nats for a squared difference in each feature; more helps animals, and costs rigid objects among outliers. A point
     # leans towards its neighbours, by the mean of their directions, and the more so the nearer it is to an edge.
     spacing: float = 1.2
     edge: float = 4.0
@@ -82,8 +82,8 @@ class LikenessConstants(NamedTuple):
     side_lean: float = 0.3
     lean: float = 1.0
     slope: float = 3.0
-    # With `partial`, what each further nat of looseness takes off the price of a match. It fades beyond so few points,
-    # among which likeness no longer singles one out.
+    # With `partial`, what each further nat of looseness takes off the cost of a match. It fades beyond so few points,
+    # among which a shape descriptor no longer singles one out.
     credit: float = 6.0
     few: int = 12
 
@@ -103,20 +103,20 @@ class LocalConstants(NamedTuple):
 
     # Student's degrees of freedom. Fewer keep more of the points that are far off, right or wrong.
     tail_freedom: float = 8.0
-    # How many neighbours' worth of belief stands behind the pair's overall noise, against a neighbourhood's own.
-    noise_belief: float = 3.0
+    # How many neighbours the pair's overall noise counts as, against a neighbourhood's own.
+    noise_prior_count: float = 3.0
     # In spacings. Where most points are exact, the rest would otherwise be lost.
     least_noise: float = 0.015
     # The share of true matches whose descriptors look like chance. More finds more of them, and more wrong ones.
-    blind_share: float = 0.2
+    uninformative_share: float = 0.2
 
 
-class JudgeConstants(NamedTuple):
-    # What any proposal must exceed, for the choice of its noise and share and for the many that are heard.
-    scepticism: float = 5.0
+class VerificationConstants(NamedTuple):
+    # What any hypothesis must exceed, for the choice of its noise and share and for the many that are tried.
+    threshold: float = 5.0
     # For each dimension of a shape: most share a floor or a flank with some pose of another.
-    shape_scepticism: float = 8.0
-    # In nats a point: no decoy is quite like the places that it stands for.
+    shape_threshold: float = 8.0
+    # In nats a point: no null sample is quite like the places that it stands for.
     bias: float = 0.04
     # So many neighbouring samples lie alike, and a whole shape holds at most so many independent patches.
     patch: float = 12.0
@@ -133,4 +133,9 @@ class JudgeConstants(NamedTuple):
 
 
 MODEL, PRIOR, UNARY = Constants(), PriorConstants(), UnaryConstants()
-LIKENESS, POSTERIOR, LOCAL, JUDGE = LikenessConstants(), PosteriorConstants(), LocalConstants(), JudgeConstants()
+SHAPE_DESCRIPTOR, POSTERIOR, LOCAL, VERIFICATION = (
+    ShapeDescriptorConstants(),
+    PosteriorConstants(),
+    LocalConstants(),
+    VerificationConstants(),
+)

@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 
 # Above this many entries in m x n, an assignment from a wrong pose is too slow to try many.
 LARGE_ENTRIES = 200 * 200
-# Above the first the judge hears every pair. Above the second nothing builds an m x n array unasked.
-JUDGED_ENTRIES, FALLBACK_ENTRIES = 50 * 50, 1200 * 1200
+# Above the first, every answer of the dense search is verified against other hypotheses.
+# Above the second nothing builds an m x n array unasked.
+VERIFIED_ENTRIES, FALLBACK_ENTRIES = 50 * 50, 1200 * 1200
 _WIDE_TURN = 60
 
 
@@ -21,22 +22,22 @@ class Effort:
     # Patches to grow from, for pairs with more than `seeded_above` points on a side.
     seeds: int = 6
     seeded_above: int = 24
-    # Each round kicks the best few candidates `shakes` times, by `kick` to `widest_kick` RMS radii.
+    # Each round of iterated local search perturbs the best few candidates so many times. Sizes are in RMS radii.
     rounds: int = 12
-    shakes: int = 18
-    kick: float = 0.08
-    widest_kick: float = 0.4
+    perturbations: int = 18
+    least_perturbation: float = 0.08
+    largest_perturbation: float = 0.4
     # How far a point reaches for a partner at stiffness 1, in RMS radii times n^(1/d). Less suits sets that lack
     # many partners, and more suits strong bends.
     reach: float = 3.5
-    # A pair is settled once it has no strays, and this share of its points have no rival nearby.
+    # A pair is settled once it has no outliers, and this share of its points have no rival nearby.
     settled: float = 0.9
     # Once more points than these pin the warp, a few may be unclear. A longer run could have slid along a contour.
     pinning_points: int = 10
     few_unclear: int = 5
     # Given edge weights: assignments on F's local costs.
     edge_steps: int = 4
-    likeness: bool = True
+    shape_descriptors: bool = True
 
     def fitted(self, m: int, n: int, dim: int, max_rotation: float, partial: bool) -> Self:
         """The effort for one pair."""

@@ -11,7 +11,7 @@ from torch_atgm.search.limits import best_pose
 from torch_atgm.search.pair import HostPair
 
 _PROBES, _HYPOTHESES, _FINALISTS = 2000, 3000, 4
-_POLISHES = 12
+_ICP_STEPS = 12
 
 
 def points_needed(kind: str, dim: int) -> float:
@@ -70,19 +70,19 @@ def _robust(squared: Floats, variance: float, dim: int) -> tuple[Floats, float]:
     return weights, 1.5 * float(weights @ squared) / (dim * weights.sum() + 1e-300) + 1e-20
 
 
-def polished(pair: HostPair, kind: str, motion: Motion, noise: float) -> Motion:
+def icp(pair: HostPair, kind: str, motion: Motion, noise: float) -> Motion:
     """By closest-point steps, from a motion that misses its true partners by about `noise`."""
     x, variance = pair.x.points, noise**2 + 1e-20
     near = np.flatnonzero(pair.y.nearest(motion(x), 1, 2 * pair.y.spacing + noise)[0][:, 0] < np.inf)
     x = x[near[some_rows(len(near), _PROBES)]]
-    for _ in range(_POLISHES if len(x) else 0):
+    for _ in range(_ICP_STEPS if len(x) else 0):
         gaps, columns = pair.y.closest(motion(x))
         weights, variance = _robust(gaps**2, variance, pair.x.dim)
         motion = fit_motion(pair, kind, x, pair.y.points[columns], weights)
     return motion
 
 
-def consensus(pair: HostPair, kind: str, rows: Integers, columns: Integers) -> Motion:
+def ransac(pair: HostPair, kind: str, rows: Integers, columns: Integers) -> Motion:
     """The motion that most of these matches follow: the best of many that a few of them suggest, refitted."""
     some = some_rows(len(rows), _PROBES // 4)
     x, z, dim = pair.x.points[rows[some]], pair.y.points[columns[some]], pair.x.dim
@@ -91,7 +91,7 @@ def consensus(pair: HostPair, kind: str, rows: Integers, columns: Integers) -> M
     squared = ((x @ linear + offset[:, None] - z) ** 2).sum(2)
     variance = pair.y.spacing**2
     misses = squared[np.minimum(squared, 4 * variance).sum(1).argmin()]
-    for _ in range(_POLISHES):
+    for _ in range(_ICP_STEPS):
         weights, variance = _robust(misses, variance, dim)
         motion = fit_motion(pair, kind, x, z, weights)
         misses = ((motion(x) - z) ** 2).sum(1)
@@ -104,7 +104,7 @@ def consensus(pair: HostPair, kind: str, rows: Integers, columns: Integers) -> M
         theirs = ((other(x) - z) ** 2).sum(1)
         if np.log(theirs / misses.clip(1e-20) + 1e-20)[np.setdiff1d(likelier, few)].clip(-3, 3).sum() < 0:
             motion, misses, variance = other, theirs, np.median(theirs[likelier]) / dim
-    return polished(pair, kind, motion, variance**0.5)
+    return icp(pair, kind, motion, variance**0.5)
 
 
 def common_shift(pair: HostPair) -> Motion:
@@ -116,7 +116,7 @@ def common_shift(pair: HostPair) -> Motion:
         return pair.home
     widths = Cloud(votes).nearest(votes, 2 + math.isqrt(len(homes)))[0][:, -1]
     start = fit_motion(pair, "shift", pair.x.points[:1], pair.home(pair.x.points[:1]) + votes[widths.argmin()])
-    return polished(pair, "shift", start, widths.min())
+    return icp(pair, "shift", start, widths.min())
 
 
 def from_few_points(pair: HostPair, kind: str) -> list[Motion]:
@@ -145,4 +145,4 @@ def from_few_points(pair: HostPair, kind: str) -> list[Motion]:
     # In the smaller of the two spacings, or a shrunken set would be near anything.
     spacings = np.minimum(pair.y.spacing, pair.x.spacing * np.linalg.norm(linear[:, 0], axis=1)) + 1e-30
     best = np.log(np.minimum(gaps / spacings[:, None], 0.5) + 0.02).sum(1).argsort(kind="stable")[:_FINALISTS]
-    return [polished(pair, kind, Motion(linear[k], offset[k]), 0.1 * spacings[k]) for k in best]
+    return [icp(pair, kind, Motion(linear[k], offset[k]), 0.1 * spacings[k]) for k in best]

@@ -1,4 +1,4 @@
-"""One pair as the judge and its proposers see it."""
+"""One pair as hypothesis generation and verification see it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,7 +22,8 @@ class HostPair:
     """On the CPU, in 2D or 3D, each set normalised. `known` (m,) holds certain partners or -1.
 
     `home` is no motion at all, and no point moves farther than `reach` from there. `limit` is the largest turn in
-    radians. `price` is what leaving a point out costs beyond the usual, and `geometry` the caller's factor on its say.
+    radians. `dustbin_cost` is what leaving a point out costs beyond the usual, and `geometry` is the caller's factor
+    on the geometric terms.
     """
 
     x: Cloud
@@ -35,7 +36,7 @@ class HostPair:
     limit: float
     mirror: bool
     partial: bool
-    price: float
+    dustbin_cost: float
     geometry: float
 
     @property

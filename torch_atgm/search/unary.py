@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_atgm.model.scores import MASK_GAP, highest, steps_between, total
 from torch_atgm.search.constants import UNARY
+from torch_atgm.steps.unary import MASK_GAP, highest, steps_between, total
 
 _RIVALS = 12
 # By chance, a row's lead deviates by this share of its mean.
@@ -71,7 +71,7 @@ class FittedUnary:
         sides = [barred, barred.mT][: 1 + by_columns]
         lowest = [-highest(-side, _RIVALS) for side in sides]
         counts = [allowed.sum(2), allowed.sum(1)][: 1 + by_columns]
-        if by_columns:  # a side's points speak only if most of them can have a partner
+        if by_columns:  # a side's points count only if most of them can have a partner
             m, n = ((count > 0).sum(1)[:, None, None] for count in counts)
             lowest = [lowest[0].masked_fill(2 * m > 3 * n, torch.inf), lowest[1].masked_fill(2 * n > 3 * m, torch.inf)]
         low = torch.cat(lowest, 1)

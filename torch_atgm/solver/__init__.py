@@ -1,1 +1,1 @@
-"""How candidates are found: starts, descent, growth and Frank-Wolfe."""
+"""Import paths that earlier releases documented or pickled."""

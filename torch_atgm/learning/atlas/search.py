@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from torch_atgm.geometry.poses import mirror_signs
 from torch_atgm.geometry.similarity import fit_similarity
-from torch_atgm.geometry.student import student_level, student_surprise
+from torch_atgm.geometry.student import student_level, student_nll
 from torch_atgm.matching import Matching
 
 # Each step's blur, in RMS radii, and how many starts go on after it. Above the blur that follows, nothing bends.
@@ -76,7 +76,7 @@ def log_ratios(shape: Shape, estimate: Estimate, y: Tensor, blur: float = 0.0) -
     # Densities are compared in y's own frame, so that shrinking it gains nothing.
     level = level + torch.linalg.slogdet(estimate.linear).logabsdet[:, None]
     clutter = (shape.clutter.clamp_min(_CLUTTER) * len(y)).log() + _log_density(y)
-    return level[..., None] - student_surprise(squared, _FREEDOM, dim) - clutter
+    return level[..., None] - student_nll(squared, _FREEDOM, dim) - clutter
 
 
 def _log_density(y: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torch_atgm.learning.metrics import match_scores
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.naming.shapes import ShapeMixture
 from torch_atgm.options import check_choice
-from torch_atgm.solver.rounding import LEAST_PROBABILITY
+from torch_atgm.steps.rounding import LEAST_PROBABILITY
 
 Loss = Literal["cross_entropy", "hamming", "unary"]
 Item = TypeVar("Item")

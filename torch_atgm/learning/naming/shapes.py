@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.geometry.distances import squared_distances
-from torch_atgm.geometry.student import student_surprise
+from torch_atgm.geometry.student import student_nll
 from torch_atgm.learning.naming.search import likeliest
 from torch_atgm.tensors import to_matrix
 
@@ -80,7 +80,7 @@ class _Fit:
         variance = (shapes.noise + doubt / others) * ((_FREEDOM + self._squared) / (_FREEDOM + self._count))[..., None]
         squared = squared_distances(self._points[:, None], places).clamp_min(0) / variance[:, :, None]
         level = shapes.seen_logit - dim / 2 * (2 * math.pi * variance).log()
-        return level[:, :, None] - student_surprise(squared, _FREEDOM, dim)
+        return level[:, :, None] - student_nll(squared, _FREEDOM, dim)
 
 
 def _soft_names(logits: Tensor, mask: Tensor) -> Tensor:

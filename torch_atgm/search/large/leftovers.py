@@ -16,11 +16,11 @@ from torch_atgm.search.unary import MASK_NATS, MOST_NATS
 # Up to this many entries, the leftovers are assigned exactly; descriptors are compared up to the second.
 _EXACT_ENTRIES, _DESCRIPTOR_ENTRIES = 1 << 20, 1 << 30
 _RIVALS = 4
-# Rows that are read to see whether descriptors find any strays at all.
+# Rows that are read to see whether descriptors find any outliers at all.
 _SAMPLE = 128
 
 
-class Strays(NamedTuple):
+class OutlierMatches(NamedTuple):
     """Matches that the unary makes by itself, the `confidence` in each, and their `evidence` together."""
 
     rows: Integers
@@ -35,10 +35,10 @@ def _free(pair: HostPair, partner: Integers) -> tuple[Integers, Integers]:
     return np.flatnonzero(partner < 0), np.flatnonzero(~taken)
 
 
-def find_strays(pair: HostPair, partner: Integers) -> Strays:
+def match_outliers(pair: HostPair, partner: Integers) -> OutlierMatches:
     """The points without a `partner` that moved on their own. Their share is fitted, and is often none."""
     rows, columns = _free(pair, partner)
-    none = Strays(rows[:0], columns[:0], np.zeros(0), 0.0)
+    none = OutlierMatches(rows[:0], columns[:0], np.zeros(0), 0.0)
     if pair.unary is None or not 0 < len(rows) * len(columns) <= _DESCRIPTOR_ENTRIES:
         return none
     unary = pair.unary.weighed(rows, columns)
@@ -49,11 +49,13 @@ def find_strays(pair: HostPair, partner: Integers) -> Strays:
         return none
     nats, best = unary.lowest(rows, columns, _RIVALS)
     posterior, share, gain = _posterior(nats, len(columns))
-    costs = nats + math.log(len(columns) * (1 - share) / share) - pair.price
+    costs = nats + math.log(len(columns) * (1 - share) / share) - pair.dustbin_cost
     costs[pair.unary.at(rows.repeat(best.shape[1]), best.ravel()).reshape(best.shape) >= MASK_NATS] = 0
     costs[~pair.allows(rows[:, None], best)] = 0
     chosen = cheapest_edges(rows.repeat(best.shape[1]), best.ravel(), costs.ravel())
-    return Strays(rows[chosen // best.shape[1]], best.ravel()[chosen], posterior.ravel()[chosen], max(0.0, gain))
+    return OutlierMatches(
+        rows[chosen // best.shape[1]], best.ravel()[chosen], posterior.ravel()[chosen], max(0.0, gain)
+    )
 
 
 def _posterior(nats: Floats, choices: int) -> tuple[Floats, float, float]:
@@ -86,7 +88,7 @@ def complete(pair: HostPair, partner: Integers, placed: Floats) -> Integers:
         return partner
 
     partner = _nearest(pair, partner, placed, placed, 4 * pair.y.spacing)
-    rows, columns = _free(pair, partner)  # nothing speaks for any pairing of these
+    rows, columns = _free(pair, partner)  # any pairing of these is as likely
     partner[rows[: len(columns)]] = columns[: len(rows)]
     return partner
 

@@ -83,8 +83,8 @@ class LocalWarp:
         for _ in range(2):  # reweighted, as Student's distribution asks
             damped = errors * (LOCAL.tail_freedom + dim) / (LOCAL.tail_freedom + errors / noise[anchors.rows]) / dim
             for block in blocks(len(rows), self.count):
-                total = np.einsum("ik,ik->i", weights[block], damped[hood[block]]) + LOCAL.noise_belief * usual
-                noise[block] = np.maximum(total / (weights[block].sum(1) + LOCAL.noise_belief), least)
+                total = np.einsum("ik,ik->i", weights[block], damped[hood[block]]) + LOCAL.noise_prior_count * usual
+                noise[block] = np.maximum(total / (weights[block].sum(1) + LOCAL.noise_prior_count), least)
 
         matched = self._own >= 0
         around = matched[pair.x.graph].sum(1) - matched

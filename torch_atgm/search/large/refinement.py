@@ -72,7 +72,7 @@ def refine(pair: HostPair, anchors: Anchors, report: Callable[[int], object]) ->
     anchors = matches
     if len(anchors.rows) < dim + 2:
         return None
-    # Neighbours vouch for each other, so each local map is paid for, and so is the search for each object's seed.
+    # Neighbours are fitted to each other, so each local map is paid for, and so is the search for each object's seed.
     searched = len(entries) * dim * (dim + 1) / count
     searched += len(np.unique(anchors.groups)) * dim * math.log(len(pair.x) * len(pair.y))
     return Refined(pair, anchors, count, placement, confidence, searched)
@@ -131,13 +131,13 @@ def candidates(pair: HostPair, placement: Placement, anchored: float) -> tuple[I
     for block in blocks(len(placement.rows), 8):
         gaps, columns = pair.y.nearest(placement.placed[block], 6)
         costs = np.log(pair.y.density[columns]) - log_student(gaps**2, placement.variance[block, None], dim)
-        costs = pair.geometry * (costs - odds[block, None]) - pair.price
+        costs = pair.geometry * (costs - odds[block, None]) - pair.dustbin_cost
         rows = placement.rows[block]
         allowed = pair.allows(rows[:, None], columns)
         entries, ranks = np.nonzero(allowed & (costs < (3 if pair.unary is None else 8)))
         costs, columns = costs[entries, ranks], columns[entries, ranks].astype(np.int64)
         if pair.unary is not None:
-            costs += pair.unary.forgiving(rows[entries], columns)
+            costs += pair.unary.robust(rows[entries], columns)
         found.append((entries + block.start, columns, costs))
     entries, columns, costs = (np.concatenate(parts) for parts in zip(*found, strict=True))
     return entries, columns, costs
@@ -145,10 +145,10 @@ def candidates(pair: HostPair, placement: Placement, anchored: float) -> tuple[I
 
 def posterior(rows: Integers, columns: Integers, costs: Floats) -> Floats:
     """Each edge's probability, by belief propagation between the rows and the columns."""
-    ratios, welcome = np.exp(np.minimum(-costs, 25)), np.ones(len(costs))
+    ratios, to_rows = np.exp(np.minimum(-costs, 25)), np.ones(len(costs))
     for _ in range(6):
-        offers = ratios * welcome
-        claims = ratios / (1 + np.maximum(np.bincount(rows, offers)[rows] - offers, 0))
-        welcome = 1 / (1 + np.maximum(np.bincount(columns, claims)[columns] - claims, 0))
-    offers = ratios * welcome
-    return np.asarray(offers / (1 + np.bincount(rows, offers)[rows]))
+        weighted = ratios * to_rows
+        to_columns = ratios / (1 + np.maximum(np.bincount(rows, weighted)[rows] - weighted, 0))
+        to_rows = 1 / (1 + np.maximum(np.bincount(columns, to_columns)[columns] - to_columns, 0))
+    weighted = ratios * to_rows
+    return np.asarray(weighted / (1 + np.bincount(rows, weighted)[rows]))

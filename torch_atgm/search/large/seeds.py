@@ -67,7 +67,7 @@ def descriptor_anchors(pair: HostPair) -> Anchors:
         lead = np.nan_to_num(nats[:, -1] - nats[:, 0], posinf=1e300)
     order = np.argsort(-lead, kind="stable")[: int((lead > 0).sum())]
     rows, columns = rows[order], columns[order, 0]
-    for side in range(2):  # a detector reports one place several times, and it must vouch only once
+    for side in range(2):  # a detector reports one place several times, and it must count only once
         places = pair.y.points[columns] if side else pair.x.points[rows]
         first = np.sort(np.unique(places, axis=0, return_index=True)[1])
         rows, columns = rows[first], columns[first]

@@ -9,9 +9,9 @@ from scipy.special import expit
 from torch import Tensor
 
 from torch_atgm.geometry.cloud import Floats, Integers, blocks
-from torch_atgm.model.unary import descriptor_costs
 from torch_atgm.search.constants import LOCAL
 from torch_atgm.search.unary import MASK_NATS, MOST_NATS, FittedUnary
+from torch_atgm.steps.descriptors import descriptor_costs
 
 # How many rows and how many costs in all are read to fit the weight of descriptors.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 64, 1 << 22
@@ -73,12 +73,12 @@ class SparseUnary:
         """The nats of matching each of the `rows` to its own one of the `columns`."""
         return self._nats(self._costs(rows, columns))
 
-    def forgiving(self, rows: Integers, columns: Integers) -> Floats:
-        """`at`, for matches that geometry speaks for: some true ones look like chance. A mask still forbids."""
+    def robust(self, rows: Integers, columns: Integers) -> Floats:
+        """`at`, for matches that geometry supports: some true ones look like chance. A mask still forbids."""
         nats = self.at(rows, columns)
         if not self.fitted:
             return nats
-        return np.where(nats < MASK_NATS, -np.logaddexp(-nats, np.log(LOCAL.blind_share)), nats)
+        return np.where(nats < MASK_NATS, -np.logaddexp(-nats, np.log(LOCAL.uninformative_share)), nats)
 
     def block(self, rows: Integers, columns: Integers) -> Floats:
         return self._nats(self._block(rows, columns).double().numpy())
@@ -122,8 +122,10 @@ class SparseUnary:
         if unit == 0 or true.mean() > middle - unit / 8:
             weight = self.weight / max(1, 8 * self.slope)
             return replace(self, weight=weight, slope=1 / 8, level=min(middle, self.level))
-        seeing = expit(-self._nats(true) - np.log(LOCAL.blind_share))  # the blind ones say nothing of the weight
-        slope, level = _log_odds_line((true - middle) / unit, seeing, (chance - middle) / unit)
+        informative = expit(
+            -self._nats(true) - np.log(LOCAL.uninformative_share)
+        )  # the others tell nothing about the weight
+        slope, level = _log_odds_line((true - middle) / unit, informative, (chance - middle) / unit)
         return replace(self, weight=self.scale * slope / unit, level=middle + unit * level, slope=min(slope, 32))
 
 

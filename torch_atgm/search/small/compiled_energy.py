@@ -73,31 +73,33 @@ def point_costs(
 ) -> None:
     """Turns whitened squared distances into geometry's costs, and says which of the matches `follows` the warp."""
     (m, n), scale, noise = cost.shape, stats[SCALE], stats[STIFFNESS] * math.exp(stats[LOG_AMPLITUDE])
-    share = (stats[COUNT] + model.prior_inliers) / (min(m, n) + model.prior_inliers + model.prior_strays)
+    share = (stats[COUNT] + model.prior_inliers) / (min(m, n) + model.prior_inliers + model.prior_outliers)
     level = dim / 2 * math.log(2 * math.pi * noise) + dim * math.log(scale) - math.log(share)
     level += (caution - 1) * model.partial_bonus if partial else caution * math.log(n)
     tail = 0.0 if partial else model.tail * share * noise * scale**2
     for i in range(m):
         variance = 1 + leverage[i] / max(1 - w[i] * leverage[i], _TINY)
         own, slope = level + dim / 2 * math.log(variance), 0.5 / variance
-        stray = model.known_stray * (len(known) > 0 and known[i] >= 0) - math.log(1 - share)
+        outlier = model.known_outlier * (len(known) > 0 and known[i] >= 0) - math.log(1 - share)
         for j in range(n):
-            near, far = own + chance[j] + slope * cost[i, j], stray + tail * cost[i, j]
+            near, far = own + chance[j] + slope * cost[i, j], outlier + tail * cost[i, j]
             follows[i, j] = near < far
-            cost[i, j] = min(near, far) - stray
+            cost[i, j] = min(near, far) - outlier
 
 
 @compiled
-def with_unary(cost: Floats, geometry: float, price: float, unary: Floats, known: Integers, partial: bool) -> None:
+def with_unary(
+    cost: Floats, geometry: float, dustbin_cost: float, unary: Floats, known: Integers, partial: bool
+) -> None:
     """Turns geometry's costs into the whole."""
     (m, n), most = cost.shape, 0.0 if partial else np.inf
     for i in range(m):
         if len(unary):
             for j in range(n):
-                cost[i, j] = min(geometry * cost[i, j] + price + unary[i, j], most)
+                cost[i, j] = min(geometry * cost[i, j] + dustbin_cost + unary[i, j], most)
         else:
             for j in range(n):
-                cost[i, j] = min(geometry * cost[i, j] + price, most)
+                cost[i, j] = min(geometry * cost[i, j] + dustbin_cost, most)
         if len(known) and known[i] >= 0:
             cost[i, known[i]] = -1.0
 
@@ -106,24 +108,26 @@ def with_unary(cost: Floats, geometry: float, price: float, unary: Floats, known
 def warp_energy(stats: Floats, dim: int, most: int, turn: float, limit: float, model: Constants) -> float:
     """G, the pose and the share of `most` points. The `turn` is d less the trace of the rotation."""
     count, scale, stiffness = stats[COUNT], stats[SCALE], stats[STIFFNESS]
-    amplitude = (count + model.belief) * (stats[LOG_AMPLITUDE] - math.log(model.amplitude))
+    amplitude = (count + model.prior_count) * (stats[LOG_AMPLITUDE] - math.log(model.amplitude))
     noise = count * math.log(2 * math.pi * math.e * model.amplitude * stiffness)
-    surprise = dim / 2 * (amplitude + noise + stats[LOG_DET]) + count * dim * math.log(scale)
-    surprise += model.stiffness_pull * abs(math.log(stiffness / model.usual_stiffness))
+    nll = dim / 2 * (amplitude + noise + stats[LOG_DET]) + count * dim * math.log(scale)
+    nll += model.stiffness_pull * abs(math.log(stiffness / model.usual_stiffness))
 
     pose = model.turn_pull * turn * (1 - limit / math.pi) ** 2
     pose += model.centre_pull * math.log1p(stats[OFFSET] / model.centre_width**2)
     pose += model.scale_pull * math.log1p(math.log(scale) ** 2 / model.scale_width**2)
 
-    inliers, strays = model.prior_inliers, model.prior_strays
-    share = math.lgamma(inliers) + math.lgamma(strays) - math.lgamma(inliers + strays)
-    share -= math.lgamma(count + inliers) + math.lgamma(most - count + strays) - math.lgamma(most + inliers + strays)
-    return float(surprise + pose + share)
+    inliers, outliers = model.prior_inliers, model.prior_outliers
+    share = math.lgamma(inliers) + math.lgamma(outliers) - math.lgamma(inliers + outliers)
+    share -= (
+        math.lgamma(count + inliers) + math.lgamma(most - count + outliers) - math.lgamma(most + inliers + outliers)
+    )
+    return float(nll + pose + share)
 
 
 @compiled
 def clear_share(squared: Floats, partners: Integers, held: Flags) -> float:
-    """The share of points that have no rival partner, nor a stray as their own rival, by these distances."""
+    """The share of points that have no rival partner, nor an outlier as their own rival, by these distances."""
     (m, n), count = squared.shape, 0
     for i in range(m):
         if held[i]:

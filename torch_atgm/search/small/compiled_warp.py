@@ -50,14 +50,14 @@ def factorise(features: Floats, rank: int, w: Floats, stiffness: float, basis: F
 
 
 @vectorised
-def smooth(points: Floats, w: Floats, basis: Floats, rank: int, scale: float, kick: Floats) -> None:
+def smooth(points: Floats, w: Floats, basis: Floats, rank: int, scale: float, offset: Floats) -> None:
     dim, size = points.shape[1:]
     for c in range(dim):
         for i in range(size):
             points[SHIFTS, c, i] = w[i] * (points[Z, c, i] - points[PLACED, c, i]) / scale
             points[SMOOTHED, c, i] = 0.0
-        for i in range(min(size, len(kick))):
-            points[SHIFTS, c, i] += w[i] * kick[i, c]
+        for i in range(min(size, len(offset))):
+            points[SHIFTS, c, i] += w[i] * offset[i, c]
         for a in range(rank):
             weight = 0.0
             for i in range(size):
@@ -76,7 +76,7 @@ def fit_noise(points: Floats, w: Floats, basis: Floats, model: Constants, square
             entry = 0.0
             for i in range(size):
                 entry += points[SHIFTS, a, i] * (points[SHIFTS, b, i] - points[SMOOTHED, b, i])
-            entry = (entry / stiffness + (a == b) * model.belief * model.amplitude) / (count + model.belief)
+            entry = (entry / stiffness + (a == b) * model.prior_count * model.amplitude) / (count + model.prior_count)
             for c in range(b):
                 entry -= square[1, a, c] * square[1, b, c]
             square[1, a, b] = math.sqrt(max(entry, _TINY**2)) if a == b else entry / square[1, b, b]
@@ -101,7 +101,13 @@ def fit_noise(points: Floats, w: Floats, basis: Floats, model: Constants, square
             misfit += entry * precision / stiffness
     for i in range(size):
         freedom += w[i] * basis[-1, i]
-    balance = stiffness * misfit * dim * (freedom + model.belief) / max(dim * (count + model.belief) - misfit, _TINY)
+    balance = (
+        stiffness
+        * misfit
+        * dim
+        * (freedom + model.prior_count)
+        / max(dim * (count + model.prior_count) - misfit, _TINY)
+    )
     left, pull = dim * (count - freedom), 2 * model.stiffness_pull
     better = max(model.usual_stiffness, balance / (left + pull))
     if left > pull:

@@ -16,7 +16,6 @@ from torch_atgm.assignment.compiled import compiled, share_out
 from torch_atgm.assignment.shortest_path import Floats, Integers, solve_any, workspace
 from torch_atgm.geometry.compiled_pose import fit_pose
 from torch_atgm.search.constants import Constants
-from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.compiled_energy import (
     Flags,
     clear_share,
@@ -44,6 +43,7 @@ from torch_atgm.search.small.compiled_warp import (
     smooth,
 )
 from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.pool import Pool
 
 # The energy of a warp that bends its way round `max_rotation` or `mirror`. It is finite, so that some answer is left.
 BEYOND_LIMIT = 1e5
@@ -60,17 +60,17 @@ class Step(NamedTuple):
 
 def descend(
     energy: Energy,
-    start: Candidates,
+    start: Pool,
     steps: Sequence[Step],
     active: Tensor,
     *,
     placed: Tensor | None = None,
-    kicks: Tensor | None = None,
+    offsets: Tensor | None = None,
     refits: int = 2,
-) -> Candidates:
+) -> Pool:
     """Take the candidates of the (B,) `active` pairs through `steps`, refit their stiffness, and score them.
 
-    The first step starts from the (B, S, m, d) positions `placed`, or from the candidates' shifts plus `kicks`.
+    The first step starts from the (B, S, m, d) positions `placed`, or from the candidates' shifts plus `offsets`.
     """
     problem, (batch, count, m) = energy.problem, start.indices.shape
     indices, inliers, stiffness, signs = (part.numpy().copy() for part in start[:4])
@@ -82,10 +82,10 @@ def descend(
         energy.model,
         float(energy.geometry),
         problem.shape == "partial",
-        energy.price,
+        energy.dustbin_cost,
         np.array(steps, np.float64).reshape(-1, 3),
         refits,
-        *(np.empty((batch, count, 0, 0)) if part is None else part.contiguous().numpy() for part in (placed, kicks)),
+        *(np.empty((batch, count, 0, 0)) if part is None else part.contiguous().numpy() for part in (placed, offsets)),
         signs,
         indices,
         inliers,
@@ -95,7 +95,7 @@ def descend(
         work=10 * (len(steps) + 1) * len(pairs) * count * m * (m + 100) * (problem.y.shape[1] + 30) // 4,
         threads=min(torch.get_num_threads(), len(pairs) * count),
     )
-    found = Candidates(*map(torch.from_numpy, (indices, inliers, stiffness, signs, energies, clear)))
+    found = Pool(*map(torch.from_numpy, (indices, inliers, stiffness, signs, energies, clear)))
     return found._replace(energy=found.energy + energy.other_energy(found))
 
 
@@ -137,11 +137,11 @@ def _descend_every(
     model: Constants,
     geometry: float,
     partial: bool,
-    price: float,
+    dustbin_cost: float,
     steps: Floats,
     refits: int,
     placed: Floats,
-    kicks: Floats,
+    offsets: Floats,
     signs: Floats,
     indices: Integers,
     inliers: Flags,
@@ -161,7 +161,7 @@ def _descend_every(
         if low >= high:
             continue
         m, n, rank, y, limit = rows[b], columns[b], min(rows[b], features.shape[1]), ys[b], limits[b]
-        entry_price, size = partial * (math.log(n) * geometry - price), (m + 7) // 8 * 8  # whole vectors
+        entry_cost, size = partial * (math.log(n) * geometry - dustbin_cost), (m + 7) // 8 * 8  # whole vectors
         points, square, stats, w = np.zeros((5, dim, size)), np.zeros((4, dim, dim)), np.zeros(7), np.zeros(size)
         phi, spare = np.zeros((rank, size)), np.empty(size + rank)
         for a in range(rank):
@@ -170,7 +170,7 @@ def _descend_every(
         white_x, white_y, moved = np.empty((dim, size)), np.empty(y.shape), points[PLACED]
         cost, follows, found = np.empty((m, n)), np.empty((m, n), np.bool_), np.empty(m, np.int64)
         duals, (reals, ints) = np.empty(n), workspace(max(m, n))
-        # Candidates that hold every point share a factorisation at each set stiffness; the last slot is for the rest.
+        # Pool that hold every point share a factorisation at each set stiffness; the last slot is for the rest.
         bases, log_dets = np.empty((len(steps) + 2, rank + 1, size)), np.empty(len(steps) + 2)
         log_dets[:] = -1.0
 
@@ -201,7 +201,7 @@ def _descend_every(
                         log_dets[slot] = factorise(phi, rank, w, stiffness[b, s], basis, spare)
                     stats[COUNT], stats[STIFFNESS], stats[LOG_DET] = inlier_count, stiffness[b, s], log_dets[slot]
                     stats[SCALE], stats[OFFSET] = fit_pose(points[X], points[Z], w, limit, square[2:], moved)
-                    smooth(points, w, basis, rank, stats[SCALE], kicks[b, s, : m * (t == 0)])
+                    smooth(points, w, basis, rank, stats[SCALE], offsets[b, s, : m * (t == 0)])
                     if not annealing:
                         fit_noise(points, w, basis, model, square, stats)
                     if len(steps) <= t < len(steps) + refits and stats[BETTER] != stiffness[b, s]:
@@ -224,10 +224,12 @@ def _descend_every(
                     point_costs(
                         cost, follows, dim, w, basis[-1], stats, chance[b], known[b], model, partial, steps[t, 2]
                     )
-                    with_unary(cost, geometry, entry_price, unary[b], known[b], partial)
+                    with_unary(cost, geometry, entry_cost, unary[b], known[b], partial)
                 solve_any(cost, m, n, duals, found, reals, ints)
                 settled = _accept(found, cost, follows[: m * (not annealing)], annealing or partial, partners, held)
-                settled = settled and not annealing and stats[BETTER] == stiffness[b, s] and (t > 0 or kicks.size == 0)
+                settled = (
+                    settled and not annealing and stats[BETTER] == stiffness[b, s] and (t > 0 or offsets.size == 0)
+                )
                 if not annealing:
                     stiffness[b, s] = stats[BETTER]
                 t += 1
@@ -242,9 +244,9 @@ def _descend_every(
                 if held[i]:
                     geometric += chance[b, partners[i]] - partial * model.partial_bonus
                 elif known.size and known[b, i] >= 0:
-                    geometric += model.known_stray
+                    geometric += model.known_outlier
                 if partners[i] >= 0:
-                    nats += entry_price + (unary[b, i, partners[i]] if unary.size else 0.0)
+                    nats += entry_cost + (unary[b, i, partners[i]] if unary.size else 0.0)
             energies[b, s] = geometry * geometric + nats
             if refits:
                 squared_distances(moved, y, cost)

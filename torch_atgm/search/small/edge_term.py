@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import distances
-from torch_atgm.model.objectives import edge_discrepancy
-from torch_atgm.model.problem import Problem
-from torch_atgm.model.unary import EDGE_SHARE
+from torch_atgm.geometry.objectives import edge_discrepancy
+from torch_atgm.search.problem import Problem
+from torch_atgm.steps.descriptors import EDGE_SHARE
 from torch_atgm.tensors import take_rows
 
 # Mean squared errors below the first are as good as exact; the second is chance's, in squared spacings.
@@ -38,7 +38,7 @@ def _fit_variance(problem: Problem, total: Tensor, weights: Tensor, matched: Ten
     return Fitted(mean, log_ratio, factor * matched.sum(-1) / (mean * mass))
 
 
-class EdgeTerm:
+class LengthEnergy:
     def __init__(self, problem: Problem, weights: Tensor) -> None:
         self.problem, self.weights, self.lengths = problem, weights, distances(problem.x, problem.x)
 

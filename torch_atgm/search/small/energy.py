@@ -1,10 +1,11 @@
 """The energy of a match, in nats, and the local costs that the search and the gradients go by.
 
-    E = unary + geometry * (G + chance + pose + share) + F + price * (points matched)
+    E = unary + geometry * (G + chance + pose + share) + F - dustbin cost * (points matched)
 
-A matched point is an inlier, which follows the warp, or a stray, which may be anywhere. G is the surprise of the
-inliers' partners under the prior, and `chance` minus their surprise under y's density, so the two are a likelihood
-ratio. `share` is the cost of calling so many points strays. F counts where the caller gives its weights.
+A matched point is an inlier, which follows the warp, or an outlier, which may be anywhere. G is the negative
+log-likelihood of the inliers' partners under the prior, and `chance` their log-likelihood under y's density, so the
+two are a likelihood ratio.
+ `share` is the cost of calling so many points outliers. F counts where the caller gives its weights.
 """
 
 import math
@@ -17,22 +18,22 @@ from torch import Tensor
 
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.similarity import Similarity, fit_similarity
-from torch_atgm.model.problem import Problem
-from torch_atgm.model.unary import NEUTRAL_PRICE, UNARY_NATS
 from torch_atgm.search.constants import MODEL, PRIOR, UNARY
-from torch_atgm.search.small.candidates import Candidates
+from torch_atgm.search.problem import Problem
 from torch_atgm.search.small.compiled_prior import log_densities, smooth_features
 from torch_atgm.search.small.density import DENSITY_POINTS, log_density
-from torch_atgm.search.small.edge_term import EdgeTerm
-from torch_atgm.search.small.likeness import likeness_costs
+from torch_atgm.search.small.edge_term import LengthEnergy
+from torch_atgm.search.small.pool import Pool
 from torch_atgm.search.small.prior import JITTERS, prior_features
+from torch_atgm.search.small.shape_descriptor import shape_descriptor_costs
 from torch_atgm.search.small.warp import Warp
 from torch_atgm.search.unary import MOST_NATS, FittedUnary
+from torch_atgm.steps.descriptors import NEUTRAL_COST, UNARY_NATS
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
 
 class PointCosts(NamedTuple):
-    """Geometry's cost of i going to j while all others stay: as an inlier (`near`) and as a stray (`far`)."""
+    """Geometry's cost of i going to j while all others stay: as an inlier (`near`) and as an outlier (`far`)."""
 
     near: Tensor
     far: Tensor
@@ -41,19 +42,21 @@ class PointCosts(NamedTuple):
 class Energy:
     """Scores the candidates of one dense problem. It never changes, so it can cache what it computes.
 
-    In the pairs whose (B,) `looseness` is above 0, the likeness of points stands in for a unary. A search
+    In the pairs whose (B,) `looseness` is above 0, shape descriptors stand in for a unary. A search
     is `sceptical` of a fitted unary: the steps have heard it already, and it is for geometry to answer.
     """
 
     def __init__(self, problem: Problem, looseness: Tensor | None = None, sceptical: bool = True) -> None:
         self.problem, self.dim, self.partial = problem, problem.x.shape[-1], problem.shape == "partial"
-        self.model = MODEL if problem.shift_weights is None else MODEL._replace(belief=PRIOR.given_belief)
+        self.model = MODEL if problem.shift_weights is None else MODEL._replace(prior_count=PRIOR.given_prior_count)
         if self.partial and problem.unary is not None:
             share = UNARY.partial_share
-            self.model = self.model._replace(prior_inliers=share, prior_strays=share, partial_bonus=UNARY.partial_bonus)
+            self.model = self.model._replace(
+                prior_inliers=share, prior_outliers=share, partial_bonus=UNARY.partial_bonus
+            )
         self.geometry = problem.scales.geometry(problem.edge_weights is not None)
-        self.edges = None if problem.edge_weights is None else EdgeTerm(problem, problem.edge_weights)
-        self.price = problem.unmatched_cost - NEUTRAL_PRICE
+        self.edges = None if problem.edge_weights is None else LengthEnergy(problem, problem.edge_weights)
+        self.dustbin_cost = problem.unmatched_cost - NEUTRAL_COST
         self.rows, self.columns = (
             n.to(problem.x.dtype)[:, None] for n in (problem.assigner.rows, problem.assigner.columns)
         )
@@ -80,7 +83,7 @@ class Energy:
         elif problem.unary is not None:
             nats = UNARY_NATS * problem.scales.unary * problem.unary.clamp(-(MOST_NATS**3), MOST_NATS**3)
         elif self.looseness is not None:
-            nats = self.geometry * likeness_costs(problem, self.limit[..., None], self.looseness[:, None, None])
+            nats = self.geometry * shape_descriptor_costs(problem, self.limit[..., None], self.looseness[:, None, None])
         elif problem.assigner.forbidden is not None:
             nats = torch.zeros_like(problem.allowed, dtype=problem.x.dtype)
         else:
@@ -105,31 +108,31 @@ class Energy:
         chance, least = log_densities(y, columns, DENSITY_POINTS), unary.min(2, initial=1e300)
         return x, y, features, chance, known, rows, columns, self.limit.numpy().ravel(), unary, least
 
-    def fit(self, candidates: Candidates, kicks: Tensor | None = None) -> Warp:
+    def fit(self, candidates: Pool, offsets: Tensor | None = None) -> Warp:
         z, inliers = take_rows(self.problem.y, candidates.indices), candidates.inliers.to(self.most.dtype)
         pose = fit_similarity(self.problem.x[:, None] * candidates.signs[:, :, None], z, inliers, self.limit)
-        return Warp(self.model, self.features, pose, z, inliers, candidates.stiffness, kicks)
+        return Warp(self.model, self.features, pose, z, inliers, candidates.stiffness, offsets)
 
     @cached_property
-    def entry_price(self) -> Tensor | float:
+    def entry_cost(self) -> Tensor | float:
         """(B, 1): with `partial`, what any match costs against none, since it is one of n."""
-        return self.geometry * self.columns.log() - self.price if self.partial else 0.0
+        return self.geometry * self.columns.log() - self.dustbin_cost if self.partial else 0.0
 
     def point_costs(self, warp: Warp, caution: float = 0.0) -> PointCosts:
-        """Both (B, S, m, n) or broadcast to it, and against a stray's usual cost.
+        """Both (B, S, m, n) or broadcast to it, and against an outlier's usual cost.
 
         At a `caution` of 1 an inlier must be likelier than all of y's points together, as when it has to find its own.
         """
         model, scale = self.model, warp.pose.scale
         whitener, variance = warp.whitener / scale, warp.held_out_variance
         squared = squared_distances(warp.held_out @ whitener, self.problem.y[:, None] @ whitener)
-        share = (warp.count + model.prior_inliers) / (self.most + model.prior_inliers + model.prior_strays)
+        share = (warp.count + model.prior_inliers) / (self.most + model.prior_inliers + model.prior_outliers)
         log_noise = warp.log_noise + 2 * scale[..., 0, 0].log()
         level = self.dim / 2 * (log_noise + math.log(2 * math.pi)) - share.logit()
         level = level + ((caution - 1) * model.partial_bonus if self.partial else caution * self.columns.log())
         level = level[..., None, None] + self.dim / 2 * variance.log()
         if self.problem.known is not None:
-            level = level - model.known_stray * (self.problem.known >= 0)[:, None, :, None]
+            level = level - model.known_outlier * (self.problem.known >= 0)[:, None, :, None]
         near = torch.addcmul(level + self.chance[:, None, None], squared, 0.5 / variance)
         if self.partial:
             return PointCosts(near, near.new_zeros(()))
@@ -138,8 +141,8 @@ class Energy:
     def with_unary(self, geometric: Tensor, certain: float) -> Tensor:
         """The whole of the (B, S, m, n) local costs, from geometry's own. A known pair costs `certain`."""
         cost = geometric
-        if isinstance(self.entry_price, Tensor):
-            cost = cost + self.entry_price[..., None, None]
+        if isinstance(self.entry_cost, Tensor):
+            cost = cost + self.entry_cost[..., None, None]
         if self.unary is not None:
             cost = cost + self.unary[:, None]
         if self.problem.known is not None:
@@ -148,7 +151,7 @@ class Energy:
 
     def node_energy(self, indices: Tensor) -> Tensor:
         """(B, S): the energy of a match that follows no warp."""
-        energy = (indices >= 0).sum(-1).to(self.most.dtype) * self.entry_price
+        energy = (indices >= 0).sum(-1).to(self.most.dtype) * self.entry_cost
         return energy if self.unary is None else energy + take_matched(self.unary[:, None], indices).sum(-1)
 
     def pose_energy(self, pose: Similarity) -> Tensor:
@@ -157,24 +160,24 @@ class Energy:
         energy = energy + model.centre_pull * (pose.origin.square().sum((2, 3)) / model.centre_width**2).log1p()
         return energy + model.scale_pull * (pose.scale[..., 0, 0].log() / model.scale_width).square().log1p()
 
-    def warp_energy(self, candidates: Candidates, warp: Warp) -> Tensor:
+    def warp_energy(self, candidates: Pool, warp: Warp) -> Tensor:
         """(B, S): G, chance, the pose and the share."""
         model, count = self.model, warp.count
         chance = (take_rows(self.chance[..., None], candidates.indices) * warp.inliers).sum((2, 3))
-        energy = warp.surprise() + chance + self.pose_energy(warp.pose) - self.partial * model.partial_bonus * count
-        energy = energy + math.lgamma(model.prior_inliers) + math.lgamma(model.prior_strays)
-        energy = energy - math.lgamma(model.prior_inliers + model.prior_strays)
-        energy = energy - (count + model.prior_inliers).lgamma() - (self.most - count + model.prior_strays).lgamma()
-        energy = energy + (self.most + model.prior_inliers + model.prior_strays).lgamma()
+        energy = warp.nll() + chance + self.pose_energy(warp.pose) - self.partial * model.partial_bonus * count
+        energy = energy + math.lgamma(model.prior_inliers) + math.lgamma(model.prior_outliers)
+        energy = energy - math.lgamma(model.prior_inliers + model.prior_outliers)
+        energy = energy - (count + model.prior_inliers).lgamma() - (self.most - count + model.prior_outliers).lgamma()
+        energy = energy + (self.most + model.prior_inliers + model.prior_outliers).lgamma()
         if self.problem.known is not None:
-            energy = energy + model.known_stray * ((self.problem.known[:, None] >= 0) & ~candidates.inliers).sum(-1)
+            energy = energy + model.known_outlier * ((self.problem.known[:, None] >= 0) & ~candidates.inliers).sum(-1)
         return energy
 
-    def descent_energy(self, candidates: Candidates, warp: Warp) -> Tensor:
+    def descent_energy(self, candidates: Pool, warp: Warp) -> Tensor:
         """(B, S): the terms that the descent lowers."""
         return self.geometry * self.warp_energy(candidates, warp) + self.node_energy(candidates.indices)
 
-    def other_energy(self, candidates: Candidates) -> Tensor | float:
+    def other_energy(self, candidates: Pool) -> Tensor | float:
         """(B, S): the terms that only rank its results, the mirror's and F."""
         energy: Tensor | float = 0.0
         if self.problem.mirror:
@@ -184,7 +187,7 @@ class Energy:
             )
         return energy if self.edges is None else energy + self.edges.energy(candidates.indices)
 
-    def warp_odds(self, candidates: Candidates) -> Tensor:
+    def warp_odds(self, candidates: Pool) -> Tensor:
         """(B, S): what geometry alone gains over chance in scored `candidates`, without the credit of `partial`."""
         credit = self.geometry * self.partial * self.model.partial_bonus * candidates.inliers.sum(2)
         odds = self.node_energy(candidates.indices) - candidates.energy - credit
@@ -199,9 +202,9 @@ class Energy:
             return problem.assigner.partial((unary - unary.amin(2, keepdim=True).nan_to_num(posinf=0))[:, None] - 50)
         return problem.assign(unary[:, None])
 
-    def unary_alone(self, signs: Tensor) -> Candidates:
+    def unary_alone(self, signs: Tensor) -> Pool:
         """The one candidate in which geometry says nothing."""
         zero = self.most.new_zeros(len(self.most), 1, *self.problem.allowed.shape[1:])
         indices = self.problem.assign(self.with_unary(zero, -1)) if self.partial else self.preferred
-        blank = Candidates.of(indices, signs, self.model.usual_stiffness)
+        blank = Pool.of(indices, signs, self.model.usual_stiffness)
         return blank._replace(inliers=torch.zeros_like(blank.inliers), energy=self.node_energy(indices))

@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, log_sinkhorn
 from torch_atgm.search.constants import MODEL, POSTERIOR
-from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.density import log_density
 from torch_atgm.search.small.descent import BEYOND_LIMIT
 from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.pool import Pool
 from torch_atgm.search.unary import FittedUnary
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
@@ -22,7 +22,7 @@ _ANY_POSE = 6.0
 
 
 @torch.no_grad()
-def explain(energy: Energy, indices: Tensor, like: Candidates) -> Candidates:
+def explain(energy: Energy, indices: Tensor, like: Pool) -> Pool:
     """(B, m) `indices` as one candidate, with its inliers and stiffness fitted from those of `like`."""
     answer = like._replace(indices=indices[:, None], inliers=like.inliers & (like.indices == indices[:, None]))
     for _ in range(2):
@@ -48,12 +48,12 @@ class Posterior(NamedTuple):
         return mixed.clamp(IMPOSSIBLE, -1e-6)
 
 
-def posterior(energy: Energy, pool: Candidates, temperature: Tensor | float) -> Posterior:
+def posterior(energy: Energy, pool: Pool, temperature: Tensor | float) -> Posterior:
     problem, warp = energy.problem, energy.fit(pool)
     near, far = energy.point_costs(warp)
-    if energy.partial and problem.unary is None:  # with nothing to speak for it, a stray is as rare as a priori
-        far = far + math.log(MODEL.prior_inliers / MODEL.prior_strays)
-    # The floor under geometry bounds its say, and so its gradient.
+    if energy.partial and problem.unary is None:  # without features, an outlier is as rare as a priori
+        far = far + math.log(MODEL.prior_inliers / MODEL.prior_outliers)
+    # The floor under geometry bounds its weight, and so its gradient.
     geometric = -energy.geometry * torch.logaddexp(-near, -far)
     if energy.edges is not None:
         geometric = geometric + energy.edges.local_costs(pool.indices)
@@ -75,7 +75,7 @@ def _log_falling(total: Tensor, taken: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def warp_evidence(energy: Energy, answer: Candidates) -> Tensor:
+def warp_evidence(energy: Energy, answer: Pool) -> Tensor:
     """(B,): geometry's log-odds of this one match against scattered points, less the log of how many there are."""
     problem, warp, n = energy.problem, energy.fit(answer), energy.columns
     count = warp.count
@@ -84,11 +84,11 @@ def warp_evidence(energy: Energy, answer: Candidates) -> Tensor:
     chance = (take_rows(chance[..., None], answer.indices) * warp.inliers).sum((2, 3))
     # The pose's prior is as sharp as choosing among matches needs; no pose is truly that unlikely.
     pose = energy.pose_energy(warp.pose).clamp_max(_ANY_POSE) + math.log(2) * problem.mirror
-    return (-warp.surprise() - chance - pose - choices)[:, 0]
+    return (-warp.nll() - chance - pose - choices)[:, 0]
 
 
 @torch.no_grad()
-def evidence(energy: Energy, answer: Candidates) -> Tensor:
+def evidence(energy: Energy, answer: Pool) -> Tensor:
     """(B,): the same with the unary, at the weight that it shows by itself."""
     problem, n, odds = energy.problem, energy.columns, warp_evidence(energy, answer)[:, None]
     if problem.unary is None:

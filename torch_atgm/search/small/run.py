@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_atgm.model.problem import Problem
 from torch_atgm.search.constants import POSTERIOR
 from torch_atgm.search.effort import Effort
 from torch_atgm.search.patterns import Seed
+from torch_atgm.search.problem import Problem
 from torch_atgm.search.small import stages
-from torch_atgm.search.small.candidates import Candidates
 from torch_atgm.search.small.energy import Energy
+from torch_atgm.search.small.pool import Pool
 from torch_atgm.tensors import to_device
 
 # A seed with these log-odds is no accident, so a winner that it contradicts has missed something.
@@ -22,7 +22,7 @@ class DenseAnswer(NamedTuple):
     """(B, m) partners, the best candidates, how loose each pair is, and those that one warp leaves `unexplained`."""
 
     indices: Tensor
-    pool: Candidates
+    pool: Pool
     looseness: Tensor | None
     unexplained: list[int]
 
@@ -36,12 +36,12 @@ def search(problem: Problem, effort: Effort) -> DenseAnswer:
     def returned(values: Tensor) -> Tensor:
         return to_device(values.clone(), problem.x)  # inference tensors must not reach the caller's graph
 
-    rivals = Candidates(*map(returned, pool.first(POSTERIOR.rivals)))
+    rivals = Pool(*map(returned, pool.first(POSTERIOR.rivals)))
     looseness = None if energy.looseness is None else returned(energy.looseness)
     return DenseAnswer(rivals.indices[:, 0], rivals, looseness, unexplained)
 
 
-def _explored(energy: Energy, effort: Effort) -> tuple[Energy, Candidates, dict[int, list[Seed]]]:
+def _explored(energy: Energy, effort: Effort) -> tuple[Energy, Pool, dict[int, list[Seed]]]:
     """Each stage goes on with the pairs that those before it have not settled."""
     problem, active, found = energy.problem, torch.ones(len(energy.most), dtype=torch.bool), []
     if problem.unary is not None:
@@ -57,23 +57,23 @@ def _explored(energy: Energy, effort: Effort) -> tuple[Energy, Candidates, dict[
 
     # Among twice as many points, a bent warp finds clear partners by chance, so only seeds can settle such a pair.
     crowded = (2 * energy.most <= torch.maximum(energy.rows, energy.columns))[:, 0]
-    # With a mirror, a good match may have a rival as good, so no pair stops at a glance.
-    for glance in (True, False) if effort.first_poses < effort.poses and not problem.mirror else (False,):
-        pool = stages.pooled(*found, stages.from_poses(energy, effort, active, glance))
+    # With a mirror, a good match may have a rival as good, so no pair exits early.
+    for early_exit in (True, False) if effort.first_poses < effort.poses and not problem.mirror else (False,):
+        pool = stages.pooled(*found, stages.from_poses(energy, effort, active, early_exit))
         found, active = [pool], active & (crowded | stages.unsettled(energy, effort, pool))
         if not active.any():
             return energy, stages.pooled(pool, *last), {}
 
     if seeds := stages.find_seeds(energy, effort, active):
         pool = stages.pooled(pool, stages.from_seeds(energy, effort, active, seeds))
-    pool = stages.shaken(energy, effort, active, pool)
-    if problem.unary is None and effort.likeness:
-        energy, pool = stages.with_likeness(energy, effort, active, pool)
+    pool = stages.perturbed(energy, effort, active, pool)
+    if problem.unary is None and effort.shape_descriptors:
+        energy, pool = stages.with_shape_descriptors(energy, effort, active, pool)
     if energy.edges is not None:
         pool = stages.with_edges(energy, effort, active, pool)
     return energy, stages.pooled(pool, *last), seeds
 
 
-def _contradicted(pool: Candidates, pair: int, seeds: list[Seed]) -> bool:
+def _contradicted(pool: Pool, pair: int, seeds: list[Seed]) -> bool:
     winner = pool.indices[pair, 0].masked_fill(~pool.inliers[pair, 0], -1).numpy()
     return any((winner[seed.rows] == seed.columns).mean() < 0.3 for seed in seeds if seed.score > _SURE_SEED)

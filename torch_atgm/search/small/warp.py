@@ -15,7 +15,7 @@ class Warp:
     """A similarity, then a Gaussian process on what it leaves.
 
     `features` are the prior's, (B, m, k). The partners `z` are (B, S, m, d), `inliers` (B, S, m) of 0 and 1, and
-    `stiffness` (B, S). Shifts are in units of the pose's scale; `kicks` are added to them.
+    `stiffness` (B, S). Shifts are in units of the pose's scale; `offsets` are added to them.
     """
 
     def __init__(
@@ -26,12 +26,12 @@ class Warp:
         z: Tensor,
         inliers: Tensor,
         stiffness: Tensor,
-        kicks: Tensor | None = None,
+        offsets: Tensor | None = None,
     ) -> None:
         self.model, self.pose, self.inliers, self.stiffness = model, pose, inliers[..., None], stiffness
         self.count, self.dim, self._ridge = inliers.sum(-1), z.shape[-1], stiffness[..., None, None]
         shifts = (z - pose.placed) / pose.scale
-        self.shifts = (shifts if kicks is None else shifts + kicks) * self.inliers
+        self.shifts = (shifts if offsets is None else shifts + offsets) * self.inliers
         columns = features.mT[:, None]
         gram = times(columns * self.inliers.mT, features[:, None])
         identity = torch.eye(gram.shape[-1], dtype=z.dtype, device=z.device)
@@ -59,8 +59,8 @@ class Warp:
         """The Cholesky factor of the shifts' amplitude by direction. A change of viewpoint moves points one way."""
         model, identity = self.model, torch.eye(self.dim, dtype=self.count.dtype, device=self.count.device)
         scatter = self.shifts.mT @ (self.shifts - self.smoothed) / self._ridge
-        belief = 2 * model.belief * model.amplitude * identity
-        covariance = (scatter + scatter.mT + belief) / (2 * (self.count + model.belief))[..., None, None]
+        prior = 2 * model.prior_count * model.amplitude * identity
+        covariance = (scatter + scatter.mT + prior) / (2 * (self.count + model.prior_count))[..., None, None]
         factor: Tensor = torch.linalg.cholesky_ex(covariance).L
         return factor
 
@@ -75,11 +75,11 @@ class Warp:
         identity = torch.eye(self.dim, dtype=self.count.dtype, device=self.count.device)
         return torch.linalg.solve_triangular(self._amplitude * self._ridge.sqrt(), identity, upper=False).mT
 
-    def surprise(self) -> Tensor:
+    def nll(self) -> Tensor:
         """(B, S): the negative log marginal likelihood of the inliers' partners, in nats."""
         model, log_stiffness = self.model, self.stiffness.log()
         log_det = (self._factor.diagonal(dim1=-2, dim2=-1).square() / self.stiffness[..., None]).log().sum(-1)
-        fit = model.belief * (self.log_noise - log_stiffness - math.log(model.amplitude))
+        fit = model.prior_count * (self.log_noise - log_stiffness - math.log(model.amplitude))
         noise = self.log_noise + math.log(2 * math.pi * math.e) + 2 * self.pose.scale[..., 0, 0].log()
         pull = model.stiffness_pull * (log_stiffness - math.log(model.usual_stiffness)).abs()
         return self.dim / 2 * (fit + self.count * noise + log_det) + pull
@@ -90,8 +90,8 @@ class Warp:
         model, dim = self.model, self.dim
         misfit = (((self.shifts - self.smoothed) * self.inliers) @ self.whitener).square().sum((2, 3))
         freedom = (self._leverage * self.inliers).sum((2, 3))
-        rest = (dim * (self.count + model.belief) - misfit).clamp_min(1e-9)
-        balance = self.stiffness * misfit * dim * (freedom + model.belief) / rest
+        rest = (dim * (self.count + model.prior_count) - misfit).clamp_min(1e-9)
+        balance = self.stiffness * misfit * dim * (freedom + model.prior_count) / rest
         left, pull = dim * (self.count - freedom), 2 * model.stiffness_pull
         better = (balance / (left + pull)).clamp_min(model.usual_stiffness)
         better = torch.where(left > pull, torch.minimum(better, balance / (left - pull)), better)

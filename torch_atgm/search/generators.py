@@ -14,15 +14,15 @@ from torch_atgm.geometry.maps import Bend, Motion
 from torch_atgm.geometry.moving_fit import MovingMap
 from torch_atgm.search import motions
 from torch_atgm.search.bending import bent
-from torch_atgm.search.closest_points import alignments, are_apart, snapped
 from torch_atgm.search.effort import LARGE_ENTRIES
-from torch_atgm.search.judge import Proposal
+from torch_atgm.search.icp import alignments, are_apart, point_to_plane_icp
 from torch_atgm.search.large.growth import Growth
 from torch_atgm.search.large.local_warp import Anchors
 from torch_atgm.search.large.refinement import Refined, refine
 from torch_atgm.search.large.seeds import descriptor_anchors, grow_patterns, pattern_seeds
 from torch_atgm.search.lattice import Carry, landings, slips
 from torch_atgm.search.pair import HostPair
+from torch_atgm.search.verification import Hypothesis
 
 Report = Callable[[int], object]
 
@@ -48,69 +48,69 @@ def _whitened(cloud: Cloud) -> tuple[Cloud, Floats]:
     return Cloud(cloud.points @ (axes * np.exp(logs) @ axes.T)), axes * logs @ axes.T
 
 
-class Proposers:
-    """Each public method yields the proposals of one kind for the `pair`. `report` counts the points matched."""
+class Generators:
+    """Each public method yields the hypotheses of one kind for the `pair`. `report` counts the points matched."""
 
     def __init__(self, pair: HostPair, report: Report) -> None:
         self._pair, self._report, self._smooth = pair, report, pair.motion == "smooth"
         self._kind = "similarity" if self._smooth else pair.motion
 
-    def _of_motion(self, motion: Motion, kind: str) -> Proposal:
+    def _of_motion(self, motion: Motion, kind: str) -> Hypothesis:
         pair = self._pair
         needed = motions.points_needed(kind, pair.x.dim)
         choices = min(len(pair.y), 1 + (2 * pair.reach / pair.y.spacing) ** pair.x.dim)
-        return Proposal(motion, motion(pair.x.points), needed * math.log(len(pair.x) * choices), needed)
+        return Hypothesis(motion, motion(pair.x.points), needed * math.log(len(pair.x) * choices), needed)
 
-    def _of_anchors(self, anchors: Anchors) -> Iterator[Proposal]:
+    def _of_anchors(self, anchors: Anchors) -> Iterator[Hypothesis]:
         pair = self._pair
         if not self._smooth:
             if len(anchors.rows):
-                yield from self._settled(motions.consensus(pair, pair.motion, anchors.rows, anchors.columns))
+                yield from self._settled(motions.ransac(pair, pair.motion, anchors.rows, anchors.columns))
         elif (refined := refine(pair, anchors, self._report)) is not None:
             rows, _, groups, _ = refined.anchors
             whole = rows[groups == np.bincount(groups).argmax()]
-            yield Proposal(refined, refined.placement.placed[: len(pair.x)], refined.searched, whole=whole)
+            yield Hypothesis(refined, refined.placement.placed[: len(pair.x)], refined.searched, whole=whole)
 
-    def _settled(self, motion: Motion) -> Iterator[Proposal]:
+    def _settled(self, motion: Motion) -> Iterator[Hypothesis]:
         """As it is and, on a surface, with its samples free to slide."""
         yield self._of_motion(motion, self._kind)
         if self._pair.thin and self._kind in ("rigid", "similarity"):
-            yield self._within_limits(snapped(self._pair, [motion], self._kind == "similarity")[0])
+            yield self._within_limits(point_to_plane_icp(self._pair, [motion], self._kind == "similarity")[0])
 
-    def _within_limits(self, motion: Motion) -> Proposal:
+    def _within_limits(self, motion: Motion) -> Hypothesis:
         x = self._pair.x.points[some_rows(len(self._pair.x), 100)]
         return self._of_motion(motions.fit_motion(self._pair, self._kind, x, motion(x)), self._kind)
 
-    def from_matches(self, matches: Matches) -> Iterator[Proposal]:
+    def from_matches(self, matches: Matches) -> Iterator[Hypothesis]:
         """Of which some may be wrong."""
         rows, columns = matches
         return self._of_anchors(Anchors(rows, columns, np.zeros_like(rows), np.ones(len(rows))))
 
-    def from_placement(self, placed: Floats) -> Iterator[Proposal]:
+    def from_placement(self, placed: Floats) -> Iterator[Hypothesis]:
         return self.from_matches(Matches(*landings(self._pair, placed)))
 
-    def no_motion(self) -> Iterator[Proposal]:
-        yield Proposal(self._pair.home, self._pair.home(self._pair.x.points), 0.0)
+    def no_motion(self) -> Iterator[Hypothesis]:
+        yield Hypothesis(self._pair.home, self._pair.home(self._pair.x.points), 0.0)
 
-    def from_drift(self) -> Iterator[Proposal]:
+    def from_drift(self) -> Iterator[Hypothesis]:
         pair = self._pair
         if pair.reach < math.inf or np.linalg.norm(pair.home.offset) < 1:
             shift = motions.common_shift(pair)
             yield self._of_motion(shift, "shift")
             if pair.reach < math.inf or not self._smooth:
-                yield from self._settled(motions.polished(pair, self._kind, shift, pair.y.spacing / 4))
+                yield from self._settled(motions.icp(pair, self._kind, shift, pair.y.spacing / 4))
 
-    def from_hints(self) -> Iterator[Proposal]:
+    def from_hints(self) -> Iterator[Hypothesis]:
         pair = self._pair
         if pair.unary is not None and len((anchors := descriptor_anchors(pair)).rows):
             self._report(len(anchors.rows))
             yield from self._of_anchors(anchors)
             if self._smooth and pair.thin:  # scans come in one unit, and their descriptors are too alike to grow from
-                yield from self._settled(motions.consensus(pair, "rigid", anchors.rows, anchors.columns))
+                yield from self._settled(motions.ransac(pair, "rigid", anchors.rows, anchors.columns))
         if not self._smooth and len(rows := np.flatnonzero(pair.known >= 0)):
             yield from self.from_matches(Matches(rows, pair.known[rows]))
 
-    def from_samples(self) -> Iterator[Proposal]:
+    def from_samples(self) -> Iterator[Hypothesis]:
         """A motion of few parameters needs no growth: a few points, or one patch, say all of it."""
         pair = self._pair
         if self._smooth:
@@ -122,9 +122,9 @@ class Proposers:
         ):
             for seed in pattern_seeds(pair):
                 start = motions.fit_motion(pair, pair.motion, pair.x.points[seed.rows], pair.y.points[seed.columns])
-                yield self._of_motion(motions.polished(pair, pair.motion, start, pair.y.spacing / 8), pair.motion)
+                yield self._of_motion(motions.icp(pair, pair.motion, start, pair.y.spacing / 8), pair.motion)
 
-    def from_growth(self) -> Iterator[Proposal]:
+    def from_growth(self) -> Iterator[Hypothesis]:
         pair, growth = self._pair, Growth(self._pair, self._report)
         if len(rows := np.flatnonzero(pair.known >= 0)) > 1:
             growth.spread(rows, pair.known[rows])
@@ -132,7 +132,7 @@ class Proposers:
         grow_patterns(pair, growth, patient=pair.unary is None and not pair.thin)
         return self._of_anchors(growth.anchors())
 
-    def from_stretched(self) -> Iterator[Proposal]:
+    def from_stretched(self) -> Iterator[Hypothesis]:
         """Patterns bear no uneven scale. But where the sets mostly overlap, their spreads show it."""
         pair = self._pair
         (x, x_logs), (y, y_logs) = _whitened(pair.x), _whitened(pair.y)
@@ -150,23 +150,23 @@ class Proposers:
         return alignments(self._pair)
 
     @cached_property
-    def _allowed_optima(self) -> list[Proposal]:
+    def _allowed_optima(self) -> list[Hypothesis]:
         return [self._within_limits(motion) for motion in self._optima]
 
-    def from_closest_points(self) -> Iterator[Proposal]:
+    def from_closest_points(self) -> Iterator[Hypothesis]:
         pair = self._pair
         if pair.reach < math.inf and not pair.thin:  # no motion at all is then the start
             return
         yield from self._allowed_optima
         if pair.motion != "rigid":
-            yield self._within_limits(snapped(pair, self._optima[:1], scales=True)[0])
+            yield self._within_limits(point_to_plane_icp(pair, self._optima[:1], scales=True)[0])
         if not pair.thin:
             yield from self.from_placement(self._allowed_optima[0].placed)
         elif pair.motion in ("affine", "projective"):
             start = self._allowed_optima[0].fit
-            yield self._of_motion(motions.polished(pair, pair.motion, start, pair.y.spacing), pair.motion)
+            yield self._of_motion(motions.icp(pair, pair.motion, start, pair.y.spacing), pair.motion)
 
-    def from_bending(self, pose: Motion) -> Iterator[Proposal]:
+    def from_bending(self, pose: Motion) -> Iterator[Hypothesis]:
         """From the best `pose` so far, and from the sets merely centred."""
         pair, dim = self._pair, self._pair.x.dim
         centred = Motion(np.eye(dim), np.zeros(dim))
@@ -175,13 +175,17 @@ class Proposers:
             bend, freedom = bent(pair, start, jointed)
             yield self._of_motion(start, self._kind)._replace(fit=bend, placed=bend(pair.x.points), fitted=freedom)
 
-    def from_slips(self, proposal: Proposal) -> Iterator[Proposal]:
+    def from_slips(self, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
         # The dense search's warp reaches only x's own points, so its matches are fitted anew.
-        maps = [proposal] if isinstance(proposal.fit, Motion | Bend | Refined) else self.from_placement(proposal.placed)
+        maps = (
+            [hypothesis]
+            if isinstance(hypothesis.fit, Motion | Bend | Refined)
+            else self.from_placement(hypothesis.placed)
+        )
         for placed in (placed for one in maps for placed in slips(self._pair, _carrier(one.fit))):
             yield from self.from_placement(placed)
 
-    def decoys(self, winner: Proposal) -> list[Floats]:
+    def null_samples(self, winner: Hypothesis) -> list[Floats]:
         """Other optima of the same sets at any turn, and the best of them bent if the `winner` is."""
         x = self._pair.x.points
         wide = self._optima if self._pair.limit == math.pi else alignments(replace(self._pair, limit=math.pi))

@@ -19,9 +19,8 @@ from torch.nn.functional import logsigmoid, threshold
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
 from torch_atgm.geometry.planes import exact_product, identity, mapped, nearness, outer, solved, squared_norm, take
-from torch_atgm.model.gradient import gradient
-from torch_atgm.model.local_objectives import SOFTENING, edge_discrepancy, shift_roughness
-from torch_atgm.model.neighbourhoods import (
+from torch_atgm.gradient import gradient
+from torch_atgm.steps.neighbours import (
     Edges,
     beyond_limits,
     local_fit,
@@ -29,9 +28,10 @@ from torch_atgm.model.neighbourhoods import (
     pair_map,
     trusted_edges,
 )
-from torch_atgm.model.network import BLOCKS, Block, Weights
-from torch_atgm.model.pairs import Pairs, SoftMatch
-from torch_atgm.model.scores import Scores, scores_of
+from torch_atgm.steps.network import BLOCKS, Block, Weights
+from torch_atgm.steps.pairs import Pairs, SoftMatch
+from torch_atgm.steps.shifts import SOFTENING, edge_discrepancy, shift_roughness
+from torch_atgm.steps.unary import Scores, scores_of
 
 # No place is surer than this variance, in squared radii.
 _LEAST_VARIANCE = 1e-6
@@ -115,7 +115,7 @@ class PointTerm:
         """The gains of a fitted unary taken on trust, whatever the network makes of it."""
         if (scores := self._scores) is None or not self._pairs.fit_unary:
             return None
-        return _TRUSTED_SLOPE * (scores.values - scores.row_level[..., None]) + (self._pairs.price - 1)
+        return _TRUSTED_SLOPE * (scores.values - scores.row_level[..., None]) + (self._pairs.dustbin_cost - 1)
 
     def _opening_traits(self) -> Tensor:
         pairs, scores, one = self._pairs, self._scores, torch.ones_like(self._real)
@@ -240,7 +240,7 @@ class PointTerm:
 
     def _unary_gains(self, scores: Scores | None, verdict: Verdict) -> Tensor:
         pairs = self._pairs
-        bias = 3 * verdict.bias - 3 + pairs.price
+        bias = 3 * verdict.bias - 3 + pairs.dustbin_cost
         if scores is None:
             return bias[..., None]
         if not pairs.fit_unary:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torch_atgm.model.levels import Levels, first_table, fitted_table, level_count, levels_of
-from torch_atgm.model.pairs import Pairs, SoftMatch
+from torch_atgm.steps.levels import Levels, first_table, fitted_table, level_count, levels_of
+from torch_atgm.steps.pairs import Pairs, SoftMatch
 from torch_atgm.tensors import readable
 
 STEPS = 30

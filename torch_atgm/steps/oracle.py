@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
-from torch_atgm.model.pairs import Pairs, SoftMatch
+from torch_atgm.steps.pairs import Pairs, SoftMatch
 from torch_atgm.tensors import anywhere
 
 # The least exponent. It bounds the scalings, whose squares float32 must hold in the backward pass.

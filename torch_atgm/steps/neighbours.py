@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.planes import identity, mapped, nearness, outer, solved, squared_norm, take
-from torch_atgm.model.local_objectives import SOFTENING
+from torch_atgm.steps.shifts import SOFTENING
 from torch_atgm.tensors import largest
 
 NEIGHBOURS = 10

@@ -61,7 +61,7 @@ def _descend(pair: HostPair, x: Floats, linear: Floats, offset: Floats, scales: 
     return linear, offset, np.log(np.minimum(squared / pair.surface.reach**2, 1) + 0.01).mean(1)
 
 
-def snapped(pair: HostPair, motions: list[Motion], scales: bool = False) -> list[Motion]:
+def point_to_plane_icp(pair: HostPair, motions: list[Motion], scales: bool = False) -> list[Motion]:
     """Similarities, each taken to its nearest optimum. Their scale changes only if it `scales`."""
     linear, offset = np.stack([one.linear for one in motions]), np.stack([one.offset[None] for one in motions])
     linear, offset, _ = _descend(pair, pair.x.points[some_rows(len(pair.x), _FINAL_PROBES)], linear, offset, scales)
@@ -84,7 +84,7 @@ def alignments(pair: HostPair) -> list[Motion]:
     for k in errors.argsort(kind="stable"):
         if len(chosen) < _FINALISTS and all(are_apart(ends[k], ends[other]) for other in chosen):
             chosen.append(k)
-    return snapped(pair, [Motion(linear[k], offset[k, 0]) for k in chosen])
+    return point_to_plane_icp(pair, [Motion(linear[k], offset[k, 0]) for k in chosen])
 
 
 def are_apart(placed: Floats, other: Floats) -> bool:

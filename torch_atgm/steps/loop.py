@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torch_atgm.model.pairs import SoftMatch
-from torch_atgm.solver.oracle import Oracle
+from torch_atgm.steps.oracle import Oracle
+from torch_atgm.steps.pairs import SoftMatch
 
 
 class Term(Protocol):

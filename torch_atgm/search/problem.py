@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_atgm import tensors
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
-from torch_atgm.model.unary import EDGE_SHARE, SHIFT_SHARE, descriptor_costs, with_known
+from torch_atgm.steps.descriptors import EDGE_SHARE, SHIFT_SHARE, descriptor_costs, with_known
 from torch_atgm.tensors import copied_to_host, outer_mask, prefix_mask, take_block, take_rows
 
 

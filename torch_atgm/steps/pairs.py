@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_atgm.model.problem import Scales
+from torch_atgm.search.problem import Scales
 
 
 class Pairs(NamedTuple):
@@ -12,7 +12,7 @@ class Pairs(NamedTuple):
 
     `x` (B, m, d) and `y` (B, n, d) are each centred at an RMS radius of 1, with d = 0 for graphs without coordinates.
     Only the (B, m, n) `allowed` entries may be matched, and the `certain` ones must be. Unless `fit_unary`, the
-    `unary` is in nats. `price` is what leaving a point out costs beyond the usual, and `limit` the largest turn
+    `unary` is in nats. `dustbin_cost` is what leaving a point out costs beyond the usual, and `limit` the largest turn
     in radians.
     """
 
@@ -32,7 +32,7 @@ class Pairs(NamedTuple):
     x_edges: Tensor | None = None
     y_edges: Tensor | None = None
     scales: Scales = Scales()
-    price: float = 0.0
+    dustbin_cost: float = 0.0
 
 
 class SoftMatch(NamedTuple):

@@ -1,9 +1,9 @@
-"""One scale, in nats, for every proposal of where x lies in y's frame.
+"""Verification: one score, in nats, for every hypothesis of where x lies in y's frame.
 
-Chance is measured on the points at hand, by decoys: the same places, each moved a little along y's own edges.
+Chance is measured on the points at hand, by null samples: the same places, each moved a little along y's own edges.
 
-- `points`: how much likelier the places make y's points than a decoy's do, less what the search could find by chance.
-  On a lattice a decoy that slips by a whole edge lands as well, so only the points that it loses count.
+- `points`: how much likelier the places make y's points than a null sample's do, less what the search could find by
+  chance. On a lattice a null sample that slips by a whole edge lands as well, so only the points that it loses count.
 - `shape`: on a curve or a surface, how closely each set lies on the other. A patch of samples counts as one.
 - `distortion`: how unevenly the map stretches x. A tear is the worst of that.
 """
@@ -17,19 +17,19 @@ from scipy.special import rel_entr, softmax
 
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
 from torch_atgm.geometry.surface import Surface
-from torch_atgm.search.closest_points import are_apart
-from torch_atgm.search.constants import JUDGE
+from torch_atgm.search.constants import VERIFICATION
+from torch_atgm.search.icp import are_apart
 from torch_atgm.search.large.local_warp import log_student
 from torch_atgm.search.limits import beyond_limits
 from torch_atgm.search.pair import LANDED, HostPair
 
-_PROBES, _DECOYS, _NEAREST = 3000, 3000, 6
+_PROBES, _NULL_SAMPLES, _NEAREST = 3000, 3000, 6
 # The noise, in spacings, and the share of points with a partner, are the likeliest of these.
 _NOISES = np.geomspace(0.004, 0.6, 10)
 _SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.97, 0.999])
 
 
-class Proposal(NamedTuple):
+class Hypothesis(NamedTuple):
     """Where a `fit` has `placed` x. A point's own partner has no part in that, but for `fitted` points' worth.
 
     `searched` is the log of how many like it there are, `odds` its own model's evidence against scattered points,
@@ -45,11 +45,11 @@ class Proposal(NamedTuple):
     contested: bool = False
 
 
-class Verdict(NamedTuple):
-    """`merit` ranks the proposals, and `evidence` is the log-odds of a true match of points. `near` points of x lie
+class Score(NamedTuple):
+    """`merit` ranks the hypotheses, and `evidence` is the log-odds of a true match of points. `near` points of x lie
     by y, and the `share` of those with a partner miss it by `noise`."""
 
-    proposal: Proposal
+    hypothesis: Hypothesis
     merit: float
     evidence: float
     near: int
@@ -57,20 +57,20 @@ class Verdict(NamedTuple):
     share: float
 
 
-def _lifts(pair: HostPair, rows: Integers, columns: Integers) -> Floats:
+def _other_log_ratios(pair: HostPair, rows: Integers, columns: Integers) -> Floats:
     """(k, c) log-likelihood ratios from all but geometry."""
     rows, most = np.broadcast_to(rows[:, None], columns.shape), math.log(len(pair.y))
-    lifts = np.where(pair.known[rows] >= 0, most, 0.0)
+    log_ratios = np.where(pair.known[rows] >= 0, most, 0.0)
     if pair.unary is not None:
-        lifts += np.minimum(-pair.unary.forgiving(rows.ravel(), columns.ravel()), most).reshape(rows.shape)
-    return np.where(pair.allows(rows, columns), lifts, -np.inf)
+        log_ratios += np.minimum(-pair.unary.robust(rows.ravel(), columns.ravel()), most).reshape(rows.shape)
+    return np.where(pair.allows(rows, columns), log_ratios, -np.inf)
 
 
 def _ratios(pair: HostPair, rows: Integers, placed: Floats) -> Floats:
     """(noises, k): the likelihood of each row having a partner near its place. On scattered points its mean is 1."""
     gaps, columns = pair.y.nearest(placed, _NEAREST)
     squared = gaps**2 * pair.y.density[columns] ** (2 / pair.y.dim)
-    logs = log_student(squared, _NOISES[:, None, None] ** 2, pair.y.dim) + _lifts(pair, rows, columns)
+    logs = log_student(squared, _NOISES[:, None, None] ** 2, pair.y.dim) + _other_log_ratios(pair, rows, columns)
     return np.asarray(np.exp(logs).sum(2))
 
 
@@ -89,19 +89,21 @@ def _moved(pair: HostPair, placed: Floats, moves: Floats) -> Floats:
     return np.asarray(placed + moves + (after[:, :1] - side * before[:, :1]) * axes[..., 0])
 
 
-def _point_nats(pair: HostPair, proposal: Proposal, rows: Integers, nearest: Integers) -> tuple[float, float, float]:
-    """Against decoys that are out of step with y's points; and the noise in spacings and the share behind that."""
-    rng, dim, repeats = np.random.default_rng(0), pair.y.dim, min(40, math.ceil(_DECOYS / len(rows)))
+def _point_nats(
+    pair: HostPair, hypothesis: Hypothesis, rows: Integers, nearest: Integers
+) -> tuple[float, float, float]:
+    """Against null samples that are out of step with y's points. Also the fitted noise, in spacings, and share."""
+    rng, dim, repeats = np.random.default_rng(0), pair.y.dim, min(40, math.ceil(_NULL_SAMPLES / len(rows)))
     again, starts = rows.repeat(repeats), nearest.repeat(repeats)
     # Against an edge's direction, since along it lies a point for certain.
     moves = -rng.uniform(0.7, 1.3, (len(again), 1)) * _edges(pair.y, starts, range(dim, 4 * dim), rng)
     moves += rng.uniform(-1, 1, (len(again), 1)) * _edges(pair.y, starts, range(1, 2 * dim + 1), rng)
-    # Only inwards, or a decoy would lose by leaving the set.
+    # Only inwards, or a null sample would lose by leaving the set.
     again, moves = (part[(moves * pair.y.points[starts]).sum(1) <= 0] for part in (again, moves))
-    decoys = _moved(pair, proposal.placed[again], moves)
-    chance = np.maximum(_ratios(pair, again, decoys).sum(1, keepdims=True) / max(1, len(again)), 1)
-    ratios = np.sort(_ratios(pair, rows, proposal.placed[rows]) / chance)
-    counted = np.clip(np.arange(len(rows), 0, -1) - proposal.fitted, 0, 1)  # the best were fitted
+    null_samples = _moved(pair, hypothesis.placed[again], moves)
+    chance = np.maximum(_ratios(pair, again, null_samples).sum(1, keepdims=True) / max(1, len(again)), 1)
+    ratios = np.sort(_ratios(pair, rows, hypothesis.placed[rows]) / chance)
+    counted = np.clip(np.arange(len(rows), 0, -1) - hypothesis.fitted, 0, 1)  # the best were fitted
     nats = np.log1p(_SHARES[:, None, None] * (ratios - 1)) @ counted
     share, noise = np.unravel_index(nats.argmax(), nats.shape)
     # Under much noise, all that even samplings or solid clouds can show is that the sets overlap.
@@ -110,21 +112,21 @@ def _point_nats(pair: HostPair, proposal: Proposal, rows: Integers, nearest: Int
 
 
 def _slip_nats(pair: HostPair, placed: Floats, rows: Integers, nearest: Integers, possible: float) -> float:
-    """Against decoys that slip by a whole edge. At most `possible` of the `rows` can land on a point."""
+    """Against null samples that slip by a whole edge. At most `possible` of the `rows` can land on a point."""
     edges = _edges(pair.y, nearest, range(1, 2 * pair.y.dim + 1), np.random.default_rng(0))
     gate = LANDED * pair.y.nearest(pair.y.points[nearest], 3)[0][:, -1]
 
     def landed(places: Floats) -> tuple[Integers, float]:
-        """The points landed on, and the mean of what else speaks for them."""
+        """The points landed on, and the mean of their other log-likelihood ratios."""
         gaps, columns = pair.y.closest(places)
-        lifts = _lifts(pair, rows[gaps < gate], columns[gaps < gate, None])
-        return columns[gaps < gate], np.maximum(lifts, -5).sum() / (len(lifts) + 1)
+        log_ratios = _other_log_ratios(pair, rows[gaps < gate], columns[gaps < gate, None])
+        return columns[gaps < gate], np.maximum(log_ratios, -5).sum() / (len(log_ratios) + 1)
 
-    (hits, lift), (decoy_hits, decoy_lift) = landed(placed[rows]), landed(_moved(pair, placed[rows], -edges))
+    (hits, log_ratio), (null_hits, null_log_ratio) = landed(placed[rows]), landed(_moved(pair, placed[rows], -edges))
     true = min(len(np.unique(hits)), possible) / (possible + 0.5)
-    slipped = max(min(len(decoy_hits), possible) / (possible + 0.5), 0.01)
+    slipped = max(min(len(null_hits), possible) / (possible + 0.5), 0.01)
     outline = (rel_entr(true, slipped) + rel_entr(1 - true, 1 - slipped)) * (true > slipped)
-    return float(possible * (outline + true * max(0, min(lift, lift - decoy_lift)) / 2))
+    return float(possible * (outline + true * max(0, min(log_ratio, log_ratio - null_log_ratio)) / 2))
 
 
 def _shape(pair: HostPair, placed: Floats) -> tuple[float, float]:
@@ -135,72 +137,72 @@ def _shape(pair: HostPair, placed: Floats) -> tuple[float, float]:
     for points, surface in sides:
         if len(points) < 2 * pair.fewer:  # a much sparser set shows no surface
             heights = surface.heights(points[some_rows(len(points), _PROBES)]) * surface.reach / reach
-            ways.append(-np.log(heights.clip(JUDGE.least_height, 1)))
+            ways.append(-np.log(heights.clip(VERIFICATION.least_height, 1)))
     return math.sqrt(ways[0].mean() * ways[-1].mean()), float(ways[0].var())
 
 
 def _patches(pair: HostPair) -> float:
     """How many samples lie independently. Those of a much sparser set all do."""
-    return min(pair.fewer, max(len(pair.x), len(pair.y)) / JUDGE.patch)
+    return min(pair.fewer, max(len(pair.x), len(pair.y)) / VERIFICATION.patch)
 
 
 def _distortion(pair: HostPair, placed: Floats, rows: Integers, count: float) -> float:
     """For `count` points like these `rows`: each independent bend pays for the log of its size."""
     rows = rows[some_rows(len(rows), _PROBES // 6)]
-    gaps, hood = pair.x.nearest(pair.x.points[rows], min(JUDGE.span, len(pair.x) // 2 + 1))
+    gaps, hood = pair.x.nearest(pair.x.points[rows], min(VERIFICATION.span, len(pair.x) // 2 + 1))
     gaps, far = gaps[:, -1], hood[:, -1]
     stretch = np.log((np.linalg.norm(placed[far] - placed[rows], axis=1) + 1e-12) / (gaps + 1e-12))
-    bends = min(count / 6, JUDGE.bends)
-    return bends * pair.x.dim / 2 * float(np.log1p(((stretch - np.median(stretch)) / JUDGE.stretch) ** 2).mean())
+    bends = min(count / 6, VERIFICATION.bends)
+    return bends * pair.x.dim / 2 * float(np.log1p(((stretch - np.median(stretch)) / VERIFICATION.stretch) ** 2).mean())
 
 
-def judge(pair: HostPair, proposal: Proposal) -> Verdict | None:
-    """None for a proposal that turns too far, or is a mirror image that the caller does not allow."""
-    placed, y = proposal.placed, pair.y
+def verify(pair: HostPair, hypothesis: Hypothesis) -> Score | None:
+    """None for a hypothesis that turns too far, or is a mirror image that the caller does not allow."""
+    placed, y = hypothesis.placed, pair.y
     sample = some_rows(len(placed), 10 * _PROBES * max(1, len(placed) // len(y)))
     gaps, nearest = y.closest(placed[sample])
     near = np.flatnonzero(gaps < 2 * y.density[nearest] ** (-1 / y.dim))
     near = near if len(near) else np.array([gaps.argmin()])
     count, near = len(near) * len(placed) / len(sample), near[some_rows(len(near), _PROBES)]
     rows, nearest, weight = sample[near], nearest[near], count / len(near)
-    posed = rows if proposal.whole is None else proposal.whole[some_rows(len(proposal.whole), _PROBES)]
+    posed = rows if hypothesis.whole is None else hypothesis.whole[some_rows(len(hypothesis.whole), _PROBES)]
     if beyond_limits(pair.x.points[posed], placed[posed], pair.limit, pair.flips):
         return None
 
-    nats, noise, share = _point_nats(pair, proposal, rows, nearest)
+    nats, noise, share = _point_nats(pair, hypothesis, rows, nearest)
     nats, distortion = weight * nats, _distortion(pair, placed, rows, min(count, len(y)))
-    points = nats - proposal.searched - JUDGE.scepticism - JUDGE.bias * count
+    points = nats - hypothesis.searched - VERIFICATION.threshold - VERIFICATION.bias * count
     merit = -distortion
     if pair.periodic:
         slipped = weight * _slip_nats(pair, placed, rows, nearest, min(len(rows), len(y) / weight))
-        points = min(points, slipped - math.log(len(y)) - JUDGE.scepticism)
-        merit += nats / JUDGE.patch  # that the lattices are in step tells as much as a patch's shape
+        points = min(points, slipped - math.log(len(y)) - VERIFICATION.threshold)
+        merit += nats / VERIFICATION.patch  # that the lattices are in step tells as much as a patch's shape
     merit += points
     if pair.thin:
         merit += _shape(pair, placed)[0] * _patches(pair)
         points -= distortion
     elif not pair.even:
-        points = max(points, proposal.odds)
+        points = max(points, hypothesis.odds)
     spacing = float(np.median(y.density[nearest])) ** (-1 / y.dim)
-    return Verdict(proposal, merit, points, round(count), noise * spacing, share)
+    return Score(hypothesis, merit, points, round(count), noise * spacing, share)
 
 
-def shape_evidence(pair: HostPair, placed: Floats, decoys: Sequence[Floats]) -> float:
+def shape_evidence(pair: HostPair, placed: Floats, null_samples: Sequence[Floats]) -> float:
     """The log-odds that two samplings are of one shape: how far it stands out from other poses, fitted as freely."""
-    rivals = [_shape(pair, decoy)[0] for decoy in decoys if are_apart(placed, decoy)]
+    rivals = [_shape(pair, null_sample)[0] for null_sample in null_samples if are_apart(placed, null_sample)]
     mean, variance = _shape(pair, placed)
     lead = max(0, mean - max(rivals, default=mean))
-    count = min(3 * _patches(pair), pair.fewer, JUDGE.most_patches)
-    return count * lead**2 / (2 * variance + 0.5) - JUDGE.shape_scepticism * pair.x.dim
+    count = min(3 * _patches(pair), pair.fewer, VERIFICATION.most_patches)
+    return count * lead**2 / (2 * variance + 0.5) - VERIFICATION.shape_threshold * pair.x.dim
 
 
-def backing(pair: HostPair, winner: Verdict, verdicts: Sequence[Verdict]) -> Floats:
-    """(m,): the share of all proposals, weighed by merit, that put each point where the `winner` does."""
-    weights = softmax([min(verdict.merit - winner.merit, 0) / JUDGE.temperature for verdict in verdicts])
-    reach, placed = 0.5 * pair.y.spacing + 2 * winner.noise, winner.proposal.placed
+def posterior_support(pair: HostPair, winner: Score, scores: Sequence[Score]) -> Floats:
+    """(m,): the share of all hypotheses, weighed by merit, that put each point where the `winner` does."""
+    weights = softmax([min(score.merit - winner.merit, 0) / VERIFICATION.temperature for score in scores])
+    reach, placed = 0.5 * pair.y.spacing + 2 * winner.noise, winner.hypothesis.placed
     found = np.zeros(len(placed))
-    for weight, verdict in zip(weights, verdicts, strict=True):
+    for weight, score in zip(weights, scores, strict=True):
         # A rival that shows nothing says only that the sets may be unrelated, which `evidence` covers.
-        void = verdict.evidence <= 0 < winner.evidence and not (pair.thin or pair.periodic)
-        found += weight * (void | (np.linalg.norm(verdict.proposal.placed - placed, axis=1) < reach))
+        void = score.evidence <= 0 < winner.evidence and not (pair.thin or pair.periodic)
+        found += weight * (void | (np.linalg.norm(score.hypothesis.placed - placed, axis=1) < reach))
     return found

@@ -7,7 +7,7 @@ from torch_atgm.tensors import to_matrix
 
 # The rates that the caller's numbers are stated in: nats per unit of `unary` at `unary_scale=1`, the shares of F and
 # G beside the prior's 1, and the `unmatched_cost` at which a match must be as likely as not.
-UNARY_NATS, EDGE_SHARE, SHIFT_SHARE, NEUTRAL_PRICE = 4.0, 0.15, 0.25, 3.0
+UNARY_NATS, EDGE_SHARE, SHIFT_SHARE, NEUTRAL_COST = 4.0, 0.15, 0.25, 3.0
 
 
 def descriptor_costs(x_features: Tensor, y_features: Tensor) -> Tensor:

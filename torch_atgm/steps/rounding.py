@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.solve import Backend, solve_masked
-from torch_atgm.model.pairs import Pairs
+from torch_atgm.steps.pairs import Pairs
 from torch_atgm.tensors import anywhere
 
 # With `partial`, a match must be this likely. A less likely one lowers F1 on average.

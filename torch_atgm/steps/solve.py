@@ -8,15 +8,15 @@ from torch import Tensor
 from torch.nn.functional import hardtanh
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
-from torch_atgm.model import edges
-from torch_atgm.model.edges import EdgeTerm, Graphs, likeliest
-from torch_atgm.model.network import BLOCKS, named_weights
-from torch_atgm.model.pairs import Pairs
-from torch_atgm.model.points import PointTerm
-from torch_atgm.model.unary import UNARY_NATS
-from torch_atgm.model.unary_term import UnaryTerm
-from torch_atgm.solver.oracle import Oracle
-from torch_atgm.solver.regularised import Annealed, Schedule, Term, descend
+from torch_atgm.steps import edges
+from torch_atgm.steps.descriptors import UNARY_NATS
+from torch_atgm.steps.edges import EdgeTerm, Graphs, likeliest
+from torch_atgm.steps.loop import Annealed, Schedule, Term, descend
+from torch_atgm.steps.network import BLOCKS, named_weights
+from torch_atgm.steps.nodes import UnaryTerm
+from torch_atgm.steps.oracle import Oracle
+from torch_atgm.steps.pairs import Pairs
+from torch_atgm.steps.points import PointTerm
 from torch_atgm.tensors import take_matched
 
 # With a unary, a pair takes one more step above each of these sizes: trust has farther to spread.

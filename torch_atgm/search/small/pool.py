@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-class Candidates(NamedTuple):
+class Pool(NamedTuple):
     """S matches for each of B pairs.
 
     (B, S, m) `indices` are the partners or -1, and `inliers` marks those that follow the warp, which has a (B, S)
@@ -35,7 +35,7 @@ class Candidates(NamedTuple):
     def first(self, count: int) -> Self:
         return type(self)(*(part[:, :count] for part in self))
 
-    def joined(self, *others: "Candidates") -> Self:
+    def joined(self, *others: "Pool") -> Self:
         return self if not others else type(self)(*(torch.cat(parts, 1) for parts in zip(self, *others, strict=True)))
 
     def best(self, count: int) -> Self:

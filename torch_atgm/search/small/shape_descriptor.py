@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import distances, squared_distances
-from torch_atgm.model.problem import Problem
-from torch_atgm.search.constants import LIKENESS
+from torch_atgm.search.constants import SHAPE_DESCRIPTOR
+from torch_atgm.search.problem import Problem
 from torch_atgm.tensors import outer_mask
 
 # Place counts in full up to this limit of the turn, and fades to nothing at any turn.
@@ -19,7 +19,7 @@ _UPRIGHT = math.radians(45)
 
 def _traits(points: Tensor, mask: Tensor, upright: Tensor) -> Tensor:
     """(B, n, k), in units in which a squared difference is a cost in nats."""
-    last, weights = mask.sum(1)[:, None, None] - 1, LIKENESS
+    last, weights = mask.sum(1)[:, None, None] - 1, SHAPE_DESCRIPTOR
     ranks = torch.cat([last.clamp_max(rank) for rank in weights.neighbours] + [(last + 1) // 2], 2)
     lengths = (distances(points, points) + weights.least_spacing).masked_fill(~mask[:, None], torch.inf)
     spacings = lengths.sort(2).values.gather(2, ranks.expand(-1, points.shape[1], -1)).log()
@@ -35,10 +35,12 @@ def _traits(points: Tensor, mask: Tensor, upright: Tensor) -> Tensor:
         (weights.lean, lean[..., 1:]),
         (weights.slope, directions[..., 1:].abs().sum(2)),
     ]
-    return torch.cat([w**0.5 * trait for w, trait in free] + [upright * w**0.5 * trait for w, trait in turning], 2)
+    return torch.cat(
+        [w**0.5 * feature for w, feature in free] + [upright * w**0.5 * feature for w, feature in turning], 2
+    )
 
 
-def likeness_costs(problem: Problem, limit: Tensor, looseness: Tensor) -> Tensor:
+def shape_descriptor_costs(problem: Problem, limit: Tensor, looseness: Tensor) -> Tensor:
     """(B, m, n) nats against a chance partner, or 0 at no `looseness`. That and the turn's `limit` are (B, 1, 1)."""
     upright = ((math.pi - limit) / (math.pi - _UPRIGHT)).clamp_max(1)
     x, y = _traits(problem.x, problem.x_mask, upright), _traits(problem.y, problem.y_mask, upright)
@@ -47,5 +49,5 @@ def likeness_costs(problem: Problem, limit: Tensor, looseness: Tensor) -> Tensor
     costs = costs + chance[:, None, None]
     if problem.shape == "partial":  # the less a warp explains, the less it means that a point does not follow it
         most = torch.minimum(problem.assigner.rows, problem.assigner.columns).to(costs.dtype)[:, None, None]
-        costs = costs - LIKENESS.credit * (looseness - 1) * (LIKENESS.few / most).clamp_max(1) ** 3
+        costs = costs - SHAPE_DESCRIPTOR.credit * (looseness - 1) * (SHAPE_DESCRIPTOR.few / most).clamp_max(1) ** 3
     return costs * (looseness > 0)

@@ -1,1 +1,0 @@
-"""What a match costs: F, G, the unary's weight, the energy and the posterior."""

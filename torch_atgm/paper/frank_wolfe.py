@@ -1,0 +1,99 @@
+"""Frank-Wolfe over the relaxed matches."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
+
+from torch_atgm.assignment.assigner import Assigner
+from torch_atgm.tensors import take_matched, take_rows, times, true_positions
+
+Objective = Callable[..., Tensor]
+
+_SHORTEST_PROBE = 1e-4
+
+
+@torch.no_grad()
+def frank_wolfe(
+    objective: Objective,
+    data: Sequence[Tensor],
+    linear: Tensor,
+    y: Tensor,
+    start: Tensor,
+    assigner: Assigner,
+    *,
+    steps: int,
+    tolerance: Tensor | None = None,
+) -> Tensor:
+    """Minimise <linear, P> + objective(P y, *data) from `start`, and return P.
+
+    `linear` and `start` are (B, S, m, n), `y` is (B, n, d), and every tensor of `data` leads with B. The objective
+    maps (B, S, m, d) to (B, S) and may be anything that autograd can differentiate.
+
+    The line search fits a parabola to the slope and one probe, which is exact for a quadratic such as G. A step
+    that would go uphill is dropped, and the next probe is nearer. With a (B,) `tolerance`, a pair leaves the batch
+    once a step gains less than that share of its first value; without one, the loop never waits for the device.
+    """
+    data = _recordable(data)
+    result = p = start.clone()
+    remaining = torch.arange(len(p), device=p.device)
+    z, linear_value = times(p, y[:, None]), (p * linear).sum((2, 3))
+    value, gradient = _differentiate(objective, z, data)
+    enough = (value + linear_value).abs() * (0 if tolerance is None else tolerance[:, None]) + 1e-12
+    reach, duals = torch.ones_like(value), torch.zeros_like(p[:, :, 0])
+
+    for _ in range(steps):
+        vertex = assigner.full(times(gradient, y.mT[:, None]).add_(linear), duals)
+        real = (vertex >= 0)[..., None]
+        direction = take_rows(y, vertex) * real - z
+        linear_slope = take_matched(linear, vertex).sum(-1) - linear_value
+        pull = (gradient * direction).sum((2, 3))
+        slope = pull + linear_slope
+
+        probe = objective(z + reach[..., None, None] * direction, *data)
+        curvature = (probe - value - reach * pull) / reach.square()
+        step = (-slope / (2 * curvature.clamp_min(1e-30))).clamp(0, 1)
+        new_value, new_gradient = _differentiate(objective, z + step[..., None, None] * direction, data)
+        gain = value - new_value - step * linear_slope
+        accepted = gain >= 0
+        reach = torch.where(accepted, 3 * step, torch.minimum(step, reach) / 2).clamp(_SHORTEST_PROBE, 1)
+
+        step = step * accepted
+        weight = step[..., None, None]
+        p.mul_(1 - weight).scatter_add_(3, vertex.clamp_min(0)[..., None], weight * real)
+        z, linear_value = z + weight * direction, linear_value + step * linear_slope
+        value = torch.where(accepted, new_value, value)
+        gradient = torch.where(accepted[..., None, None], new_gradient, gradient)
+
+        if tolerance is None:
+            continue
+        # A dropped step says nothing about convergence, so the slope, which bounds a convex gain, stands in.
+        progress = torch.where(accepted, gain, -slope)
+        keep = true_positions((progress > enough).any(1))
+        if len(keep) == 0:
+            break
+        if len(keep) < len(p):
+            if p is not result:
+                result[remaining] = p
+            state = remaining, p, z, linear, y, value, linear_value, gradient, enough, reach, duals
+            remaining, p, z, linear, y, value, linear_value, gradient, enough, reach, duals = (t[keep] for t in state)
+            data, assigner = _recordable([tensor[keep] for tensor in data]), assigner.select(keep)
+    if p is not result:
+        result[remaining] = p
+    return result
+
+
+def _recordable(data: Sequence[Tensor]) -> list[Tensor]:
+    """Autograd cannot record tensors made in inference mode, but it can record copies made outside it."""
+    with torch.inference_mode(False):
+        return [tensor.clone() if tensor.is_inference() else tensor.detach() for tensor in data]
+
+
+def _differentiate(objective: Objective, z: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    # Hooks of its own keep this graph from a surrounding checkpoint, which would rerun its function to unpack it.
+    with torch.inference_mode(False), torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda kept: kept):
+        z = z.clone().requires_grad_()
+        value = objective(z, *data)
+        (gradient,) = torch.autograd.grad(value.sum(), z)
+    return value.detach(), gradient

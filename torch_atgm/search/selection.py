@@ -1,0 +1,110 @@
+"""Hearing the generators of one pair, the cheap ones first, until one is decisive."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from torch_atgm.geometry.cloud import Floats
+from torch_atgm.geometry.maps import Motion
+from torch_atgm.search.constants import VERIFICATION
+from torch_atgm.search.generators import Generators
+from torch_atgm.search.large.refinement import Refined
+from torch_atgm.search.pair import HostPair
+from torch_atgm.search.verification import Hypothesis, Score, posterior_support, shape_evidence, verify
+
+# A smooth match that leaves more of the smaller set than this unexplained may have missed a part.
+_COVERED = 0.8
+# A map is rough far from where it was fitted, so a long slip on a lattice takes several goes.
+_SLIPS = 3
+
+
+class Selection(NamedTuple):
+    """The `winner`, the `evidence` that the sets are related, and each point's `posterior_support` among all
+    hypotheses. `resampled` sets are of one shape, with no point in common."""
+
+    winner: Score
+    evidence: float
+    posterior_support: Floats
+    resampled: bool
+
+
+def _shares_points(pair: HostPair, score: Score) -> bool:
+    """On a surface any pose gains a little from each point, so it takes more."""
+    return score.evidence > (pair.thin * 0.3 * min(score.near, len(pair.y)))
+
+
+def _covered(pair: HostPair, score: Score) -> float:
+    fit = score.hypothesis.fit
+    if score.hypothesis.contested:
+        return 0.0
+    return (len(fit.anchors.rows) if isinstance(fit, Refined) else score.near * score.share) / pair.fewer
+
+
+def _rank(pair: HostPair, score: Score) -> tuple[int, float]:
+    """By merit. Among scattered points that means nothing without evidence, and a smooth fit is then the best bet."""
+    if pair.thin or pair.even or score.evidence > 0:
+        return 2, score.merit
+    if isinstance(score.hypothesis.fit, Motion):
+        return 0, score.merit
+    return 1, max(score.merit, score.hypothesis.odds)
+
+
+def _is_shown(pair: HostPair, score: Score) -> bool:
+    return score.evidence > VERIFICATION.decisive and _shares_points(pair, score)
+
+
+def _is_decisive(pair: HostPair, score: Score) -> bool:
+    """A smooth map must be free to follow what a motion leaves, so only growth or a full cover ends that search."""
+    if not _is_shown(pair, score):
+        return False
+    exact = score.noise < 0.05 * pair.y.spacing and _covered(pair, score) > 0.99
+    return pair.motion != "smooth" or exact or not isinstance(score.hypothesis.fit, Motion)
+
+
+def _leaves_much(pair: HostPair, score: Score) -> bool:
+    return not _is_decisive(pair, score) or (pair.motion == "smooth" and _covered(pair, score) < _COVERED)
+
+
+def _needs_growth(pair: HostPair, score: Score) -> bool:
+    if pair.thin and pair.motion == "rigid":  # closest points find that, whether or not the samples are the same
+        return False
+    return not _is_decisive(pair, score) if isinstance(score.hypothesis.fit, Refined) else _leaves_much(pair, score)
+
+
+def select_hypothesis(
+    pair: HostPair, generators: Generators, first: Iterable[Hypothesis], dense: Callable[[bool], Iterable[Hypothesis]]
+) -> Selection:
+    """After the `first` hypotheses. `dense` is the dense search, which is told whether a match is at hand."""
+    scores: list[Score] = []
+
+    def best_with(*kinds: Iterable[Hypothesis]) -> Score:
+        scores.extend(filter(None, (verify(pair, hypothesis) for kind in kinds for hypothesis in kind)))
+        return max(scores, key=lambda score: _rank(pair, score))
+
+    best = best_with(generators.no_motion(), first)
+    if not _is_decisive(pair, best):
+        best = best_with(generators.from_hints())
+    if pair.unary is None or pair.reach < math.inf or not _is_decisive(pair, best):
+        best = best_with(generators.from_drift())
+    if not _is_decisive(pair, best):
+        best = best_with(generators.from_samples())
+    if _needs_growth(pair, best):
+        best = best_with(generators.from_growth())
+        if _leaves_much(pair, best):
+            best = best_with(generators.from_stretched())
+    if not _is_shown(pair, best):
+        best = best_with(generators.from_closest_points())
+    if not _is_shown(pair, best):
+        posed = max((one for one in scores if isinstance(one.hypothesis.fit, Motion)), key=lambda one: one.merit)
+        best = best_with(generators.from_bending(posed.hypothesis.fit))
+    if _leaves_much(pair, best):
+        best = best_with(dense(_is_shown(pair, best)))
+    for _ in range(_SLIPS if pair.periodic and not pair.thin else 0):
+        before, best = best, best_with(generators.from_slips(best.hypothesis))
+        if best.merit < before.merit + 1:
+            break
+
+    evidence, resampled = best.evidence, pair.thin and not _shares_points(pair, best)
+    if resampled:
+        evidence = shape_evidence(pair, best.hypothesis.placed, generators.null_samples(best.hypothesis))
+    return Selection(best, evidence, posterior_support(pair, best, scores), resampled)
