@@ -6,12 +6,12 @@ from pathlib import Path
 
 from benchmarks.ablation import run_ablation
 from benchmarks.accuracy import run_accuracy
-from benchmarks.bird_pictures import run_bird_pictures
+from benchmarks.atlas import run_atlas
 from benchmarks.even import run_even
 from benchmarks.facades import run_facades
+from benchmarks.free_weights import run_free_weights
 from benchmarks.graphs import run_graphs
 from benchmarks.harness import ROOT, Run
-from benchmarks.keypoints import run_atlas, run_keypoints
 from benchmarks.large import run_large, run_photographs
 from benchmarks.learning import run_creatures, run_learning
 from benchmarks.many_sets import run_many_sets
@@ -20,13 +20,18 @@ from benchmarks.robustness import run_robustness
 from benchmarks.scaling import run_scaling
 from benchmarks.speed import run_speed
 from benchmarks.steps import run_step_cost, run_steps
+from benchmarks.user_network import run_few_labels, run_long_training, run_network, run_network_ablation
 from torch_atgm.cli.matcher import checked_device
 
 _BENCHMARKS = {
+    "network": run_network,
+    "network-long": run_long_training,
+    "network-few": run_few_labels,
+    "network-ablation": run_network_ablation,
+    "free-weights": run_free_weights,
     "steps": run_steps,
     "step-cost": run_step_cost,
     "facades": run_facades,
-    "bird-pictures": run_bird_pictures,
     "even": run_even,
     "graphs": run_graphs,
     "many-sets": run_many_sets,
@@ -38,12 +43,11 @@ _BENCHMARKS = {
     "ablation": run_ablation,
     "speed": run_speed,
     "scaling": run_scaling,
-    "keypoints": run_keypoints,
     "atlas": run_atlas,
     "learning": run_learning,
     "creatures": run_creatures,
 }
-_NO_QUICK_FORM = {"learning", "creatures", "keypoints", "atlas", "bird-pictures", "even"}
+_NO_QUICK_FORM = {"learning", "creatures", "atlas", "even", "network-long", "network-few", "network-ablation"}
 
 
 def main() -> None:
@@ -53,7 +57,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results"))
     parser.add_argument("--device", default="cpu", help="for torch-atgm; the peers stay on the CPU")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--repeats", type=int, default=3, help="seeds of each config, for learning and creatures")
+    parser.add_argument("--repeats", type=int, default=3, help="seeds of each training")
     parser.add_argument("--resume", action="store_true", help="keep the accuracy figures already in --output")
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--quick", action="store_true", help="one small pair a row, only to see that it runs")

@@ -15,8 +15,7 @@ from torch_atgm.datasets import Pair, gaussian_pair
 from torch_atgm.paper.algorithm import solve_paper
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import gather_inputs
-from torch_atgm.search.effort import Effort
-from torch_atgm.search.problem import Scales
+from torch_atgm.pipeline.settings import Settings
 
 _TRIALS = {100: 100, 300: 15, 500: 4, 1000: 1}
 _NOISES, _OUTLIER_SHARES = (0.02, 0.04, 0.06, 0.08, 0.1), (0.2, 0.4, 0.6, 0.8, 1.0)
@@ -70,7 +69,7 @@ def _synthetic_tables(run: Run) -> None:
 def _house_stages(pairs: Sequence[Pair]) -> list[float]:
     """Accuracy after F and after G, and the share of rows of the relaxed P with an entry of 0.9 or more."""
     inputs = gather_inputs([pair.x for pair in pairs], [pair.y for pair in pairs])
-    (chunk,) = split_batch(inputs, ATGMLayer(method="paper")._options, Scales(), Effort())
+    (chunk,) = split_batch(inputs, ATGMLayer(method="paper")._options, Settings())
     solution, ordered = solve_paper(chunk.problem, 0), [pairs[k] for k in chunk.pairs]
     stages = chunk.problem.assigner.full(-solution.after_f[:, None])[:, 0], solution.indices
     found = [indices.scatter(1, chunk.rows, chunk.columns.gather(1, indices)) for indices in stages]

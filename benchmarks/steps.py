@@ -2,11 +2,9 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,15 +12,24 @@ from torch import Tensor
 from tqdm import tqdm
 
 from benchmarks.harness import Run, calibration_gap, megabytes, percent, race, timed
+from benchmarks.matchers import sinkhorn
 from benchmarks.peers import cheapest, one_assignment
 from benchmarks.suites import Suite, accuracy_suites, hard_suites
-from benchmarks.user_network import Batch, plain_loss, sinkhorn
+from benchmarks.user_network import plain_loss
 from torch_atgm import ATGMLayer
 
 _SIZES = (32, 20), (8, 128), (2, 1024)
 # The deviation of the noise on features of deviation 1.
 _FEATURES = {"good": 0.7, "weak": 2.0, "noise": 100.0}
 _PLAIN = "House 20-vs-30", "Willow", "Cars"
+
+
+class Batch(NamedTuple):
+    x: Tensor
+    y: Tensor
+    x_mask: Tensor
+    y_mask: Tensor
+    truth: Tensor
 
 
 def training_batch(run: Run, count: int, size: int, noise: float) -> tuple[Batch, Tensor]:
@@ -39,10 +46,10 @@ def training_batch(run: Run, count: int, size: int, noise: float) -> tuple[Batch
 
 def _step(batch: Batch, unary: Tensor, method: str) -> None:
     if method == "sinkhorn":
-        log_probs = sinkhorn(-unary, batch.x_mask, batch.y_mask, unary.new_zeros(()))
+        log_probs = sinkhorn(-unary, batch.x_mask, batch.y_mask)
     else:
         log_probs = ATGMLayer(method=method, partial=True)(*batch[:4], unary=unary).log_probs  # type: ignore[arg-type]
-    plain_loss("nll", log_probs, batch).backward()
+    plain_loss(log_probs, batch.truth, batch.x_mask).backward()
 
 
 def _peak(run: Run, method: str) -> tuple[float, float]:
@@ -73,18 +80,12 @@ def run_step_cost(run: Run) -> None:
     run.publish("step-memory", ["A step at 8 x 2048", "Seconds", "Peak GB"], rows)
 
 
-def _without(name: str) -> Any:
-    """The objective gives no pull, so the other alone places each point."""
-    return patch(f"torch_atgm.steps.points.{name}", lambda z, *_: 0 * z.sum())
-
-
 def _row(run: Run, suite: Suite) -> list[object]:
     pairs, scores = run.pairs(suite), []
     arguments = suite.arguments(pairs)
-    for variant in _without("shift_roughness"), _without("edge_discrepancy"), nullcontext():
-        with variant:
-            results = run.match(pairs, method="frank_wolfe", **arguments)
-            scores.append(percent(pairs, [out.indices.cpu() for out in results], suite.f1))
+    for scales in {"shift_scale": 0}, {"edge_scale": 0}, {}:
+        results = run.match(pairs, method="frank_wolfe", **arguments, **scales)
+        scores.append(percent(pairs, [out.indices.cpu() for out in results], suite.f1))
     indices, confidence = (np.concatenate([out[name].cpu() for out in results]) for name in ("indices", "confidence"))
     right = indices == np.concatenate([pair.truth for pair in pairs])
     plain = list(map(cheapest, arguments["unary"])) if "unary" in arguments else one_assignment(pairs)

@@ -1,177 +1,151 @@
-"""A user's own encoder and plain loop, trained through Sinkhorn and through the layer."""
+"""A user's network, trained in a plain loop: through Sinkhorn, through attention, and through the layer."""
 
-import math
-from collections.abc import Sequence
-from itertools import islice
-from pathlib import Path
-from typing import Literal, NamedTuple, get_args
+import time
+from collections.abc import Callable
+from functools import partial
+from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
-from benchmarks import hard_cases as hard
-from benchmarks.peers import cheapest, unit
-from torch_atgm import ATGMLayer, Matching
-from torch_atgm.datasets import Pair
-from torch_atgm.datasets.splits import CategoryPairs
-from torch_atgm.datasets.transforms import shuffled
-from torch_atgm.learning import NetworkWeights, match_scores
-from torch_atgm.learning.batches import padded
-from torch_atgm.learning.encoders.weights import Kind
+from benchmarks.harness import Run, calibration_gap, spread
+from benchmarks.labelled_sets import READERS, Batch, Sets, draw_pairs, labelled_sets
+from benchmarks.matchers import Attention, Encoder, OnFeatures, OnScores, Sinkhorn
+from torch_atgm.assignment.solve import solve_allowed
+from torch_atgm.learning import match_scores
+from torch_atgm.steps.rounding import LEAST_PROBABILITY
+from torch_atgm.tensors import outer_mask, take_matched
 
-Head = Literal["sinkhorn", "layer", "weights"]
-_WIDTH, _FAR = 64, -1e4
-
-
-class Setting(NamedTuple):
-    """`birds` limits the training set to ten each of so many tenths. Without `filtered`, Sinkhorn has a dustbin."""
-
-    head: Head
-    kind: str = "Birds"
-    loss: Literal["nll", "bce"] = "nll"
-    birds: int | None = None
-    filtered: bool = True
-    steps: int = 500
-    batch: int = 16
+_STEPS, _LONG_STEPS, _RATE, _FEW_SETS = 400, 1600, 2e-3, 40
+_TEST_SEED = 99
 
 
-class Batch(NamedTuple):
-    x: Tensor
-    y: Tensor
-    x_mask: Tensor
-    y_mask: Tensor
-    truth: Tensor
+def _without_context(dim: int) -> nn.Module:
+    """The features never attend within their set."""
+    matcher = OnFeatures(dim)
+    for attention in matcher.layer.network.features.attention:  # type: ignore[union-attr]
+        attention.forward = lambda features, *_: features
+    return matcher
 
 
-def collate(pairs: Sequence[Pair], rng: np.random.Generator) -> Batch:
-    pairs = [shuffled(pair, rng) for pair in pairs]
-    sides = [[unit(getattr(pair, side)).astype(np.float32) for pair in pairs] for side in "xy"]
-    masks = [padded([np.ones(len(points), bool) for points in side]) for side in sides]
-    return Batch(padded(sides[0]), padded(sides[1]), masks[0], masks[1], padded([pair.truth for pair in pairs], -1))
+def _without_features_in_s(dim: int) -> nn.Module:
+    """The layer through which the features reach S stays at 0."""
+    matcher = OnFeatures(dim)
+    matcher.layer.network.features.to_state.requires_grad_(False)  # type: ignore[union-attr]
+    return matcher
 
 
-class Encoder(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.embed, self.dustbin = nn.Linear(2, _WIDTH), nn.Parameter(torch.zeros(()))
-        block = nn.TransformerEncoderLayer(_WIDTH, 4, 2 * _WIDTH, dropout=0.0, batch_first=True, norm_first=True)
-        self.blocks = nn.TransformerEncoder(block, 3, enable_nested_tensor=False)
-
-    def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The unary, and the features of x."""
-        x, y = (
-            self.blocks(self.embed(p), src_key_padding_mask=~mask)
-            for p, mask in zip(batch[:2], batch[2:4], strict=True)
-        )
-        return -x @ y.mT / math.sqrt(_WIDTH), x
+MATCHERS: dict[str, Callable[[int], nn.Module]] = {
+    "Sinkhorn": Sinkhorn,
+    "`scores`": OnScores,
+    "Attention": Attention,
+    "`feature_dim`": OnFeatures,
+}
+_ABLATIONS: dict[str, Callable[[int], nn.Module]] = {
+    "Without F": partial(OnFeatures, edge_scale=0),
+    "Without G": partial(OnFeatures, shift_scale=0),
+    "Without context": _without_context,
+    "Without features in S": _without_features_in_s,
+}
 
 
-def sinkhorn(scores: Tensor, x_mask: Tensor, y_mask: Tensor, dustbin: Tensor | None = None) -> Tensor:
-    """20 iterations in log space. With a `dustbin` score, a further row and column take the unmatched points."""
-    rows, columns = (torch.zeros_like(mask, dtype=scores.dtype).masked_fill(~mask, _FAR) for mask in (x_mask, y_mask))
-    if dustbin is not None:
-        scores = nn.functional.pad(scores - dustbin, (0, 1, 0, 1))
-        rows, columns = (
-            torch.cat([own, other.sum(1, keepdim=True).log()], 1) for own, other in ((rows, y_mask), (columns, x_mask))
-        )
-    u, v = rows[:, :, None], columns[:, None]
-    for _ in range(20):
-        v = columns[:, None] - (scores + u).logsumexp(1, keepdim=True)
-        u = rows[:, :, None] - (scores + v).logsumexp(2, keepdim=True)
-    return (scores + u + v)[:, : x_mask.shape[1], : y_mask.shape[1]].clamp_max(-1e-6)
+class Trained(NamedTuple):
+    f1: float
+    calibration_gap: float
+    step_seconds: float
 
 
-def plain_loss(kind: str, log_probs: Tensor, batch: Batch) -> Tensor:
-    if kind == "bce":
-        real = batch.x_mask[:, :, None] & batch.y_mask[:, None]
-        target = (batch.truth[..., None] == torch.arange(log_probs.shape[2])).float()
-        return (
-            nn.functional.binary_cross_entropy(log_probs.exp()[real], target[real], reduction="sum")
-            / batch.x_mask.sum()
-        )
-    alone = (1 - log_probs.exp().sum(2)).clamp_min(1e-6).log()
-    own = log_probs.gather(2, batch.truth.clamp_min(0)[..., None])[..., 0]
-    return -torch.where(batch.truth >= 0, own, alone)[batch.x_mask].mean()
-
-
-def _sources(setting: Setting, data: Path, tuning: bool) -> tuple[CategoryPairs, CategoryPairs]:
-    train, val, test = (hard.CREATURES[setting.kind](data, split) for split in ("train", "val", "test"))
-    assert isinstance(train, CategoryPairs) and isinstance(val, CategoryPairs) and isinstance(test, CategoryPairs)
-    objects = train.objects
-    if not tuning:
-        objects = {name: [*objects.get(name, ()), *val.objects.get(name, ())] for name in objects | val.objects}
-    if setting.birds:
-        objects = {name: members[:10] for name, members in islice(objects.items(), setting.birds // 10)}
-    return CategoryPairs(objects), val if tuning else test
+def plain_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor) -> Tensor:
+    """The negative log-likelihood of each point's partner, or of its having none."""
+    unmatched = (1 - log_probs.exp().sum(2)).clamp_min(1e-6).log()
+    return -take_matched(log_probs, truth).where(truth >= 0, unmatched)[x_mask].mean()
 
 
 def train_and_test(
-    setting: Setting, data: Path, seed: int, tuning: bool = False, count: int = 2000
-) -> dict[str, float]:
-    """Percent right of the trained features through one LAP, and through the layer. `tuning` tests on validation."""
+    training: Sets, testing: Sets, matcher_of: Callable[[int], nn.Module], steps: int, seed: int
+) -> Trained:
     torch.manual_seed(seed)
-    rng, (training, testing) = np.random.default_rng(seed), _sources(setting, data, tuning)
-    encoder, layer = Encoder(), ATGMLayer(mirror=True, partial=not setting.filtered)
-    kinds = get_args(Kind) if setting.head == "weights" else ()
-    weights = nn.ModuleDict({f"{kind}_weights": NetworkWeights(kind, feature_dim=_WIDTH) for kind in kinds})
-    optimizer = torch.optim.AdamW([*encoder.parameters(), *weights.parameters()])
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.002, total_steps=setting.steps)
+    rng, (_, size, dim) = np.random.default_rng(seed), training.points.shape
+    encoder, matcher = Encoder(training.features.shape[2]), matcher_of(dim)
+    optimizer = torch.optim.AdamW([*encoder.parameters(), *matcher.parameters()], fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _RATE, total_steps=steps)
+    pairs, test_pairs = (2, 60) if size > 100 else (16, 500) if size > 20 else (16, 1500)
 
-    def without_layer(batch: Batch) -> Tensor:
-        return sinkhorn(-encoder(batch)[0], batch.x_mask, batch.y_mask, None if setting.filtered else encoder.dustbin)
+    def matched(batch: Batch) -> Tensor:
+        found: Tensor = matcher(batch.points, batch.masks, encoder(*batch[:3]))
+        return found
 
-    def with_layer(batch: Batch) -> Matching:
-        unary, features = encoder(batch)
-        learned = {name: module(batch.x, batch.x_mask, features) for name, module in weights.items()}
-        result: Matching = layer(*batch[:4], unary=unary, **learned)
-        return result
-
-    stream = hard.creature_pairs(rng, training, setting.filtered)
-    for _ in range(setting.steps):
-        batch = collate(list(islice(stream, setting.batch)), rng)
+    seconds = 0.0
+    for _ in range(steps):
+        batch, start = draw_pairs(training, pairs, rng), time.process_time()
         optimizer.zero_grad()
-        log_probs = without_layer(batch) if setting.head == "sinkhorn" else with_layer(batch).log_probs
-        plain_loss(setting.loss, log_probs, batch).backward()
+        out = matched(batch)
+        plain_loss(getattr(out, "log_probs", out), batch.truth, batch.masks[0]).backward()
         optimizer.step()
         schedule.step()
+        seconds += time.process_time() - start
 
-    rng = np.random.default_rng(0)
-    batch = collate(list(islice(hard.creature_pairs(rng, testing, setting.filtered), count)), rng)
+    encoder.eval()
+    matcher.eval()
+    batch = draw_pairs(testing, test_pairs, np.random.default_rng(_TEST_SEED))
     with torch.no_grad():
-        encoder.eval()
-        found = {
-            "layer": with_layer(batch).indices,
-            "alone": rounded(without_layer(batch), batch, setting.filtered),
-        }
-    return {name: 100 * float(match_scores(indices, batch.truth).f1.mean()) for name, indices in found.items()}
+        out = matched(batch)
+        if isinstance(out, Tensor):  # the rivals are rounded as the layer is
+            indices = solve_allowed(LEAST_PROBABILITY - out.exp(), outer_mask(*batch.masks), True, "scipy")
+            confidence = take_matched(out, indices).exp()
+        else:
+            indices, confidence = out.indices, out.confidence
+    gap = calibration_gap(confidence[indices >= 0].numpy(), (indices == batch.truth)[indices >= 0].numpy())
+    return Trained(100 * float(match_scores(indices, batch.truth).f1.mean()), gap, seconds / steps)
 
 
-def rounded(log_probs: Tensor, batch: Batch, filtered: bool) -> Tensor:
-    """One LAP. With a dustbin it is on the probabilities, and keeps those above 0.3, near the best for F1."""
-    indices = torch.full_like(batch.truth, -1)
-    for k, (m, n) in enumerate(zip(batch.x_mask.sum(1), batch.y_mask.sum(1), strict=True)):
-        cost = -log_probs[k, :m, :n] if filtered else (0.3 - log_probs[k, :m, :n].exp()).clamp_max(0)
-        found = torch.from_numpy(cheapest(cost.numpy()))
-        indices[k, :m] = found if filtered else found.masked_fill(cost[torch.arange(int(m)), found] == 0, -1)
-    return indices
+def trained(run: Run, name: str, matcher: str, steps: int = _STEPS, few: int | None = None) -> list[Trained]:
+    """Once for each seed. With `few`, so many labelled sets train."""
+
+    def once(seed: int) -> Trained:
+        torch.set_flush_denormal(True)
+        training, testing = labelled_sets(run, name)
+        if few:
+            chosen = np.random.default_rng(seed).permutation(len(training.labels))[:few]
+            training = Sets(*(part[chosen] for part in training))
+        return train_and_test(training, testing, (MATCHERS | _ABLATIONS)[matcher], 2 if run.quick else steps, seed)
+
+    seeds = range(run.seed, run.seed + run.repeats)
+    return [Trained(*run.figure(f"network {name} {matcher} {steps} {few} {k}", partial(once, k))) for k in seeds]
 
 
-def shifting_parts(field: str, seed: int) -> float:
-    """Percent right on a random shape of three parts, once a free matrix has learned S and S-bar by a plain loss."""
-    rng, layer = np.random.default_rng(seed), ATGMLayer()
-    shape, logs = hard.random_shape(rng), torch.zeros(12, 12, requires_grad=True)
-    optimizer, truth = torch.optim.Adam([logs], 0.2), torch.arange(12)
+def _f1(results: list[Trained]) -> str:
+    return spread([one.f1 for one in results])
 
-    def solve(count: int) -> Matching:
-        pairs = [hard.shifting_parts(rng, shape) for _ in range(count)]
-        x, y = (torch.tensor(np.stack([getattr(pair, side) for pair in pairs])) for side in "xy")
-        result: Matching = layer(x, y, edge_weights=logs.exp(), shift_weights=logs.exp())
-        return result
 
-    for _ in range(60):
-        optimizer.zero_grad()
-        (-solve(16)[field][:, truth, truth].mean()).backward()
-        optimizer.step()
-    with torch.no_grad():
-        return 100 * float((solve(100).indices == truth).double().mean())
+def run_network(run: Run) -> None:
+    scores, costs = [], []
+    for name in tqdm(["Vertebrae"] if run.quick else READERS, "network"):
+        results = [trained(run, name, matcher) for matcher in MATCHERS]
+        scores.append([name, *map(_f1, results)])
+        gaps = [f"{fmean(one.calibration_gap for one in results[k]):.3f}" for k in (1, 3)]
+        costs.append([name, *(f"{1000 * fmean(one.step_seconds for one in own):.0f}" for own in results), *gaps])
+    run.publish("network", ["Sets", *MATCHERS], scores)
+    gap_titles = "Calibration gap, `scores`", "Calibration gap, `feature_dim`"
+    run.publish("network-cost", ["Sets", *(f"{name}, ms" for name in MATCHERS), *gap_titles], costs)
+
+
+def run_long_training(run: Run) -> None:
+    names = "Bird pictures, ResNet-18", "Bird coordinates"
+    rows = [[name, *(_f1(trained(run, name, matcher, _LONG_STEPS)) for matcher in MATCHERS)] for name in tqdm(names)]
+    run.publish("network-long", ["Sets", *MATCHERS], rows)
+
+
+def run_few_labels(run: Run) -> None:
+    names, matchers = ("Bird pictures, ResNet-18", "Vertebrae", "Worms"), ("Attention", "`feature_dim`")
+    rows = [[name, *(_f1(trained(run, name, matcher, few=_FEW_SETS)) for matcher in matchers)] for name in tqdm(names)]
+    run.publish("network-few", ["Sets", *matchers], rows)
+
+
+def run_network_ablation(run: Run) -> None:
+    names, matchers = ("Bird pictures, ResNet-18", "Vertebrae", "Worms"), ("`feature_dim`", *_ABLATIONS)
+    rows = [[name, *(_f1(trained(run, name, matcher)) for matcher in matchers)] for name in tqdm(names)]
+    run.publish("network-ablation", ["Sets", *matchers], rows)

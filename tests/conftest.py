@@ -31,7 +31,7 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.fixture(params=["multistart", "paper"])
+@pytest.fixture(params=["multistart", "frank_wolfe", "paper"])
 def method(request):
     return request.param
 

@@ -8,6 +8,7 @@ import torch
 
 ROOT = Path(__file__).parent.parent
 FIELDS = ("indices", "assignment", "log_probs", "confidence", "transformed", "energy", "evidence", "relaxed")
+FIELDS += ("x_unmatched", "y_unmatched")
 
 
 def easy_pair(rng, m=12, n=12, dim=2, noise=0.003):

@@ -97,7 +97,7 @@ def test_the_steps_and_the_hard_match_on_fake_cuda_tensors(rng, launches, monkey
 def test_pairs_that_the_steps_settle_stay_on_the_device(rng, launches, monkeypatch):
     xs, ys, truths = (torch.stack(part) for part in zip(*(easy_pair(rng, 20, 24) for _ in range(16)), strict=True))
     unary = (torch.rand(16, 20, 24) - torch.nn.functional.one_hot(truths, 24)).requires_grad_()
-    monkeypatch.setattr("torch_atgm.pipeline.routing.searched", None)
+    monkeypatch.setattr("torch_atgm.pipeline.run.search", None)
     with HostReads() as reads, Float64s() as seen:
         result = ATGMLayer()(xs.float(), ys.float(), unary=unary)
         result.log_probs.exp().square().sum().backward()

@@ -188,7 +188,7 @@ def test_ctrl_c_inside_a_compiled_call_stays_an_interrupt(rng, monkeypatch, caus
     def compiled_call(*_):
         raise SystemError("returned a result with an exception set") from cause()
 
-    monkeypatch.setattr("torch_atgm.pipeline.run.solve_chunk", compiled_call)
+    monkeypatch.setattr("torch_atgm.pipeline.run.search", compiled_call)
     with pytest.raises(raised):
         match(*easy_pair(rng)[:2])
 
@@ -203,6 +203,6 @@ def test_ctrl_c_that_a_callback_drops_is_sent_again(rng, monkeypatch):
             time.sleep(0.01)
         pytest.fail("the match went on")
 
-    monkeypatch.setattr("torch_atgm.pipeline.run.solve_chunk", compiled_call)
+    monkeypatch.setattr("torch_atgm.pipeline.run.search", compiled_call)
     with pytest.raises(KeyboardInterrupt):
         match(*easy_pair(rng)[:2])

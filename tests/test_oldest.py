@@ -7,7 +7,7 @@ import torch
 from tests.helpers import easy_pair
 from torch_atgm import ATGMLayer, match, match_graphs
 from torch_atgm.cli.main import main
-from torch_atgm.files.edges import EdgeList
+from torch_atgm.files.edge_list import EdgeList
 
 
 @pytest.mark.parametrize("method", ["multistart", "frank_wolfe", "paper"])

@@ -16,7 +16,7 @@ from tests.helpers import FIELDS, ROOT, ragged_batch, run_python, tracked
 from torch_atgm import ATGMLayer, Matching, Transform, match
 from torch_atgm.datasets import Keypoints
 from torch_atgm.learning import load_model
-from torch_atgm.pipeline import dense_outputs
+from torch_atgm.search.small import outputs as dense_outputs
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -145,7 +145,7 @@ def test_results_and_layers_of_version_0_1_still_open():
     )
     for old in (*saved, pickle.loads(pickle.dumps(saved[0]))):
         assert old.indices.tolist() == [5, 4, 3, 2, 1, 0] and float(old.energy) == pytest.approx(-22.9574, abs=1e-4)
-        assert set(old) == set(FIELDS) - {"evidence"} and old.log_probs.shape == (6, 7)
+        assert set(old) == set(FIELDS[:8]) - {"evidence"} and old.log_probs.shape == (6, 7)
         with pytest.raises(AttributeError, match=r"version 0\.1"):
             _ = old.evidence
     layer, x = torch.load(FIXTURES / "layer-0.1.pt", weights_only=False), torch.rand(8, 2)
@@ -169,11 +169,18 @@ def test_the_papers_method_gives_the_matches_of_version_0_1():
 
 
 LAYERS = [
-    *({"tensors", "eager", "files"}, {"assignment"}, {"geometry"}, {"model", "transform"}, {"options", "matching"}),
     *(
-        {"solver"},
-        {"paper", "search"},
-        {"pipeline"},
+        {"tensors", "eager", "files", "wrappers"},
+        {"assignment", "gradient"},
+        {"geometry"},
+        {"transform"},
+        {"options", "matching"},
+    ),
+    *(
+        {"steps"},
+        {"search"},
+        {"paper"},
+        {"pipeline", "solver"},
         {"layer"},
         {"functional"},
         {"graphs", "many_sets", "datasets"},
@@ -196,7 +203,7 @@ def test_what_version_0_2_saved_still_opens():
     x = np.random.default_rng(0).random((8, 2))
     y, backwards = 2 * x[::-1] + 1, list(range(7, -1, -1))
     old = torch.load(FIXTURES / "matching-0.2.pt")
-    assert set(old) == set(FIELDS) and old.indices.tolist() == backwards
+    assert set(old) == set(FIELDS[:8]) and old.indices.tolist() == backwards
     for transform in old.transform, Transform.load(FIXTURES / "transform-format-1.pt"):
         np.testing.assert_allclose(transform(x), y[::-1], atol=1e-4)
     moved = Transform.load(FIXTURES / "transform-format-1-large.pt")([[0.5, 0.25]])

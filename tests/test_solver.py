@@ -12,14 +12,15 @@ from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
 from torch_atgm.geometry.weights import short_delaunay_edges
+from torch_atgm.options import Scales
 from torch_atgm.paper.frank_wolfe import frank_wolfe
 from torch_atgm.paper.outliers import ratio_test
 from torch_atgm.paper.shape_context import shape_context_cost
 from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import gather_inputs
+from torch_atgm.pipeline.settings import Settings
 from torch_atgm.search.constants import PRIOR
-from torch_atgm.search.effort import Effort
-from torch_atgm.search.problem import Problem, Scales
+from torch_atgm.search.problem import Problem
 from torch_atgm.search.small import prior
 from torch_atgm.search.small.descent import BEYOND_LIMIT, Step, descend
 from torch_atgm.search.small.edge_term import LengthEnergy
@@ -196,7 +197,7 @@ def test_the_compiled_descent_takes_the_same_steps_as_the_tensor_form(
     )
     inputs = gather_inputs(**{name: batch[name] for name in ("x", "y", "x_mask", "y_mask", *extras)})
     layer = ATGMLayer(max_rotation=max_rotation, mirror=True, **options)
-    (chunk,) = split_batch(inputs, layer._options, Scales(0.7, 1.2, 0.8, 1.1), Effort(), True)
+    (chunk,) = split_batch(inputs, layer._options, Settings(Scales(0.7, 1.2, 0.8, 1.1), fit_unary=True))
     problem, everyone = chunk.problem, torch.ones(len(sizes), dtype=torch.bool)
     energy = Energy(problem)
     placed = spread_poses(problem.x, 4, problem.shape, max_rotation)

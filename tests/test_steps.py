@@ -18,7 +18,7 @@ from benchmarks.suites import Suite, generated
 from tests.helpers import FIELDS, assert_one_to_one, easy_pair, ragged_batch, tracked
 from torch_atgm import ATGMLayer, match, match_many
 from torch_atgm.steps import network
-from torch_atgm.steps.points import Verdict
+from torch_atgm.steps.network import Heads
 
 STEPS = {"method": "frank_wolfe"}
 
@@ -46,7 +46,7 @@ def inputs(rng):
 def test_every_field_of_an_easy_pair(rng, dim, partial):
     x, y, truth = easy_pair(rng, 20, 22, dim)
     result = match(x, y + 5, partial=partial, **STEPS)
-    assert torch.equal(result.indices, truth) and set(result) == set(FIELDS) and result.evidence > 0
+    assert torch.equal(result.indices, truth) and set(result) > set(FIELDS) and result.evidence > 0
     assert result.confidence.mean() > 0.9 and (result.transformed - y[truth] - 5).abs().max() < 0.05
 
 
@@ -118,8 +118,8 @@ def test_learn_weights_starts_from_the_shipped_ones_and_learns(inputs, method):
 
 def test_weights_that_learned_to_ignore_the_features_are_drawn_back_to_good_ones(inputs):
     (x, y, unary), layer = inputs, ATGMLayer(learn_weights=True, **STEPS)
-    biases = [value for name, value in layer.named_parameters() if name.endswith("verdict_bias")]
-    slope = Verdict._fields.index("slope")
+    biases = [value for name, value in layer.named_parameters() if name.endswith(".heads.bias")]
+    slope = Heads._fields.index("slope")
     for bias in biases:
         bias.data[slope] = -30
     trained(layer, [(x, y, unary - 2 * torch.eye(7, 9))])

@@ -19,9 +19,10 @@ from torch_atgm.matching import Matching, unpadded
 from torch_atgm.options import check_choice
 from torch_atgm.paper.algorithm import find_inliers
 from torch_atgm.pipeline.batching import split_batch
+from torch_atgm.pipeline.faults import checked
 from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
-from torch_atgm.search.effort import LARGE_ENTRIES, Effort
-from torch_atgm.search.problem import Scales
+from torch_atgm.pipeline.settings import Settings
+from torch_atgm.search.effort import LARGE_ENTRIES
 from torch_atgm.tensors import outer_mask, to_host
 
 PER_PAIR = (
@@ -35,41 +36,65 @@ PER_PAIR = (
     "y_features",
     "x_edges",
     "y_edges",
+    "scores",
 )
 _OPTIONS = tuple(inspect.signature(ATGMLayer).parameters)
+
+
+def _new_layer(**settings: Any) -> ATGMLayer:
+    layer = ATGMLayer(**settings)
+    layer.training = False
+    return layer
+
+
 # Building a module costs a twentieth of a small match.
-_shared_layer = functools.lru_cache(maxsize=16, typed=True)(ATGMLayer)
+_shared_layer = functools.lru_cache(maxsize=16, typed=True)(_new_layer)
 
 
-def _split_options(options: dict[str, Any]) -> tuple[ATGMLayer, dict[str, Any]]:
+def _split_options(layer: ATGMLayer | None, options: dict[str, Any]) -> tuple[ATGMLayer, dict[str, Any]]:
     for name in options:
         if name not in (known := (*_OPTIONS, *PER_PAIR)):
             close = difflib.get_close_matches(name, known, 1)
             raise TypeError(f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {known}"))
     settings = {name: value for name, value in options.items() if name in _OPTIONS}
-    plain = all(isinstance(value, str | int | float | None) for value in settings.values())
-    layer = _shared_layer(**settings) if plain and not torch.compiler.is_compiling() else ATGMLayer(**settings)
+    if layer is not None:
+        if not isinstance(layer, ATGMLayer):
+            raise TypeError(f"layer must be an ATGMLayer, such as a model's `.layer`; got a {type(layer).__name__}")
+        if settings:
+            raise TypeError(f"layer stands in place of the options, so build it with {next(iter(settings))}")
+    elif settings.get("feature_dim") is not None:
+        raise TypeError("feature_dim needs training: build an ATGMLayer with it, train that, and pass it as layer=")
+    else:
+        plain = all(isinstance(value, str | int | float | None) for value in settings.values())
+        layer = (_shared_layer if plain and not torch.compiler.is_compiling() else _new_layer)(**settings)
     return layer, {name: value for name, value in options.items() if name in PER_PAIR and value is not None}
 
 
-def match(x: Any, y: Any, **options: Any) -> Matching:
+def match(x: Any, y: Any, *, layer: ATGMLayer | None = None, **options: Any) -> Matching:
     """Match x (m, d) to y (n, d): tensors, arrays, nested lists, or what `read_points` returns.
 
-    `options` are those of `ATGMLayer` and of its call, such as ``partial=True`` or ``unary=costs``.
+    `options` are those of `ATGMLayer` and of its call, such as ``partial=True`` or ``unary=costs``. A built or
+    trained `layer` may stand in place of its options.
     """
-    layer, arguments = _split_options(options)
+    layer, arguments = _split_options(layer, options)
     result: Matching = layer(x, y, **arguments)
     return result
 
 
 def match_many(
-    xs: Sequence[Any], ys: Sequence[Any], *, batch_size: int = 64, progress: bool = False, **options: Any
+    xs: Sequence[Any],
+    ys: Sequence[Any],
+    *,
+    batch_size: int = 64,
+    progress: bool = False,
+    layer: ATGMLayer | None = None,
+    **options: Any,
 ) -> list[Matching]:
     """Match pairs of any sizes, in batches of like size, and return the results in order.
 
     `options` are those of `match`; masks, costs, weights, known pairs and features have one entry for each pair.
     """
-    layer, arguments = _split_options(options | {"progress": progress})
+    layer, arguments = _split_options(layer, options | ({"progress": progress} if layer is None else {}))
     if not isinstance(batch_size, int) or batch_size < 1:
         raise ValueError(f"batch_size must be a whole number, 1 or more; got {batch_size!r}")
     for name, values in {"ys": ys, **arguments}.items():
@@ -84,7 +109,7 @@ def match_many(
                 raise ValueError("x and y must be (m, d) and (n, d); for padded batches use ATGMLayer")
         except (TypeError, ValueError) as error:
             raise type(error)(f"pair {k}: {error}") from None
-        given = tuple(getattr(pair, name) is None for name in PER_PAIR)
+        given = pair.has_scores, *(getattr(pair, name) is None for name in PER_PAIR[:-1])
         width = None if pair.x_features is None else pair.x_features.shape[2]
         alone = k if pair.x.shape[1] * pair.y.shape[1] > LARGE_ENTRIES else None  # padding to its size would be dear
         kinds.setdefault((pair.x.shape[2], pair.x.device, pair.result_dtype, given, width, alone), []).append(k)
@@ -108,7 +133,7 @@ def match_many(
 
 def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:
     batch = {}
-    for name in ("x", "y", *PER_PAIR):
+    for name in ("x", "y", *PER_PAIR[:-1]):
         tensors = [getattr(pair, name) for pair in pairs]
         if tensors[0] is not None and (name not in "xy" or tensors[0].shape[2]):
             shape = [max(sizes) for sizes in zip(*(tensor.shape for tensor in tensors), strict=True)]
@@ -118,6 +143,8 @@ def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:
             batch[name] = torch.cat(
                 [pad(t, margin) if any(margin) else t for t, margin in zip(tensors, margins, strict=True)]
             )
+    if pairs[0].has_scores:
+        batch["scores"] = -batch.pop("unary")
     return batch
 
 
@@ -135,9 +162,10 @@ def remove_outliers(
 
 def _remove_outliers(x: Any, y: Any, rounds: int, **optional: Any) -> Tensor:
     with torch.inference_mode(False), torch.no_grad():
-        inputs = gather_inputs(x, y, **optional)
+        options = ATGMLayer(method="paper")._options
+        inputs = checked(gather_inputs(x, y, **optional), options, True)[0]
         keep = inputs.y_mask.clone()
-        for chunk in split_batch(inputs, ATGMLayer(method="paper")._options, Scales(), Effort()):
+        for chunk in split_batch(inputs, options, Settings()):
             keep[chunk.pairs[:, None], chunk.columns] = find_inliers(chunk.problem, rounds)
         return keep if inputs.batched else keep[0]
 

@@ -9,28 +9,44 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from torch_atgm.tensors import is_exporting
 
-
-def _traced(objective: Callable[..., Tensor], shapes: list[list[int]], dtype: torch.dtype) -> Callable[..., Tensor]:
-    from torch.fx.experimental.proxy_tensor import make_fx
-
-    traced: Callable[..., Tensor] = make_fx(torch.func.grad(objective))(*(torch.ones(s, dtype=dtype) for s in shapes))
-    return traced
+Function = Callable[..., Tensor]
 
 
-def gradient(objective: Callable[..., Tensor], point: Tensor, *data: Tensor) -> Tensor:
-    """Of the number ``objective(point, *data)`` by `point`. It can be differentiated in turn."""
+def value_and_gradient(objective: Function, point: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
+    """``objective(point, *data)``, detached, and the gradient of its sum by `point`, which has a gradient in turn."""
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (point, *data))
+    # Hooks of its own keep this graph from a surrounding checkpoint, which would rerun its function to unpack it.
+    with torch.inference_mode(False), torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda kept: kept):
+        # Autograd cannot record tensors made in inference mode, but it can record copies made outside it.
+        data = tuple(tensor.clone() if tensor.is_inference() else tensor for tensor in data)
+        point = point.clone().requires_grad_()
+        value = objective(point, *data)
+        (found,) = torch.autograd.grad(value.sum() if value.ndim else value, point, create_graph=tracked)
+    return value.detach(), found
+
+
+def gradient(objective: Function, point: Tensor, *data: Tensor) -> Tensor:
+    """The same gradient of a number, also under `torch.compile`, `torch.export` and `torch.vmap`."""
     if is_exporting() and not torch.compiler.is_dynamo_compiling():
         # Export would record autograd's saved tensors as constants, so it gets the operators that autograd runs.
-        shapes = [list(map(int, tensor.shape)) for tensor in (point, *data)]
         with ThreadPoolExecutor(1) as untraced:
-            traced = untraced.submit(_traced, objective, shapes, point.dtype).result()
+            traced = untraced.submit(_traced, objective, _stand_in_shapes(point, *data), point.dtype).result()
         return traced(point, *data)
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         found: Tensor = torch.func.grad(objective)(point, *data)
         return found
-    # `torch.func` refuses to run inside a checkpoint. Hooks of its own keep this graph from one.
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (point, *data))
-    with torch.inference_mode(False), torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda kept: kept):
-        data = tuple(tensor.clone() if tensor.is_inference() else tensor for tensor in data)
-        point = point.clone().requires_grad_()
-        return torch.autograd.grad(objective(point, *data), point, create_graph=tracked)[0]
+    return value_and_gradient(objective, point, *data)[1]  # `torch.func` refuses to run inside a checkpoint
+
+
+def _stand_in_shapes(*tensors: Tensor) -> list[list[int]]:
+    """Shapes that agree wherever those of the `tensors` do. A size that may vary is not read, which would fix it."""
+    sizes: dict[str, int] = {}
+    return [[sizes.setdefault(str(size), 2 + len(sizes)) for size in tensor.shape] for tensor in tensors]
+
+
+def _traced(objective: Function, shapes: list[list[int]], dtype: torch.dtype) -> Function:
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    examples = (torch.ones(shape, dtype=dtype) for shape in shapes)
+    traced: Function = make_fx(torch.func.grad(objective), tracing_mode="symbolic")(*examples)
+    return traced

@@ -8,11 +8,14 @@ from torch import Tensor, nn
 from torch_atgm.assignment.solve import Backend
 from torch_atgm.eager import run_eagerly
 from torch_atgm.matching import Matching
-from torch_atgm.options import LEARNABLE, Method, Motion, Options, check_learnable
+from torch_atgm.options import LEARNABLE, Method, Motion, Options, check_learnable, takes_only_steps
 from torch_atgm.pipeline.custom_op import has_fixed_form, match_in_graph
 from torch_atgm.pipeline.run import run_match, run_steps
-from torch_atgm.search.effort import Effort
-from torch_atgm.steps.network import as_parameters, flattened
+from torch_atgm.pipeline.settings import LayerState
+from torch_atgm.steps.network import learnable_network, upgraded
+
+# In training, this share of the pairs gets no geometry, so that the features must explain those by themselves.
+_GEOMETRY_DROPOUT = 0.5
 
 
 class ATGMLayer(nn.Module):
@@ -24,7 +27,7 @@ class ATGMLayer(nn.Module):
         max_rotation: how many degrees y may be turned against x; 180 means any.
         mirror: whether y may be a mirror image of x.
         partial: whether points on either side may stay unmatched.
-        unmatched_cost: with `partial`, the price in nats of leaving a point out. Higher matches more.
+        unmatched_cost: with `partial`, the cost in nats of leaving a point out. Higher matches more.
         lap: "auto" for the fastest exact assignment solver on the device, or "scipy".
         outlier_rounds: rounds of outlier removal, for the paper's method.
         unary_scale: "auto" fits the unary's weight to each pair. At a number s, a cost of 1 is worth 4 s nats.
@@ -35,6 +38,7 @@ class ATGMLayer(nn.Module):
         learn_weights: whether the network that gives S is the layer's parameters, starting from the shipped values.
         motion: all that may carry x to y: "smooth", "rigid", "similarity", "affine" or "projective".
         max_shift: x and y share a frame and a unit, and no point moves farther than this.
+        feature_dim: the layer learns from `x_features` and `y_features` of this width. It implies `learn_weights`.
     """
 
     def __init__(
@@ -57,6 +61,7 @@ class ATGMLayer(nn.Module):
         learn_weights: bool = False,
         motion: Motion = "smooth",
         max_shift: float | None = None,
+        feature_dim: int | None = None,
     ) -> None:
         super().__init__()
         self._options = Options(
@@ -69,12 +74,12 @@ class ATGMLayer(nn.Module):
             memory_limit_gb,
             mirror,
             progress,
-            learn_weights,
+            learn_weights or feature_dim is not None,
             motion,
             max_shift,
+            feature_dim,
         )
-        self._effort = Effort()
-        self.network = as_parameters() if learn_weights else None
+        self.network = learnable_network(feature_dim) if self._options.learn_weights else None
         values = unary_scale, edge_scale, shift_scale, prior_scale, temperature
         for name, value in zip(LEARNABLE, values, strict=True):
             check_learnable(name, value)
@@ -88,13 +93,9 @@ class ATGMLayer(nn.Module):
             raise AttributeError(f"{name} is fixed when the layer is built; make a new ATGMLayer({name}=...)")
         super().__setattr__(name, value)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_effort"}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_effort": Effort()})  # it belongs to the release, not to the saved layer
-        if not hasattr(self, "network"):  # pickled before there was one
-            self.network = None
+        super().__setstate__({name: value for name, value in state.items() if name != "_effort"})
+        self.network = upgraded(getattr(self, "network", None))
 
     def forward(
         self,
@@ -111,6 +112,7 @@ class ATGMLayer(nn.Module):
         y_features: Tensor | None = None,
         x_edges: Tensor | None = None,
         y_edges: Tensor | None = None,
+        scores: Tensor | None = None,
     ) -> Matching:
         """Match x (B, m, d) to y (B, n, d), or one pair without B.
 
@@ -121,6 +123,7 @@ class ATGMLayer(nn.Module):
             known: (B, m) a partner that is certain, or -1.
             x_features, y_features: (B, m, c) and (B, n, c) descriptors in place of `unary`; uint8 is bits, or SIFT.
             x_edges, y_edges: (B, m, m) and (B, n, n) graphs, directed or not; 0 is no edge. x and y may then be None.
+            scores: (B, m, n) logits in nats, as one gives them to Sinkhorn's algorithm, in place of `unary`.
         """
         optional = {"unary": unary, "edge_weights": edge_weights, "shift_weights": shift_weights}
         optional |= {
@@ -130,18 +133,24 @@ class ATGMLayer(nn.Module):
             "x_features": x_features,
             "y_features": y_features,
         }
-        learned = [getattr(self, name) for name in LEARNABLE]
-        network = None if self.network is None else flattened(self.network)
-        has_edges = x_edges is not None or y_edges is not None
-        if has_edges and self._options.method == "paper":
-            raise ValueError("x_edges and y_edges need another method: the paper's reads only coordinates")
-        if has_edges and self._options.motion != "smooth":
-            raise ValueError("x_edges and y_edges need motion='smooth': the steps that read them bend x freely")
-        if has_edges or self._options.method == "frank_wolfe":
-            return run_steps(self._options, learned, network, x, y, x_edges=x_edges, y_edges=y_edges, **optional)
+        options = self._options
+        keep = self._kept_pairs(next((given for given in (scores, unary, x_features) if given is not None), None))
+        state = LayerState([getattr(self, name) for name in LEARNABLE], self.network, keep)
+        if x_edges is not None or y_edges is not None:
+            options.check_steps("x_edges and y_edges")
+        if scores is not None:
+            options.check_steps("scores")
+        if takes_only_steps(options, scores is not None, y_edges if x_edges is None else x_edges):
+            return run_steps(options, state, x, y, scores=scores, x_edges=x_edges, y_edges=y_edges, **optional)
         if torch.compiler.is_compiling() and has_fixed_form(x, y, optional):
-            return match_in_graph(self._options, learned, network, x, y, **optional)
-        return run_eagerly(run_match, self._options, self._effort, learned, network, x, y, **optional)
+            return match_in_graph(options, state, x, y, **optional)
+        return run_eagerly(run_match, options, state, x, y, **optional)
+
+    def _kept_pairs(self, learned: Any) -> Tensor | None:
+        """Dropout of geometry: which pairs keep it. `learned` is the caller's scores, unary or features."""
+        if not self.training or self.network is None or not isinstance(learned, Tensor):
+            return None
+        return torch.rand(learned.shape[:-2], device=learned.device) >= _GEOMETRY_DROPOUT
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options).items())

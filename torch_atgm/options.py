@@ -2,19 +2,32 @@
 
 import math
 import numbers
+import sys
+import warnings
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, get_args
 
 from torch import Tensor
 
 from torch_atgm.assignment.solve import Backend
-from torch_atgm.search.problem import Scales
 
 Method = Literal["multistart", "frank_wolfe", "paper"]
 Motion = Literal["smooth", "rigid", "similarity", "affine", "projective"]
 
 # The settings that may be tensors, and so learned.
 LEARNABLE = ("unary_scale", "edge_scale", "shift_scale", "prior_scale", "temperature")
+# The rates that the caller's numbers are stated in: nats for each unit of `unary` at `unary_scale=1`, the shares of F
+# and G beside the prior's 1 in the search, and the `unmatched_cost` at which a match must be as likely as not.
+UNARY_NATS, EDGE_SHARE, SHIFT_SHARE, NEUTRAL_COST = 4.0, 0.15, 0.25, 3.0
+
+
+class Scales(NamedTuple):
+    """The caller's factors on the terms of the objective; 1 is each method's own balance."""
+
+    unary: Tensor | float = 1.0
+    edge: Tensor | float = 1.0
+    shift: Tensor | float = 1.0
+    prior: Tensor | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,7 @@ class Options:
     learn_weights: bool = False
     motion: Motion = "smooth"
     max_shift: float | None = None
+    feature_dim: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, Method)
@@ -53,25 +67,40 @@ class Options:
                 raise ValueError(f"{name} must be True or False; got {getattr(self, name)!r}")
         if not isinstance(self.outlier_rounds, numbers.Integral) or self.outlier_rounds < 0:
             raise ValueError(f"outlier_rounds must be a whole number, 0 or more; got {self.outlier_rounds!r}")
+        if self.feature_dim is not None and not (
+            isinstance(self.feature_dim, numbers.Integral) and self.feature_dim > 0
+        ):
+            raise ValueError(f"feature_dim must be None, or a whole number above 0; got {self.feature_dim!r}")
+        if self.feature_dim is not None:
+            self.check_steps("feature_dim")
         if self.method == "paper" and self.partial:
-            raise ValueError(
-                "partial=True needs method='multistart': the paper's method matches all of the smaller set"
-            )
+            raise ValueError("partial=True needs another method: the paper's matches all of the smaller set")
         if self.method == "paper" and self.mirror:
-            raise ValueError("mirror=True needs method='multistart': the paper's method keeps x as it stands")
+            raise ValueError("mirror=True needs another method: the paper's keeps x as it stands")
         if self.method == "paper" and self.learn_weights:
             raise ValueError("learn_weights=True needs another method: the paper's has no network for S")
         if self.method != "paper" and self.outlier_rounds:
             raise ValueError("outlier_rounds needs method='paper': the default method deals with outliers by itself")
 
+    def check_steps(self, cause: str) -> None:
+        """For an argument or an option that only the steps can take."""
+        if self.method == "paper":
+            raise ValueError(f"{cause} would need another method: the paper's reads only coordinates and a unary")
+        if self.motion != "smooth":
+            raise ValueError(f"{cause} would need motion='smooth': the steps bend x freely")
 
-class Settings(NamedTuple):
-    """The settings that may be tensors, as they are for one call. `network` is None for the shipped weights."""
 
-    scales: Scales
-    temperature: Tensor | float
-    fit_unary: bool
-    network: Tensor | None
+def takes_only_steps(options: Options, has_scores: bool, edges: Any) -> bool:
+    return options.method == "frank_wolfe" or options.feature_dim is not None or has_scores or edges is not None
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's own line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch_atgm", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:

@@ -93,32 +93,32 @@ def real_first(mask: Tensor) -> Tensor:
     return (~mask).argsort(dim=1, stable=True)
 
 
-def to_indices(matrix: Tensor) -> Tensor:
-    """(..., m, n) of 0 and 1 -> (..., m) partners or -1."""
-    if matrix.shape[-1] == 0:
-        return torch.full(matrix.shape[:-1], -1, device=matrix.device)
-    chosen, indices = matrix.detach().max(-1)
-    return indices.masked_fill(chosen == 0, -1)
-
-
 def is_exporting() -> bool:
     return torch.__version__ >= "2.7" and torch.compiler.is_exporting()  # torch 2.6 cannot say
+
+
+def is_faked() -> bool:
+    """Whether new tensors are fake ones, which have a shape and no values."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
 def readable(tensor: Tensor) -> bool:
     """Whether Python can look at its values for nothing."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    return tensor.is_cpu and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is None
+    return tensor.is_cpu and not is_faked()
 
 
 def largest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """As `topk` on (B, m, n) `values`, for at most `count`.
+    """As `topk` on (B, m, n) `values`, for at most `count`. An export always gives `count`, with -inf beyond n.
 
     Long rows are cut into groups first. The largest entries lie in the groups with the largest maxima.
     """
     n = values.shape[2]
-    if n < _GROUPED_FROM:
+    if is_exporting():
+        found, places = torch.nn.functional.pad(values, (0, count), value=-torch.inf).topk(count)
+        return found, places.where(places < n, 0)
+    if n < max(_GROUPED_FROM, 4 * _GROUP * count):
         return values.topk(min(count, n))
     groups = n // _GROUP
     leaders = (
@@ -129,6 +129,16 @@ def largest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     members = torch.cat([members, rest], 2)
     found, places = values.gather(2, members).topk(count)
     return found, members.gather(2, places)
+
+
+def tied_zero(values: Sequence[Any], like: Tensor, dtype: torch.dtype) -> Tensor:
+    """An exact 0 beside `like`. A backward pass through it gives a gradient to every tensor among the `values`."""
+    tracked = [
+        value for value in values if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
+    ]
+    if not tracked or is_exporting():
+        return like.new_zeros((), dtype=dtype)
+    return torch.cat([value.flatten()[:0].to(like.device, dtype) for value in tracked]).sum()
 
 
 def anywhere(flags: Tensor, dim: int) -> Tensor:

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_atgm.files.atomic import replacing
-from torch_atgm.geometry.cloud import blocks
-from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.moving_fit import MovingMap
+from torch_atgm.geometry.rbf import rbf_shifts
 
 _KEY, _FORMAT_VERSION = "torch_atgm_transform", 2
 # Format 1 lacks these parts. A transform without them is saved as that, so that earlier releases open it too.
@@ -23,7 +22,7 @@ _NEWTON_STEPS, _TOLERANCE, _PROBE = 30, 1e-8, 1e-5
 
 def capped(points: Tensor, moved: Tensor, most: Tensor | float) -> Tensor:
     """`moved`, with each shift from the `points` cut to a length of at `most` this."""
-    lengths = (moved - points).square().sum(-1, keepdim=True).clamp_min(1e-300).sqrt()
+    lengths = (moved - points).square().sum(-1, keepdim=True).clamp_min(torch.finfo(moved.dtype).tiny).sqrt()
     return points + (moved - points) * ((1 - 1e-12) * most / lengths).clamp_max(1)
 
 
@@ -63,13 +62,7 @@ class PairMap:
             return moved / (1 + points @ parts["tilt"])[:, None]
         if "landmarks" not in parts:
             return moved
-        factors = -0.5 / parts["widths"][:, None, None] ** 2
-        runs = (points[run] for run in blocks(max(1, len(points)), len(parts["landmarks"])))
-        bumps = [
-            ((factors * squared_distances(run, parts["landmarks"])).exp() @ parts["coefficients"]).sum(0)
-            for run in runs
-        ]
-        return moved + torch.cat(bumps)
+        return moved + rbf_shifts(points, parts["landmarks"], parts["widths"], parts["coefficients"])
 
     def forward(self, points: Tensor) -> Tensor:
         parts = self.parts

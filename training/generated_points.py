@@ -20,6 +20,8 @@ class Setting(NamedTuple):
     limit: float
     mirror: bool
     described: bool
+    # Whether y has rigid parts that move apart, which the caller's own weights may tell of.
+    weighted: bool = False
 
 
 class Example(NamedTuple):
@@ -27,6 +29,8 @@ class Example(NamedTuple):
     y: np.ndarray
     unary: np.ndarray | None
     truth: np.ndarray
+    edge_weights: np.ndarray | None = None
+    shift_weights: np.ndarray | None = None
 
 
 def _between(rng: Generator, low: float, high: float) -> float:
@@ -181,6 +185,8 @@ def _counts(rng: Generator, setting: Setting, named: bool) -> tuple[int, int, in
     larger = max(2, round(setting.size * rng.uniform(0.75, 1)))
     least = 0.4 if setting.described else 0.55
     smaller = larger if rng.random() < 0.45 else max(2, round(larger * rng.uniform(least, 1)))
+    if setting.described and not named and rng.random() < 0.08:  # a few points sought among many
+        smaller = max(2, round(larger * _between(rng, 0.01, 0.4)))
     share = 1.0
     if setting.partial and named:
         share = rng.uniform(0.65, 1)
@@ -190,9 +196,28 @@ def _counts(rng: Generator, setting: Setting, named: bool) -> tuple[int, int, in
         # Sets of one size are often the same points.
         share = 1.0 if smaller == larger and rng.random() < 0.3 else share
     elif setting.partial:
-        share = rng.choice([0, rng.uniform(0.65, 1)], p=[0.03, 0.97])
+        share = rng.choice([0, 1, rng.uniform(0.65, 1)], p=[0.03, 0.25, 0.72])
     m, n = (smaller, larger) if rng.random() < 0.65 else (larger, smaller)
     return m, n, round(share * smaller)
+
+
+def _in_parts(rng: Generator, points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rigid parts, side by side or interleaved, that shift and turn on their own; and each point's part."""
+    (count, dim), groups = points.shape, rng.integers(2, 3 + min(4, size // 6))
+    centres = points[rng.integers(count, size=groups)]
+    parts = (cdist(points, centres) + rng.choice([0.1, 1, 10]) * rng.random((count, groups))).argmin(1)
+    turn, shift = rng.choice([0, rng.uniform(0, 0.4)]), rng.uniform(0, 0.7) * min(1, (16 / size) ** 0.5)
+    turns = np.stack([_turn(rng, dim, rng.normal(0, turn)) for _ in centres])
+    moved = (centres + rng.normal(0, shift, centres.shape))[parts]
+    moved += np.einsum("ka,kab->kb", points - centres[parts], turns[parts])
+    return moved + _between(rng, 0.02, 0.3) * size ** (-1 / dim) * rng.standard_normal(points.shape), parts
+
+
+def _callers_weights(rng: Generator, points: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """As a caller's S is at any stage of its training: from nearness alone to knowing the parts."""
+    logs = rng.choice([0, rng.uniform(0, 4), rng.uniform(4, 12)], p=[0.15, 0.45, 0.4]) * (parts[:, None] == parts)
+    logs -= rng.choice([0, rng.uniform(0, 4)]) * np.log(cdist(points, points) + 0.1)
+    return np.asarray(np.exp(logs + rng.uniform(0, 1) * rng.standard_normal(logs.shape)))
 
 
 def example(rng: Generator, setting: Setting) -> Example:
@@ -207,7 +232,12 @@ def example(rng: Generator, setting: Setting) -> Example:
     # A body seen from its two sides shows other parts at the same places.
     sided = int(rng.binomial(min(m, n) - shared, 0.7)) if learned else 0
     points[:sided] = points[len(points) - sided :] + 0.15 * rng.standard_normal((sided, setting.dim))
-    y = _moved(rng, points, setting, loose)[columns]
+    moved, parts = _moved(rng, points, setting, loose), np.zeros(len(points))
+    if setting.weighted and rng.random() < 0.75:
+        moved, parts = _in_parts(rng, points, setting.size)
+    elif rng.random() < ((0.3 if setting.size > 64 else 0.06) if m == n == shared else 0.02):  # a copy, or nearly
+        moved = points + _between(rng, 1e-3, 0.3) * setting.size ** (-1 / setting.dim) * rng.normal(size=points.shape)
+    y = moved[columns]
     if rng.random() < 0.2:
         y[shared:] = rng.uniform(y.min(0), y.max(0), (n - shared, setting.dim))
     unary = None
@@ -215,4 +245,5 @@ def example(rng: Generator, setting: Setting) -> Example:
         unary = _learned_costs(rng, points, rows, columns, sided)
     elif setting.described:
         unary = _costs(rng, points, rows, columns, setting.size)
-    return Example(points[rows], y, unary, np.maximum(rows - (m - shared), -1))
+    weights = [_callers_weights(rng, points[rows], parts[rows]) for _ in range(2 * setting.weighted)]
+    return Example(points[rows], y, unary, np.maximum(rows - (m - shared), -1), *weights)

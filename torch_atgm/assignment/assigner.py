@@ -6,9 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_atgm.assignment import device
-from torch_atgm.assignment.solve import Backend, solve
-from torch_atgm.tensors import take_matched
+from torch_atgm.assignment.solve import Backend, solve, solve_partial
 
 
 @dataclass(frozen=True)
@@ -30,13 +28,8 @@ class Assigner:
 
     def partial(self, cost: Tensor) -> Tensor:
         """Staying unmatched is free, so only negative costs are taken."""
-        gain = cost.detach().clamp_max(0)
-        if self.forbidden is not None:
-            gain = gain.masked_fill(self.forbidden[:, None], 0)
-        if self.backend == "auto" and gain.numel() and device.has_kernel(gain.device):
-            return device.best_gains(gain, self.rows, self.columns)
-        indices = solve(gain, self.rows, self.columns, self.backend)
-        return indices.masked_fill(take_matched(gain, indices) == 0, -1)
+        barred = cost if self.forbidden is None else cost.masked_fill(self.forbidden[:, None], 0)
+        return solve_partial(barred, self.rows, self.columns, self.backend)
 
     def select(self, pairs: Tensor) -> Self:
         forbidden = None if self.forbidden is None else self.forbidden[pairs]

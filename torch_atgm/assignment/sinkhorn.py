@@ -1,10 +1,11 @@
 """Soft assignment."""
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 
 Shape = Literal["wide", "square", "tall", "partial"]
 
@@ -12,6 +13,37 @@ Shape = Literal["wide", "square", "tall", "partial"]
 IMPOSSIBLE = -1e4
 # The least exponent bounds the scalings, whose products the precision must hold.
 _FLOORS = {torch.float64: -80.0, torch.float32: -18.0}
+# The least probability that float32 can tell from rounding in a sum of 1. No match is surer than 1 minus this.
+_LEAST = 1e-6
+# The share of its dustbin that a column keeps when its matches already fill it.
+_KEPT_DUSTBIN = 1e-4
+
+
+class SoftAssignment(NamedTuple):
+    """Log-probabilities: (B, m, n) of each match, and (B, m) and (B, n) of having no partner."""
+
+    log_probs: Tensor
+    x_unmatched: Tensor
+    y_unmatched: Tensor
+
+
+def proper(log_probs: Tensor, allowed: Tensor, partial: bool, log_dustbin: Tensor | None = None) -> SoftAssignment:
+    """From (B, m, n) `log_probs` whose rows sum to at most 1. Every value is finite, and so is a loss on 1 - p.
+
+    A few rounds of Sinkhorn's algorithm can leave a column's sum above 1. With `partial` it is scaled down, and the
+    rows' dustbins take the difference. The columns' own (B, n) `log_dustbin` keeps a gradient alive there.
+    """
+    log_probs = hardtanh(log_probs, IMPOSSIBLE, -_LEAST).where(allowed, IMPOSSIBLE)
+    p = log_probs.exp()
+    sums = p.sum(1)
+    if not partial:
+        return SoftAssignment(log_probs, (1 - p.sum(2)).clamp_min(_LEAST).log(), (1 - sums).clamp_min(_LEAST).log())
+    margin = _LEAST if log_dustbin is None else _LEAST + _KEPT_DUSTBIN * log_dustbin.clamp_max(0).exp()
+    totals = sums.clamp_min(1) + margin
+    rows = (p / totals[:, None]).sum(2)
+    y_unmatched = (((1 - sums).clamp_min(0) + margin) / totals).log()
+    log_probs = torch.sub(log_probs, totals.log()[:, None]).where(allowed, IMPOSSIBLE)
+    return SoftAssignment(log_probs, (1 - rows).clamp_min(_LEAST).log(), y_unmatched)
 
 
 def log_sinkhorn(logits: Tensor, allowed: Tensor, shape: Shape, iterations: int) -> Tensor:

@@ -95,14 +95,21 @@ def _add_match(match: argparse.ArgumentParser) -> None:
 
 
 def _add_graphs(graphs: argparse.ArgumentParser) -> None:
-    graphs.add_argument("source", metavar="A", type=Path, help="rows of two names, and perhaps a weight")
+    graphs.add_argument("source", metavar="A", type=Path, help="an edge list, a matrix, or a graph file")
     graphs.add_argument("target", metavar="B", type=Path)
     graphs.add_argument("-o", "--output", type=Path, help="write the table here")
     graphs.add_argument(
         "--directed",
         action=argparse.BooleanOptionalAction,
-        help="by default, if some edges are listed both ways, but not all alike",
+        help="by default, if a file says so, or if some edges are listed both ways, but not all alike",
     )
+    graphs.add_argument(
+        "--columns",
+        action="append",
+        metavar="SOURCE,TARGET[,WEIGHT]",
+        help="by name or by position from 1; give it twice if A and B differ",
+    )
+    graphs.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', where a file leaves it open")
     graphs.add_argument("--partial", action="store_true", help="nodes on both sides may stay unmatched")
     graphs.add_argument(
         "--known", action="append", metavar="A=B[,A=B...]", help="certain pairs, their file, or 'shared'"
@@ -152,7 +159,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     header = "Prints CSV with the header source,target,confidence. Rows count from 0, and -1 is no partner."
     _add_match(match := command("match", "match two point files, or a list of pairs", header))
 
-    _add_graphs(command("graphs", "match two edge lists", "Prints CSV with the header source_id,target_id,confidence."))
+    _add_graphs(command("graphs", "match two graphs", "Prints CSV with the header source_id,target_id,confidence."))
 
     apply = command("apply", "carry a file's points through a saved transform")
     apply.add_argument("transform", type=Path, help="from 'atgm match --save-transform'")

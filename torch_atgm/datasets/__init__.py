@@ -11,6 +11,7 @@ from torch_atgm.datasets.pair import Keypoints, Pair
 from torch_atgm.datasets.pascal_voc import read_pascal_voc
 from torch_atgm.datasets.spair import read_spair
 from torch_atgm.datasets.synthetic import gaussian_pair, moving_parts_pair, warped_pair
+from torch_atgm.datasets.vertebrae import read_vertebrae
 from torch_atgm.datasets.willow import download_willow, read_willow
 from torch_atgm.datasets.worms import read_worm_heads, read_worms
 
@@ -29,6 +30,7 @@ __all__ = [
     "read_house",
     "read_pascal_voc",
     "read_spair",
+    "read_vertebrae",
     "read_willow",
     "read_worm_heads",
     "read_worms",

@@ -33,6 +33,10 @@ def _axis_of(name: tuple[str, ...]) -> str | None:
     return found[1] if (found := _SPELLED_AXIS.fullmatch(" ".join(name))) else None
 
 
+def _bare_axis(bare: tuple[str, ...], whole: tuple[str, ...]) -> str | None:
+    return None if _NOT_POSITIONS & set(whole) else _axis_of(bare)
+
+
 def _napari_axes(names: Sequence[str]) -> list[int]:
     """napari numbers its axes as an array's, so the last is x."""
     found = {
@@ -51,6 +55,8 @@ def anatomical_frame(names: Sequence[str]) -> str | None:
 def axis_columns(names: Sequence[str]) -> list[list[int]]:
     """Each way to read `names` as x, y and perhaps z: plain ones if present, else families like "pos_x", "pos_y"."""
     split = [words(name) for name in names]
+    # A unit in brackets may be any word, as in "Z (slice)".
+    bare = [words(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", name)) for name in names]
     families = []
     for first, name in enumerate(split):
         if "x" in name:
@@ -61,7 +67,7 @@ def axis_columns(names: Sequence[str]) -> list[list[int]]:
                 )
     # One axis may be spelled otherwise, as in x, y, z_um.
     spare = [k for k in range(len(names)) if not any(k in family for family in families)]
-    loose = {axis: [k for k in spare if _axis_of(split[k]) == axis] for axis in "xyz"}
+    loose = {axis: [k for k in spare if axis in (_axis_of(split[k]), _bare_axis(bare[k], split[k]))] for axis in "xyz"}
     if not families and len(loose["x"]) == len(loose["y"]) == 1:
         families = [loose["x"] + loose["y"]]
     families = [

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]")
 _SAMPLE, _HEAD = 200, 1000
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
     commented: bool
@@ -28,7 +28,18 @@ class _Row(NamedTuple):
         return sum(map(is_number, self.cells))
 
 
-def _split(lines: Sequence[str], delimiter: str) -> list[_Row]:
+class Layout(NamedTuple):
+    """What differs between tables of points and of edges: how their delimiter and their header are told.
+
+    A long table may be read `in_bulk` if its first rows show the header as well as all of them would.
+    """
+
+    delimiter: Callable[[Sequence[str]], str]
+    header_and_body: Callable[[list[Row], Sequence[str] | None], tuple[list[str] | None, list[Row]]]
+    in_bulk: bool = True
+
+
+def split_rows(lines: Sequence[str], delimiter: str) -> list[Row]:
     """The rows that are not empty. A quoted cell may span lines, but a comment never does."""
     remaining, rows, number = iter(lines), [], 0
     for line in remaining:
@@ -43,7 +54,7 @@ def _split(lines: Sequence[str], delimiter: str) -> list[_Row]:
         cells = [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
         if any(cells):
             damaged = _SPREADSHEET_ERROR.match(next(filter(None, cells), ""))
-            rows.append(_Row(first, cells, bool(_COMMENT.match(text)) and not damaged))
+            rows.append(Row(first, cells, bool(_COMMENT.match(text)) and not damaged))
     return rows
 
 
@@ -57,7 +68,7 @@ def _delimiter(lines: Sequence[str]) -> str:
     sample = sample[:: 1 + len(sample) // _SAMPLE]
 
     def merit(delimiter: str) -> tuple[int, bool, float, int]:
-        rows = _split(sample, delimiter)
+        rows = split_rows(sample, delimiter)
         numbers = [row.numbers for row in rows]
         share = sum(numbers) / max(1, sum(len(row.cells) for row in rows))
         good = sum(count >= 2 or bool(axis_columns(row.cells)) for count, row in zip(numbers, rows, strict=True))
@@ -66,7 +77,7 @@ def _delimiter(lines: Sequence[str]) -> str:
     return max(",\t;| ", key=merit)
 
 
-def _uncommented(row: _Row) -> list[str]:
+def uncommented(row: Row) -> list[str]:
     first = _COMMENT.sub("", row.cells[0], count=1).strip()
     return [first, *row.cells[1:]] if first else row.cells[1:]
 
@@ -75,20 +86,23 @@ def _filled(cells: list[str]) -> int:
     return max(k for k, cell in enumerate(cells) if cell) + 1
 
 
-def parse_delimited(text: str, columns: Sequence[str] | None, delimiter: str | None = None) -> Table:
-    lines = text.split("\n")
+def parse_delimited(
+    text: str, columns: Sequence[str] | None, delimiter: str | None = None, layout: Layout | None = None
+) -> Table:
+    """The `layout` is by default that of points."""
+    lines, layout = text.split("\n"), layout or Layout(_delimiter, _header_and_body)
     if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):  # Excel's hint
         lines[0] = ""
-    delimiter = delimiter or (declared[1] if declared else _delimiter(lines[: 2 * _HEAD]))
-    if len(lines) > 2 * _HEAD and (table := _in_bulk(lines, columns, delimiter)) is not None:
+    delimiter = delimiter or (declared[1] if declared else layout.delimiter(lines[: 2 * _HEAD]))
+    if layout.in_bulk and len(lines) > 2 * _HEAD and (table := _in_bulk(lines, columns, delimiter, layout)) is not None:
         return table
-    return _with_care(lines, columns, delimiter)
+    return _with_care(lines, columns, delimiter, layout)
 
 
-def _in_bulk(lines: list[str], columns: Sequence[str] | None, delimiter: str) -> Table | None:
+def _in_bulk(lines: list[str], columns: Sequence[str] | None, delimiter: str, layout: Layout) -> Table | None:
     """A long table whose further rows are all like its first ones, or else None."""
     try:
-        head = _with_care(lines[:_HEAD], columns, delimiter)
+        head = _with_care(lines[:_HEAD], columns, delimiter, layout)
     except ValueError:
         if any('"' in line for line in lines[:_HEAD]):  # the head may end inside a quoted cell
             return None
@@ -124,9 +138,9 @@ def _odd_row(line: int, cells: int, width: int, count: int) -> ValueError:
     return ValueError(f"line {line}: has {cells} cells where {width} are expected; {cure}")
 
 
-def _with_care(lines: Sequence[str], columns: Sequence[str] | None, delimiter: str) -> Table:
-    rows = _split(lines, delimiter)
-    names, body = _header_and_body(rows, columns)
+def _with_care(lines: Sequence[str], columns: Sequence[str] | None, delimiter: str, layout: Layout) -> Table:
+    rows = split_rows(lines, delimiter)
+    names, body = layout.header_and_body(rows, columns)
     body = _without_comments(body, names)
     if not body:
         return Table(names, [])
@@ -151,14 +165,14 @@ def _with_units_attached(names: list[str]) -> list[str]:
     return [name for name in names if not _UNIT.fullmatch(name)]
 
 
-def _has_row_names(body: list[_Row], width: int, delimiter: str) -> bool:
+def _has_row_names(body: list[Row], width: int, delimiter: str) -> bool:
     first = [row.cells[0] for row in body]
     counted = first in ([str(k) for k in range(len(body))], [str(k + 1) for k in range(len(body))])
     full = all(len(row.cells) == width and row.cells[-1] for row in body)
     return full and (counted or not any(map(is_number, first))) and (len(body) > 1 or delimiter != ",")
 
 
-def _header_and_body(rows: list[_Row], columns: Sequence[str] | None) -> tuple[list[str] | None, list[_Row]]:
+def _header_and_body(rows: list[Row], columns: Sequence[str] | None) -> tuple[list[str] | None, list[Row]]:
     start = next((k for k, row in enumerate(rows) if row.numbers >= 2 and not row.commented), len(rows))
     widths = Counter(len(row.cells) for row in rows[start : start + _HEAD] if row.numbers >= 2 and not row.commented)
     width = widths.most_common(1)[0][0] if widths else None
@@ -168,7 +182,7 @@ def _header_and_body(rows: list[_Row], columns: Sequence[str] | None) -> tuple[l
     data = next((k for k in range(start, len(rows)) if len(rows[k].cells) == width and rows[k].numbers >= 2), len(rows))
     names: list[str] | None
     for k in reversed(range(data)):
-        names = _uncommented(rows[k]) if rows[k].commented else rows[k].cells
+        names = uncommented(rows[k]) if rows[k].commented else rows[k].cells
         if rows[k].commented and len(rows[k].cells) == width == len(names) + 1:
             names = ["", *names]  # the "#" heads a column of row numbers
         fits = not rows[k].commented or width in (None, len(names), len(_with_units_attached(names)))
@@ -199,7 +213,7 @@ def _header_and_body(rows: list[_Row], columns: Sequence[str] | None) -> tuple[l
     return names, body
 
 
-def _numbered_header(body: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
+def _numbered_header(body: list[Row]) -> tuple[list[str] | None, list[Row]]:
     """pandas heads unnamed columns 0, 1, ...; without its index column that looks like a point. So does a count."""
     cells = body[0].cells
     counts = all(map(str.isdecimal, cells)) and not any(all(map(str.isdecimal, row.cells)) for row in body[1:])
@@ -216,10 +230,10 @@ def _numbered_header(body: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
     return None, body
 
 
-def _without_comments(body: list[_Row], names: list[str] | None) -> list[_Row]:
+def _without_comments(body: list[Row], names: list[str] | None) -> list[Row]:
     """Drop comments, but never a row whose id merely begins like one, as "#12" does."""
 
-    def may_be_data(row: _Row) -> bool:
+    def may_be_data(row: Row) -> bool:
         glued = _COMMENT.fullmatch(row.cells[0]) is None and re.match(r"(#|%|//)\s", row.cells[0]) is None
         return glued and row.numbers >= 2 and names is not None and len(row.cells) == len(names)
 

@@ -11,7 +11,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from torch_atgm.files import clouds, containers, landmarks, poses, slicer
+from torch_atgm.files import annotations, clouds, containers, landmarks, poses, slicer
 from torch_atgm.files.decoding import decode
 from torch_atgm.files.delimited import parse_delimited
 from torch_atgm.files.foreign import refuse_foreign
@@ -37,6 +37,7 @@ SUFFIXES = (
     ".xlsx",
     ".off",
     ".geojson",
+    ".swc",
 )
 _PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 ALL = "all"
@@ -50,6 +51,7 @@ _TEXT_FORMATS: tuple[tuple[Callable[[str], bool], Callable[[str, Request], list[
     (landmarks.is_tps, landmarks.parse_tps),
     (landmarks.is_ibug, landmarks.parse_ibug),
     (landmarks.is_sextractor, landmarks.parse_sextractor),
+    (annotations.is_cvat, annotations.parse_cvat),
     (landmarks.is_bigwarp, landmarks.parse_bigwarp),
 )
 
@@ -182,6 +184,10 @@ def _read_text(text: str, suffix: str, request: Request) -> list[PointFile]:
         return (clouds.parse_ply if clouds.is_ply(head) else clouds.parse_pcd)(
             text.encode("latin1", "replace"), request
         )
+    if suffix == ".swc":
+        return annotations.parse_swc(text, request)
+    if suffix == ".txt" and not request.columns:
+        annotations.refuse_yolo(text)
     if suffix == ".obj":
         return clouds.parse_obj(text, request)
     if suffix in (".ply", ".pcd", ".tps", ".off"):
@@ -204,7 +210,13 @@ def _read_json(text: str, request: Request) -> list[PointFile]:
                 return parse(content, request)
             except (KeyError, TypeError, AttributeError) as error:
                 raise ValueError(f"has {key} that are not as {tool} writes them ({error!r})") from None
-    return extract_structured(geojson_records(content) or content, request)
+    if annotations.is_coco(content):
+        return annotations.parse_coco(content, request)
+    if annotations.is_label_studio(content):
+        return annotations.parse_label_studio(content, request)
+    if (records := geojson_records(content)) is not None:  # a feature may have no place, which RFC 7946 allows
+        return extract_structured(records, request._replace(skip_empty=True))
+    return extract_structured(content, request)
 
 
 def _read_workbook(data: bytes, request: Request, wanted: str | None) -> list[PointFile]:

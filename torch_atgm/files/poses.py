@@ -6,10 +6,13 @@ from dataclasses import replace
 from pathlib import PureWindowsPath
 
 from torch_atgm.files.decoding import numbered_rows
+from torch_atgm.files.numerals import parse_number
 from torch_atgm.files.point_file import PointFile, Request, distinct_names
 from torch_atgm.files.table import Table, extract_sets
 
 _HEADS = ("scorer", "individuals", "bodyparts", "coords")
+# DeepLabCut's own default for the likelihood below which a part counts as not seen.
+_LEAST_LIKELIHOOD = 0.6
 # For each individual and each of its body parts, the columns of the axes.
 _Layout = dict[str, dict[str, dict[str, int]]]
 
@@ -37,7 +40,7 @@ def parse_deeplabcut(text: str, request: Request) -> list[PointFile]:
     if "coords" not in heads or "bodyparts" not in heads:
         raise ValueError("lacks the rows 'bodyparts' and 'coords' of DeepLabCut's header")
     for k, axis in enumerate(heads["coords"]):
-        if axis in ("x", "y", "z"):
+        if axis in ("x", "y", "z", "likelihood"):
             individual = heads["individuals"][k] if "individuals" in heads else ""
             layout.setdefault(individual, {}).setdefault(heads["bodyparts"][k], {})[axis] = k
     # A picture's path may fill one cell or three.
@@ -54,6 +57,11 @@ def parse_sleap(text: str, request: Request) -> list[PointFile]:
     return _poses(rows, {"": parts}, lambda row: f"{row[1]}/{row[0]}".rstrip("/"), request)
 
 
+def _is_seen(row: list[str], columns: dict[str, int]) -> bool:
+    likelihood = parse_number(row[columns["likelihood"]].replace(",", "."), ".") if "likelihood" in columns else None
+    return likelihood is None or likelihood >= _LEAST_LIKELIHOOD
+
+
 def _poses(
     rows: list[tuple[int, list[str]]], layout: _Layout, name_of: Callable[[list[str]], str], request: Request
 ) -> list[PointFile]:
@@ -64,7 +72,10 @@ def _poses(
     for line, row in rows:
         for individual, parts in layout.items():
             axes = "xyz" if all("z" in columns for columns in parts.values()) else "xy"
-            cells = [[part, *(row[at[axis]] if axis in at else "" for axis in axes)] for part, at in parts.items()]
+            cells = [
+                [part, *(row[at[axis]] if axis in at and _is_seen(row, at) else "" for axis in axes)]
+                for part, at in parts.items()
+            ]
             table = Table(["label", *axes], cells, f"line {line}".format)
             (found,) = extract_sets(table, request._replace(skip_empty=True))
             name = f"{name_of(row)}/{individual}".rstrip("/")

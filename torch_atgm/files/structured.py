@@ -109,6 +109,9 @@ def geojson_records(content: Any) -> list[dict[str, Any]] | None:
     for number, feature in enumerate(features):
         try:
             geometry, properties = feature.get("geometry", feature) or {}, feature.get("properties") or {}
+            if not geometry:
+                records.append({"x": None, "y": None})
+                continue
             if geometry.get("type") not in kinds[1:]:
                 raise ValueError(f"feature {number}: is a {geometry.get('type')}, and not a point; export centroids")
             places = [geometry["coordinates"]] if geometry["type"] == "Point" else geometry["coordinates"]

@@ -50,7 +50,7 @@ def _by_content(table: Table, candidates: list[int]) -> list[int]:
     return numeric
 
 
-def _coordinates(table: Table, axes: list[int], request: Request) -> NDArray[np.float64]:
+def numbers_of(table: Table, axes: list[int], request: Request) -> NDArray[np.float64]:
     """(n, d), with NaN for an empty cell if those may be skipped."""
     columns = [table.column(k) for k in axes]
     if (plain := plain_numbers(columns, request.decimal, table.comma_is_usual)) is not None:
@@ -135,7 +135,7 @@ def extract_sets(table: Table, request: Request) -> list[PointFile]:
         axes = _by_content(table, [k for k in range(width) if k not in unnamed + ids])
     else:
         axes = axes_by_name(names)
-    points = _coordinates(_placed_only(table, axes), axes, request)
+    points = numbers_of(_placed_only(table, axes), axes, request)
     if names and not request.columns:
         _check_not_time(names, axes, points)
 

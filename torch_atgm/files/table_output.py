@@ -57,10 +57,13 @@ def _cloud(axes: Columns, suffix: str) -> bytes:
 
 def _workbook(rows: Iterable[Iterable[object]]) -> bytes:
     from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     book, data = Workbook(), io.BytesIO()
     for number, row in enumerate(rows, 1):
         for column, value in enumerate(row, 1):
+            if isinstance(value, str):  # XML cannot hold control characters, so workbooks spell them as _x0007_
+                value = ILLEGAL_CHARACTERS_RE.sub(lambda found: f"_x{ord(found[0]):04X}_", value)
             cell = book.active.cell(number, column, value)
             cell.data_type = "s" if isinstance(value, str) else cell.data_type  # never a formula
     book.save(data)

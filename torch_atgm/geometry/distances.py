@@ -36,11 +36,3 @@ def farthest_points(x: Tensor, mask: Tensor, count: int) -> Tensor:
         chosen.append(gap.argmax(1, keepdim=True))
         gap = torch.minimum(gap, (x - take_rows(x, chosen[-1])).square().sum(-1))
     return torch.cat(chosen, 1)
-
-
-def within_reach(x: Tensor, y: Tensor, reach: float) -> Tensor:
-    """(B, m, n): which points are no farther apart. Differences come first, so a far origin loses no digits."""
-    dtype = torch.promote_types(torch.result_type(x, y), torch.float32)
-    x, y = x.detach().to(dtype), y.detach().to(dtype)
-    gaps = [(x[:, :, None, axis] - y[:, None, :, axis]).square() for axis in range(x.shape[2])]
-    return sum(gaps[1:], gaps[0]) <= reach**2

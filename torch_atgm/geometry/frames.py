@@ -29,11 +29,15 @@ def normalise_about(first: Tensor, points: Tensor, real: Tensor, count: Tensor) 
     """The same, given (B, 1, d) one of the (B, n, 1) `real` points, and their (B, 1, 1) `count`."""
     # Subtracting a real point is exact, so equal points stay equal and far origins lose no digits.
     points = torch.where(real, points - first, 0)
+    # Squares of very large or very small coordinates would leave the range of float32.
+    extent = points.detach().abs().amax((1, 2), keepdim=True) if points.numel() else points.new_ones(())
+    extent = extent.where(extent > 0, 1)
+    points = points / extent
     mean = points.sum(1, keepdim=True) / count
     points = (points - mean) * real
     variance = points.square().sum((1, 2), keepdim=True) / count
     radius = torch.where(variance > 0, variance, 1).sqrt()
-    return Frame(points / radius, first + mean, radius)
+    return Frame(points / radius, first + mean * extent, radius * extent)
 
 
 def canonical_order(points: Tensor, mask: Tensor) -> Tensor:

@@ -3,9 +3,10 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import torch
 
-from torch_atgm.geometry.cloud import Floats, blocks
+from torch_atgm.geometry.cloud import Floats
+from torch_atgm.geometry.rbf import rbf_shifts
 
 
 class Motion(NamedTuple):
@@ -34,12 +35,5 @@ class Bend(NamedTuple):
     coefficients: Floats
 
     def __call__(self, points: Floats) -> Floats:
-        moved = self.motion(points)
-        for block in blocks(len(points), len(self.landmarks)):
-            moved[block] += (bumps(points[block], self.landmarks, self.widths) @ self.coefficients).sum(0)
-        return moved
-
-
-def bumps(points: Floats, landmarks: Floats, widths: Floats) -> Floats:
-    """(w, n, k)."""
-    return np.asarray(np.exp(cdist(points, landmarks, "sqeuclidean") / (-2 * widths[:, None, None] ** 2)))
+        parts = map(torch.from_numpy, (points, self.landmarks, self.widths, self.coefficients))
+        return np.asarray(self.motion(points) + rbf_shifts(*parts).numpy())

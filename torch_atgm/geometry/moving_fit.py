@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_atgm.geometry.cloud import Cloud, Integers, blocks
 from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.geometry.procrustes import procrustes
 
 _TINY = 1e-12
 # A tapered fit's ridge, against the scatter of its neighbourhood. It only settles what a flat or far one leaves open.
@@ -138,5 +139,4 @@ def overall_linear(x: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 def similar_linear(x: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The scaled turn or reflection from centred `x` to centred `z`."""
-    left, _, right = np.linalg.svd(x.T @ z)
-    return np.asarray(left @ right * (((z**2).sum() + _TINY) / ((x**2).sum() + _TINY)) ** 0.5)
+    return np.asarray(procrustes(x.T @ z)[0] * (((z**2).sum() + _TINY) / ((x**2).sum() + _TINY)) ** 0.5)

@@ -3,24 +3,6 @@
 import torch
 from torch import Tensor
 
-# Points are normalised, so a squared distance below this is rounding.
-_COINCIDENT = 1e-9
-
-
-def nearness(points: Tensor) -> Tensor:
-    """(d, B, m) -> (B, m, m): 1 over the squared distance, and 0 between copies of a point."""
-    gaps = [axis[:, :, None] + (-axis)[:, None] for axis in points]
-    squared = gaps[0] * gaps[0]
-    for gap in gaps[1:]:
-        squared = squared.add_(gap * gap)
-    return squared / (squared * squared).add_(_COINCIDENT**2)
-
-
-def exact_product(a: Tensor, b: Tensor) -> Tensor:
-    """(c, B, m) and (c, B, n) -> (B, m, n). TF32 would round away the difference between near points."""
-    a, b = a.permute(1, 2, 0), b.transpose(0, 1)
-    return torch.bmm(a.double(), b.double()).to(a.dtype) if a.is_cuda else torch.bmm(a, b)
-
 
 def squared_norm(vectors: Tensor) -> Tensor:
     return (vectors * vectors).sum(0)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
+from torch_atgm.assignment.solve import solve_allowed
 from torch_atgm.eager import run_eagerly
 from torch_atgm.matching import Matching
 from torch_atgm.tensors import take_matched, to_matrix
@@ -59,10 +59,8 @@ def _reassigned(log_probs: Tensor, handicap: Tensor) -> Tensor:
     shape, allowed = log_probs.shape, log_probs.reshape(-1, *log_probs.shape[-2:]) > IMPOSSIBLE
     alone = (1 - log_probs.exp().sum(-1, keepdim=True)).detach()
     cost = handicap - log_probs + torch.where(alone > 10 * _LEAST_CHANCE, alone, 0).log().clamp_min(2 * IMPOSSIBLE)
-    rows, columns = (torch.full((len(allowed),), size, device=cost.device) for size in shape[-2:])
-    assigner = Assigner(rows, columns, "auto", ~allowed)
     matrix: Tensor = LinearAssignment.apply(
-        cost.reshape(allowed.shape), allowed, lambda c: assigner.partial(c[:, None])[:, 0]
+        cost.reshape(allowed.shape), allowed, lambda costs: solve_allowed(costs, allowed, True, "auto")
     )
     return matrix.view(shape)
 

@@ -19,9 +19,9 @@ from torch_atgm.learning.losses import plain_cross_entropy
 from torch_atgm.learning.naming.namer import LandmarkNamer, unary_of_names
 from torch_atgm.learning.naming.search import likeliest
 from torch_atgm.matching import Matching, unpadded
-from torch_atgm.options import LEARNABLE, check_choice
+from torch_atgm.options import LEARNABLE, UNARY_NATS, check_choice
 from torch_atgm.pipeline.inputs import as_tensor
-from torch_atgm.steps.descriptors import UNARY_NATS
+from torch_atgm.steps.network import upgraded
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 from torch_atgm.tensors import outer_mask, take_matched, without_autocast
 
@@ -129,8 +129,7 @@ class MatchingModel(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "network"):  # pickled before there was one
-            self.network = None
+        self.network = upgraded(getattr(self, "network", None))
 
     @property
     def has_unary(self) -> bool:
@@ -226,7 +225,7 @@ class MatchingModel(nn.Module):
         scales = {name: options.get(name, 1.0) * factor for name, factor in factors if options.get(name) != "auto"}
         options["learn_weights"] = False  # the model holds the network
         layer = ATGMLayer(**options | scales)
-        layer.network = self.network
+        layer.network, layer.training = self.network, self.training
         result: Matching = layer(source.points, target.points, source.mask, target.mask, **inputs)
         return result
 

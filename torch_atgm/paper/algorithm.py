@@ -14,7 +14,7 @@ from torch_atgm.geometry.distances import distances
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.geometry.weights import inverse_lengths, short_delaunay_edges
-from torch_atgm.paper.frank_wolfe import Objective, frank_wolfe
+from torch_atgm.paper.frank_wolfe import Objective, frank_wolfe, with_gradient
 from torch_atgm.paper.outliers import ratio_test
 from torch_atgm.paper.shape_context import shape_context_cost
 from torch_atgm.search.problem import Problem
@@ -38,7 +38,6 @@ class Solution(NamedTuple):
     after_f: Tensor
 
 
-@torch.no_grad()
 def solve_paper(problem: Problem, outlier_rounds: int) -> Solution:
     if problem.shape == "tall":
         return _solve_tall(problem, outlier_rounds)
@@ -71,7 +70,7 @@ def _unit(values: Tensor, mask: Tensor | None = None) -> Tensor:
 
 def _unary(problem: Problem) -> Tensor:
     if problem.unary is None:
-        cost = shape_context_cost(problem.x, problem.y, problem.x_mask, problem.y_mask)
+        cost = shape_context_cost(problem.x.detach(), problem.y.detach(), problem.x_mask, problem.y_mask)
     else:
         cost = problem.unary - problem.unary.masked_fill(~problem.allowed, torch.inf).amin((1, 2), keepdim=True)
     return _unit(cost, problem.allowed) * problem.scales.unary
@@ -92,9 +91,10 @@ def _minimise(
         start = to_matrix(problem.assigner.full(unary[:, None])[:, 0], unary.shape[2], unary.dtype)
     data = [*data, problem.x_mask[:, None].to(unary.dtype)]
     tolerance = _TOLERANCE * problem.assigner.rows.clamp_min(100).double()
-    return frank_wolfe(
+    p = frank_wolfe(
         objective, data, unary[:, None], problem.y, start[:, None], problem.assigner, steps=steps, tolerance=tolerance
     )[:, 0]
+    return with_gradient(p, objective, data, unary, problem.y, problem.assigner, problem.allowed)
 
 
 def _edges(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -136,6 +136,7 @@ def _resized(problem: Problem, share: float) -> Problem:
     return replace(problem, y=y.points * x.radius**share * y.radius ** (1 - share))
 
 
+@torch.no_grad()
 def _inliers(problem: Problem, rounds: int) -> Tensor:
     lengths, weights = _edges(problem)
     stages = (_g, [problem.x, _REMOVAL_G_WEIGHT * weights]), (_f, [lengths, _REMOVAL_F_WEIGHT * weights])

@@ -4,14 +4,17 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
 
 from torch_atgm.assignment.assigner import Assigner
+from torch_atgm.assignment.blackbox import LinearAssignment
+from torch_atgm.gradient import value_and_gradient
 from torch_atgm.tensors import take_matched, take_rows, times, true_positions
 
 Objective = Callable[..., Tensor]
 
 _SHORTEST_PROBE = 1e-4
+# Gradients pass through so many steps of this length. Through all of them, they would be mostly noise.
+_TRACKED_STEPS, _TRACKED_LENGTH = 2, 0.5
 
 
 @torch.no_grad()
@@ -35,11 +38,10 @@ def frank_wolfe(
     that would go uphill is dropped, and the next probe is nearer. With a (B,) `tolerance`, a pair leaves the batch
     once a step gains less than that share of its first value; without one, the loop never waits for the device.
     """
-    data = _recordable(data)
     result = p = start.clone()
     remaining = torch.arange(len(p), device=p.device)
     z, linear_value = times(p, y[:, None]), (p * linear).sum((2, 3))
-    value, gradient = _differentiate(objective, z, data)
+    value, gradient = value_and_gradient(objective, z, *data)
     enough = (value + linear_value).abs() * (0 if tolerance is None else tolerance[:, None]) + 1e-12
     reach, duals = torch.ones_like(value), torch.zeros_like(p[:, :, 0])
 
@@ -54,7 +56,7 @@ def frank_wolfe(
         probe = objective(z + reach[..., None, None] * direction, *data)
         curvature = (probe - value - reach * pull) / reach.square()
         step = (-slope / (2 * curvature.clamp_min(1e-30))).clamp(0, 1)
-        new_value, new_gradient = _differentiate(objective, z + step[..., None, None] * direction, data)
+        new_value, new_gradient = value_and_gradient(objective, z + step[..., None, None] * direction, *data)
         gain = value - new_value - step * linear_slope
         accepted = gain >= 0
         reach = torch.where(accepted, 3 * step, torch.minimum(step, reach) / 2).clamp(_SHORTEST_PROBE, 1)
@@ -78,22 +80,31 @@ def frank_wolfe(
                 result[remaining] = p
             state = remaining, p, z, linear, y, value, linear_value, gradient, enough, reach, duals
             remaining, p, z, linear, y, value, linear_value, gradient, enough, reach, duals = (t[keep] for t in state)
-            data, assigner = _recordable([tensor[keep] for tensor in data]), assigner.select(keep)
+            data, assigner = [tensor[keep] for tensor in data], assigner.select(keep)
     if p is not result:
         result[remaining] = p
     return result
 
 
-def _recordable(data: Sequence[Tensor]) -> list[Tensor]:
-    """Autograd cannot record tensors made in inference mode, but it can record copies made outside it."""
-    with torch.inference_mode(False):
-        return [tensor.clone() if tensor.is_inference() else tensor.detach() for tensor in data]
+def with_gradient(
+    p: Tensor,
+    objective: Objective,
+    data: Sequence[Tensor],
+    linear: Tensor,
+    y: Tensor,
+    assigner: Assigner,
+    allowed: Tensor,
+) -> Tensor:
+    """The (B, m, n) solution `p`, with the gradient of its last steps, whose vertices come from `LinearAssignment`.
 
-
-def _differentiate(objective: Objective, z: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    # Hooks of its own keep this graph from a surrounding checkpoint, which would rerun its function to unpack it.
-    with torch.inference_mode(False), torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda kept: kept):
-        z = z.clone().requires_grad_()
-        value = objective(z, *data)
-        (gradient,) = torch.autograd.grad(value.sum(), z)
-    return value.detach(), gradient
+    At the solution the line search stands still, and a step of length 0 has no gradient. So these steps have a fixed
+    length, and only their gradient is kept: the value stays `p`.
+    """
+    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (*data, linear, y))):
+        return p
+    moved = p
+    for _ in range(_TRACKED_STEPS):
+        slope = value_and_gradient(objective, (moved @ y)[:, None], *data)[1][:, 0] @ y.mT + linear
+        vertex = LinearAssignment.apply(slope, allowed, lambda costs: assigner.full(costs[:, None])[:, 0])
+        moved = moved.lerp(vertex, _TRACKED_LENGTH)
+    return p + (moved - moved.detach())

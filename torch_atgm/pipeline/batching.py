@@ -1,10 +1,9 @@
-"""Cutting a batch into chunks that are solved alike and fit the memory budget."""
+"""Cutting a batch into chunks for the search or the paper's method: of like size, and within the memory budget."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,16 +12,15 @@ from torch import Tensor
 from torch_atgm import tensors
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
-from torch_atgm.assignment.solve import solve_masked
+from torch_atgm.geometry.descriptors import centred_features
 from torch_atgm.geometry.frames import Frame, canonical_order, normalise_about
 from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.options import Options
-from torch_atgm.pipeline.faults import check_values
 from torch_atgm.pipeline.inputs import Inputs, PairError
-from torch_atgm.search.effort import LARGE_ENTRIES, Effort
-from torch_atgm.search.problem import Problem, Scales
-from torch_atgm.steps.descriptors import centred_features
-from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_matched, take_rows, to_device, to_host
+from torch_atgm.pipeline.settings import Settings
+from torch_atgm.search.effort import Effort, dense_bytes, is_large
+from torch_atgm.search.problem import Problem
+from torch_atgm.tensors import outer_mask, prefix_mask, take_block, take_rows, to_device, to_host
 
 # Bytes of working memory per chunk. A CPU gains nothing from more; a GPU wants few, full launches.
 _CPU_BUDGET, _GPU_BUDGET = 512 << 20, 2 << 30
@@ -32,7 +30,7 @@ _CPU_BUDGET, _GPU_BUDGET = 512 << 20, 2 << 30
 class Chunk:
     """Some `members` of a batch as one `problem`, whose points are the caller's `rows` of x and `columns` of y.
 
-    `pairs` are the members on the device. A `large` chunk is one pair, to be grown; a `tracked` one needs gradients.
+    `pairs` are the members on the device. A large problem is one pair.
     """
 
     problem: Problem
@@ -43,62 +41,13 @@ class Chunk:
     x_frame: Frame
     y_frame: Frame
     effort: Effort
-    large: bool
-    tracked: bool
-
-    @property
-    def geometry(self) -> Tensor | float:
-        return self.problem.scales.geometry(self.problem.edge_weights is not None)
-
-    def densified(self) -> Self:
-        return replace(self, problem=self.problem.densified(), large=False)
-
-    def some(self, places: list[int]) -> Self:
-        return self if len(places) == len(self.members) else self._cut(places, *self.problem.allowed.shape[1:])
-
-    def single(self, place: int) -> Self:
-        """One of its pairs, without padding."""
-        assigner = self.problem.assigner
-        return self._cut([place], *to_host(torch.stack([assigner.rows[place], assigner.columns[place]])))
-
-    def _cut(self, places: list[int], m: int, n: int) -> Self:
-        problem, chosen = self.problem, slice(places[0], places[0] + 1) if len(places) == 1 else places
-
-        def cut(value: Tensor | None, *sizes: int) -> Any:
-            return None if value is None else value[(chosen, *map(slice, sizes))]
-
-        old = problem.assigner
-        shapes = {"x": (m,), "y": (n,), "radius_ratio": (), "unary": (m, n), "known": (m,)}
-        shapes |= {"edge_weights": (m, m), "shift_weights": (m, m)}
-        problem = replace(
-            problem,
-            assigner=Assigner(cut(old.rows), cut(old.columns), old.backend, cut(old.forbidden, m, n)),
-            features=problem.features and (cut(problem.features[0], m), cut(problem.features[1], n)),
-            **{name: cut(getattr(problem, name), *shape) for name, shape in shapes.items()},
-        )
-        return replace(
-            self,
-            problem=problem,
-            members=[self.members[place] for place in places],
-            pairs=cut(self.pairs),
-            rows=cut(self.rows, m),
-            columns=cut(self.columns, n),
-            x_frame=Frame(*map(cut, self.x_frame)),
-            y_frame=Frame(*map(cut, self.y_frame)),
-        )
 
 
-def dense_bytes(m: int, n: int, dim: int, options: Options, effort: Effort) -> int:
-    """An upper estimate of the memory that solving one pair densely takes, fitted to measured peaks."""
+def _bytes(m: int, n: int, dim: int, options: Options, effort: Effort, large: bool = False) -> int:
+    """An upper estimate of the memory that solving one pair takes, fitted to measured peaks."""
     if options.method == "paper":
-        return 8 * (7 * m * m + 5 * m * n + n * n + 3000 * (m + n))
-    starts = effort.poses * (1 + options.mirror * min(dim, 3))
-    return 8 * (3 * m * m + 30 * m * n + 1000 * n + starts * m * (3 * min(m, 48) + 3 * n + 16 * dim))
-
-
-def _sparse_bytes(m: int, n: int, dim: int) -> int:
-    """The same for growth."""
-    return 500 * dim * (m + n)
+        return 8 * (9 * m * m + 9 * m * n + 2 * n * n + 3000 * (m + n))
+    return 500 * dim * (m + n) if large else dense_bytes(m, n, dim, effort, options.mirror)
 
 
 def working_dtype(inputs: Inputs, options: Options) -> torch.dtype:
@@ -107,48 +56,40 @@ def working_dtype(inputs: Inputs, options: Options) -> torch.dtype:
     return torch.float64 if exact else inputs.result_dtype
 
 
-def split_batch(
-    inputs: Inputs, options: Options, scales: Scales, effort: Effort, fit_unary: bool = False
-) -> list[Chunk]:
-    """Chunks that cover every pair with a point on both sides. How a pair is solved depends on that pair alone."""
-    checked, dim, limit = check_values(inputs), inputs.x.shape[2], options.memory_limit_gb * 2**30
-    sizes = [(m, n) for m, n, _ in checked]
-    growable = (
-        options.method != "paper" and dim in (2, 3) and inputs.edge_weights is None and inputs.shift_weights is None
-    )
-    if (
-        options.method == "multistart"
-        and (options.motion != "smooth" or options.max_shift is not None)
-        and not growable
-    ):
-        raise ValueError("motion and max_shift need points in 2D or 3D, and no edge_weights or shift_weights")
-    efforts = {size: effort.fitted(*size, dim, options.max_rotation, options.partial) for size in set(sizes)}
+def split_batch(inputs: Inputs, options: Options, settings: Settings, members: list[int] | None = None) -> list[Chunk]:
+    """Chunks that cover these `members`, or all pairs, but for empty ones. A pair's route is its own."""
+    dim, limit = inputs.x.shape[2], options.memory_limit_gb * 2**30
+    sizes = [(m, n) for m, n in to_host(torch.stack([inputs.x_mask.sum(1), inputs.y_mask.sum(1)], 1))]
+    unweighted = inputs.edge_weights is None and inputs.shift_weights is None
+    growable = options.method != "paper" and dim in (2, 3) and unweighted
     groups: dict[tuple[Shape, Effort, int | None], list[int]] = defaultdict(list)
-    for pair in sorted(range(len(sizes)), key=sizes.__getitem__):
+    for pair in sorted(range(len(sizes)) if members is None else members, key=sizes.__getitem__):
         m, n = sizes[pair]
-        large = growable and m * n > LARGE_ENTRIES
-        needed = _sparse_bytes(m, n, dim) if large else dense_bytes(m, n, dim, options, efforts[m, n])
-        if m and n and needed > limit:
+        if m == 0 or n == 0:
+            continue
+        large, effort = growable and is_large(m, n), Effort().fitted(m, n, dim, options.max_rotation, options.partial)
+        if (needed := _bytes(m, n, dim, options, effort, large)) > limit:
             raise PairError(
                 f"x and y, {m} and {n} points, would need about {needed / 2**30:.3g} GB, above "
                 f"memory_limit_gb={options.memory_limit_gb:g}; thin the points or raise the limit",
                 pair if inputs.batched else None,
             )
         shape: Shape = "partial" if options.partial else "wide" if m < n else "square" if m == n else "tall"
-        if m and n:
-            groups[shape, efforts[m, n], pair if large else None].append(pair)
+        groups[shape, effort, pair if large else None].append(pair)
 
     budget = min(limit, _CPU_BUDGET if inputs.x.is_cpu else _GPU_BUDGET)
-    chunks = []
-    for (shape, effort, alone), pairs in groups.items():
-        for members, m, n in _runs(pairs, sizes, partial(dense_bytes, dim=dim, options=options, effort=effort), budget):
-            forbidding = any(checked[pair][2] for pair in members)
-            chunk = _chunk(inputs, members, (m, n), shape, effort, forbidding, options, scales, fit_unary)
-            chunks.append(chunk if alone is not None else chunk.densified())
-            if forbidding and shape != "partial":
-                problem = chunks[-1].problem.densified()
-                check_feasible(problem.allowed, problem.x_mask, problem.y_mask, members if inputs.batched else None)
-    return chunks
+    return [
+        _chunk(inputs, run, (m, n), shape, effort, alone is not None, options, settings)
+        for (shape, effort, alone), pairs in groups.items()
+        for run, m, n in _runs(pairs, sizes, partial(_bytes, dim=dim, options=options, effort=effort), budget)
+    ]
+
+
+def renumbered(partners: Tensor, columns: Tensor, n: int) -> Tensor:
+    """(B, m) `partners` among the caller's n points, or -1, as places among the (B, k) `columns`."""
+    places = torch.arange(columns.shape[1], device=columns.device).expand_as(columns)
+    place_of = columns.new_zeros(len(columns), n).scatter(1, columns, places)
+    return place_of.gather(1, partners.clamp_min(0)).masked_fill(partners < 0, -1)
 
 
 def _runs(
@@ -181,10 +122,9 @@ def _chunk(
     size: tuple[int, int],
     shape: Shape,
     effort: Effort,
-    forbidding: bool,
+    large: bool,
     options: Options,
-    scales: Scales,
-    fit_unary: bool,
+    settings: Settings,
 ) -> Chunk:
     dtype, pairs = working_dtype(inputs, options), to_device(np.array(members), inputs.x)
     sides = [inputs.x, inputs.x_mask, inputs.y, inputs.y_mask]
@@ -196,15 +136,10 @@ def _chunk(
     unary = forbidden = known = features = None
     if inputs.unary is not None:
         unary = take_block(inputs.unary[pairs], rows, columns).to(dtype).masked_fill(~outer_mask(x_real, y_real), 0)
-        if forbidding:
-            forbidden = unary.isinf()
-            unary = unary.masked_fill(forbidden, 0)
+        if (infinite := unary.isinf()).any():
+            forbidden, unary = infinite, unary.masked_fill(infinite, 0)
     if inputs.known is not None:
-        known = inputs.known[pairs].gather(1, rows).masked_fill(~x_real, -1)
-        places = torch.arange(size[1], device=pairs.device).expand_as(columns)
-        known = take_rows(
-            torch.zeros_like(inputs.y_mask[pairs], dtype=torch.long).scatter_(1, columns, places)[..., None], known
-        )[..., 0].masked_fill(known < 0, -1)
+        known = renumbered(inputs.known[pairs].gather(1, rows).masked_fill(~x_real, -1), columns, inputs.y.shape[1])
     if inputs.x_features is not None and inputs.y_features is not None:
         features = centred_features(
             take_rows(inputs.x_features[pairs], rows), x_real, take_rows(inputs.y_features[pairs], columns), y_real
@@ -223,24 +158,16 @@ def _chunk(
         shape,
         float(options.max_rotation),
         float(options.unmatched_cost),
-        scales,
+        settings.scales,
         unary,
         symmetric(inputs.edge_weights),
         symmetric(inputs.shift_weights),
         known,
         options.mirror,
-        fit_unary,
+        settings.fit_unary,
         features,
+        large,
+        offset=(x.centre - y.centre).detach() / y.radius.detach(),
+        reach=None if options.max_shift is None else options.max_shift / y.radius.detach(),
     )
-    tracked = any(isinstance(value, Tensor) and value.requires_grad for value in (*vars(inputs).values(), *scales))
-    return Chunk(problem, members, pairs, rows, columns, x, y, effort, True, tracked)
-
-
-def check_feasible(allowed: Tensor, x_mask: Tensor, y_mask: Tensor, members: Sequence[int] | None) -> None:
-    """`members` are the pairs' places in the caller's batch, if there is one."""
-    most = solve_masked((~allowed).float(), x_mask, y_mask, "auto")
-    if any(short := to_host(take_matched(~allowed, most).any(1))):
-        message = (
-            "the +inf entries of unary, or max_shift, leave no one-to-one match; forbid fewer, or use partial=True"
-        )
-        raise PairError(message, None if members is None else members[short.index(True)])
+    return Chunk(problem if large else problem.densified(), members, pairs, rows, columns, x, y, effort)

@@ -11,17 +11,19 @@ from typing import Any, List, Optional  # noqa: UP035
 import torch
 from torch import Tensor
 
+from torch_atgm.assignment.solve import READS_FROM_HOST
 from torch_atgm.matching import FIELDS, MATRICES, Matching
 from torch_atgm.options import LEARNABLE, Options
 from torch_atgm.pipeline.run import run_match
-from torch_atgm.search.effort import LARGE_ENTRIES, Effort
+from torch_atgm.pipeline.settings import LayerState
+from torch_atgm.search.effort import LARGE_ENTRIES
+from torch_atgm.steps.network import network_of
 
 # torch 2.6 reads an operator's schema only from these spellings.
 _Tensors = List[Tensor]  # noqa: UP006
 _Upstream = List[Optional[Tensor]]  # noqa: UP006, UP045
 _Flags = List[bool]  # noqa: UP006
-# They wait for the device, so no CUDA graph may hold them. Versions without the tag never split a graph.
-_READS_FROM_HOST: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__version__ >= "2.8" else {}
+_NETWORK = "network."
 _AUTOGRAD_KEYS = ("AutogradFunctionality", "AutogradOther", "AutogradNestedTensor", "ADInplaceOrView")
 
 
@@ -32,12 +34,12 @@ def has_fixed_form(x: Any, y: Any, optional: dict[str, Any]) -> bool:
     return bool(x.is_floating_point() and y.is_floating_point() and x.shape[-2] * y.shape[-2] <= LARGE_ENTRIES)
 
 
-def match_in_graph(
-    options: Options, learned: Sequence[Any], network: Tensor | None, x: Any, y: Any, **optional: Any
-) -> Matching:
-    given = {"x": x, "y": y, "network": network, **optional, **dict(zip(LEARNABLE, learned, strict=True))}
+def match_in_graph(options: Options, state: LayerState, x: Any, y: Any, **optional: Any) -> Matching:
+    given = {"x": x, "y": y, "keep": state.keep, **optional, **dict(zip(LEARNABLE, state.values, strict=True))}
+    if state.network is not None:
+        given |= {_NETWORK + name: value for name, value in state.network.named_parameters()}
     tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
-    plain = [None if isinstance(value, Tensor) else value for value in learned]
+    plain = [None if isinstance(value, Tensor) else value for value in state.values]
     fields = _match(list(tensors.values()), _describe(options, tuple(tensors), tuple(plain)))
     return Matching(dict(zip(FIELDS, fields, strict=True)), FIELDS)
 
@@ -66,10 +68,12 @@ def _run(tensors: Sequence[Tensor], description: str) -> Matching:
     settings, names, plain = ast.literal_eval(description)
     given = dict(zip(names, tensors, strict=True))
     learned = [given.pop(name, value) for name, value in zip(LEARNABLE, plain, strict=True)]
-    return run_match(Options(**settings), Effort(), learned, given.pop("network", None), **given)
+    weights = {name.removeprefix(_NETWORK): given.pop(name) for name in names if name.startswith(_NETWORK)}
+    state = LayerState(learned, network_of(weights) if weights else None, given.pop("keep", None))
+    return run_match(Options(**settings), state, **given)
 
 
-@torch.library.custom_op("torch_atgm::match", mutates_args=(), **_READS_FROM_HOST)
+@torch.library.custom_op("torch_atgm::match", mutates_args=(), **READS_FROM_HOST)
 def _match(tensors: _Tensors, description: str) -> _Tensors:
     with _with_autograd():
         result = _run([tensor.detach() for tensor in tensors], description)
@@ -81,13 +85,14 @@ def _match_shapes(tensors: list[Tensor], description: str) -> list[Tensor]:
     x, y = tensors[:2]
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
     shapes = {"indices": x.shape[:-1], "confidence": x.shape[:-1], "transformed": x.shape}
+    shapes |= {"x_unmatched": x.shape[:-1], "y_unmatched": y.shape[:-1]}
     shapes |= dict.fromkeys(MATRICES, torch.Size((*x.shape[:-1], y.shape[-2])))
     return [
         x.new_empty(shapes.get(name, x.shape[:-2]), dtype=torch.long if name == "indices" else dtype) for name in FIELDS
     ]
 
 
-@torch.library.custom_op("torch_atgm::match_backward", mutates_args=(), **_READS_FROM_HOST)
+@torch.library.custom_op("torch_atgm::match_backward", mutates_args=(), **READS_FROM_HOST)
 def _gradients(tensors: _Tensors, upstream: _Upstream, wanted: _Flags, description: str) -> _Tensors:
     with _with_autograd():
         leaves = [tensor.detach().requires_grad_(want) for tensor, want in zip(tensors, wanted, strict=True)]

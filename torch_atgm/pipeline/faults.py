@@ -1,29 +1,84 @@
 """The values that cannot be matched."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torch_atgm.assignment.solve import is_feasible
 from torch_atgm.geometry.weights import non_edges
+from torch_atgm.options import Options, takes_only_steps
 from torch_atgm.pipeline.inputs import WEIGHTS, Inputs, PairError
+from torch_atgm.pipeline.masks import with_masks_as_inf
+from torch_atgm.search.problem import with_known
 from torch_atgm.tensors import anywhere, outer_mask, take_matched, to_host
 
 # Squares of larger numbers overflow float64.
 _HUGE = 1e150
 
 
-def check_values(inputs: Inputs) -> list[tuple[int, int, bool]]:
-    """Refuse unusable values outside the padding. Returns each pair's sizes, and whether `unary` forbids any entry."""
-    flags = faults(inputs)
+def checked(inputs: Inputs, options: Options, read: bool) -> tuple[Inputs, Tensor | None, bool]:
+    """Copies of the `inputs`, safe from later changes by the caller, with every mask in the unary spelled +inf.
+
+    If values may be `read`, unusable ones are refused. Otherwise their pair becomes an empty one, and is False in the
+    (B,) flags that come second. Last comes whether the unary may hold +inf.
+    """
+    _check_limits(inputs, options)
+    flags, unary = faults(inputs), inputs.unary
+    copies: dict[str, Any] = {name: value.clone() for name, value in inputs.tensors().items() if name != "unary"}
+    if unary is not None and not inputs.is_empty:
+        copies["unary"] = with_masks_as_inf(unary, inputs.x_mask, inputs.y_mask, options.partial)
+    if not read:
+        sound = ~torch.stack(list(flags.values())).any(0)
+        copies |= {name: copies[name] & sound[:, None] for name in ("x_mask", "y_mask")}
+        return replace(inputs, **copies), sound, True
+
     forbids = torch.zeros(len(inputs.x), dtype=torch.bool, device=inputs.x.device)
-    if inputs.unary is not None:
-        forbids = _anywhere((inputs.unary == torch.inf) & outer_mask(inputs.x_mask, inputs.y_mask))
-    *found, rows, columns, forbidding = to_host(
-        torch.stack([*flags.values(), inputs.x_mask.sum(1), inputs.y_mask.sum(1), forbids])
-    )
+    if "unary" in copies:
+        forbids = _anywhere((copies["unary"] == torch.inf) & outer_mask(inputs.x_mask, inputs.y_mask))
+    *found, forbidding = to_host(torch.stack([*flags.values(), forbids]))
     for message, pairs in zip(flags, found, strict=True):
         if any(pairs):
-            raise PairError(message, pairs.index(1) if inputs.batched else None)
-    return list(zip(rows, columns, map(bool, forbidding), strict=True))
+            raise PairError(message, pairs.index(True) if inputs.batched else None)
+    if any(forbidding) and not options.partial:
+        copies["unary"] = _feasible_unary(inputs, copies["unary"])
+    if unary is not None and copies.get("unary") is unary:
+        copies["unary"] = unary.clone()
+    return replace(inputs, **copies), None, any(forbidding)
+
+
+def _check_limits(inputs: Inputs, options: Options) -> None:
+    dim = inputs.x.shape[2]
+    if options.max_shift is not None and dim == 0:
+        raise ValueError("max_shift limits how far a point moves, so it needs x and y")
+    is_limited = options.motion != "smooth" or options.max_shift is not None
+    is_weighted = inputs.edge_weights is not None or inputs.shift_weights is not None
+    is_searched = options.method == "multistart" and not takes_only_steps(options, inputs.has_scores, inputs.x_edges)
+    if is_searched and is_limited and (is_weighted or dim not in (2, 3)):
+        raise ValueError("motion and max_shift need points in 2D or 3D, and no edge_weights or shift_weights")
+
+
+def _feasible_unary(inputs: Inputs, masked: Tensor) -> Tensor:
+    """Where its masks leave no full match, a pair keeps them as the huge costs that they were."""
+
+    def feasible(unary: Tensor) -> Tensor:
+        allowed = outer_mask(inputs.x_mask, inputs.y_mask) & (unary < torch.inf)
+        if inputs.known is not None:
+            allowed = with_known(inputs.known.masked_fill(~inputs.x_mask, -1), allowed)
+        return is_feasible(allowed, inputs.x_mask, inputs.y_mask)
+
+    if all(to_host(kept := feasible(masked))):
+        return masked
+    given = inputs.unary
+    assert given is not None
+    if not all(possible := to_host(feasible(given))):
+        spelling = "-inf entries of scores" if inputs.has_scores else "+inf entries of unary"
+        message = f"the {spelling} leave no one-to-one match; forbid fewer, or use partial=True"
+        raise PairError(message, possible.index(False) if inputs.batched else None)
+    # The square root of the largest float leaves room for sums and products.
+    bounded = given.where(given == torch.inf, given.clamp_max(max(torch.finfo(given.dtype).max ** 0.5, 1e4)))
+    return masked.where(kept[:, None, None], bounded)
 
 
 def _anywhere(flags: Tensor) -> Tensor:
@@ -45,6 +100,8 @@ def faults(inputs: Inputs) -> dict[str, Tensor]:
     if inputs.unary is not None:
         real = outer_mask(inputs.x_mask, inputs.y_mask)
         message = "unary holds NaN or -inf; use finite costs, and +inf to forbid a match"
+        if inputs.has_scores:
+            message = "scores holds NaN or +inf; use finite scores, and -inf to forbid a match"
         faults[message] = ~(inputs.unary > -torch.inf) & real
     for name in WEIGHTS:
         if (weights := getattr(inputs, name)) is not None:
@@ -53,7 +110,7 @@ def faults(inputs: Inputs) -> dict[str, Tensor]:
     for name, edges, mask in ("x_edges", inputs.x_edges, inputs.x_mask), ("y_edges", inputs.y_edges, inputs.y_mask):
         if edges is not None:
             message = f"{name} holds NaN or -inf; use 0, or +inf among distances, for no edge"
-            faults[message] = ~(edges > -torch.inf) & ~non_edges(mask)
+            faults[message] = ~(edges > -torch.inf) & outer_mask(mask, mask)
     if inputs.known is not None:
         faults |= _known_faults(inputs, inputs.known)
     return {message: _anywhere(fault) for message, fault in faults.items()}

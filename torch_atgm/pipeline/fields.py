@@ -1,21 +1,47 @@
-"""The fields of a whole batch, from those of its chunks."""
+"""The fields of one call's result, each computed when it is first read."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
-from torch_atgm.matching import FIELDS, MATRICES, Matching, Source, TooLargeError
+from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, SoftAssignment, proper
+from torch_atgm.eager import run_eagerly
+from torch_atgm.matching import FIELDS, WEIGHT_FIELDS, Matching, NoCoordinatesError, TooLargeError
+from torch_atgm.options import Options
+from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import Inputs
-from torch_atgm.pipeline.outputs import Outputs
-from torch_atgm.tensors import without_autocast
-from torch_atgm.transform import PairMap, Transform
+from torch_atgm.pipeline.parts import Part, assemble, in_chunk_order, pair_maps
+from torch_atgm.pipeline.settings import Settings
+from torch_atgm.search.constants import POSTERIOR
+from torch_atgm.search.run import explain
+from torch_atgm.steps.graph_evidence import graph_evidence, kept_share
+from torch_atgm.steps.result import StepResult
+from torch_atgm.tensors import is_exporting, tied_zero, to_host, to_matrix, without_autocast
+from torch_atgm.transform import Transform, capped
 
-# Bytes per entry of a dense field, with what it takes to compute it.
-_MATRIX_BYTES = {"assignment": 24, "relaxed": 24, "log_probs": 80}
+# These come from a map fitted to the match, on the host. The first three need coordinates.
+_OF_THE_MAP = ("transformed", "transform", "energy", "evidence")
+_SOFT = SoftAssignment._fields
+# Bytes for each entry of a dense field, with what it takes to compute it.
+_ENTRY_BYTES = {"assignment": 24, "relaxed": 24, **dict.fromkeys(_SOFT, 80), **dict.fromkeys(WEIGHT_FIELDS, 16)}
+
+
+class Answer(NamedTuple):
+    """What the method found: the result of the `steps`, if they ran, and `parts` from the search or the paper's method.
+
+    Where there are both, the search's answer counts in the (B,) `overruled` pairs. Pairs that are not (B,) `sound` held
+    unusable values, which could not be reported.
+    """
+
+    steps: StepResult | None
+    parts: Sequence[Part] = ()
+    overruled: Tensor | None = None
+    steps_only: bool = True
+    sound: Tensor | None = None
 
 
 def in_custom_function() -> bool:
@@ -23,85 +49,191 @@ def in_custom_function() -> bool:
     return not (torch.is_grad_enabled() or torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
 
 
-def guarded(source: Source) -> Source:
-    """For a result made where no graph is recorded, though its caller will expect one."""
+class Fields:
+    """Each method that is named after a field computes it for the whole batch."""
 
-    def read(name: str) -> Any:
-        if name in ("assignment", "log_probs", "energy") and torch.is_grad_enabled():
+    def __init__(self, inputs: Inputs, options: Options, settings: Settings, answer: Answer) -> None:
+        self._inputs, self._options, self._settings, self._answer = inputs, options, settings, answer
+        self._steps, self._parts = answer.steps, list(answer.parts)
+        self._grad, self._cut_off = torch.is_grad_enabled(), False
+        self._cache: dict[str, Any] = {}
+
+    def matching(self, cut_off: bool) -> Matching:
+        """`cut_off` marks a result made where no graph is recorded, though its caller will expect one."""
+        self._cut_off, inputs = cut_off, self._inputs
+        names = [name for name in FIELDS if inputs.x.shape[2] or name not in _OF_THE_MAP[:3]]
+        if is_exporting():
+            names = ["indices", "confidence", *_SOFT, "relaxed"]
+        elif torch._C._are_functorch_transforms_active() or (not torch.compiler.is_compiling() and inputs.x.is_meta):
+            names = [*_SOFT, "relaxed"]  # a hard match needs values to read
+        else:
+            names += WEIGHT_FIELDS if self._answer.steps_only and inputs.x.shape[2] else ()
+            names += ["edges_kept"] if inputs.x_edges is not None else []
+            names = [name for name in names if self._gigabytes(name) <= self._options.memory_limit_gb]
+        return Matching(self.read, names, inputs.batched, self._zero)
+
+    def _zero(self) -> Tensor:
+        """An exact zero that depends on everything that has a gradient."""
+        settings, network = self._settings, self._settings.network
+        given = [*self._inputs.tensors().values(), settings.temperature, *settings.scales]
+        given += [] if network is None else network.tensors()
+        with torch.set_grad_enabled(self._grad):
+            return tied_zero(given, self._inputs.x, self._inputs.result_dtype)
+
+    def _gigabytes(self, name: str) -> float:
+        (batch, m), n = self._inputs.x.shape[:2], self._inputs.y.shape[1]
+        return _ENTRY_BYTES.get(name, 0) * batch * m * (m if name in WEIGHT_FIELDS else n) / 2**30
+
+    def read(self, name: str) -> Any:
+        self._check(name)
+        on_host = name in _OF_THE_MAP or not self._answer.steps_only
+        return run_eagerly(self._computed, name) if on_host else self._computed(name)
+
+    def _check(self, name: str) -> None:
+        inputs, limit = self._inputs, self._options.memory_limit_gb
+        if self._cut_off and name in ("assignment", "energy", *_SOFT) and torch.is_grad_enabled():
             raise RuntimeError(
                 f"{name} would have no gradient: a reentrant checkpoint tracks only the tensors that its function "
                 f"returns. Return out.{name} from that function, or pass use_reentrant=False"
             )
-        return source(name)
-
-    return read
-
-
-@contextmanager
-def as_when_called(grad: bool, device: torch.device) -> Iterator[None]:
-    """A field is computed when first read, whatever the mode is by then."""
-    with torch.inference_mode(False), torch.set_grad_enabled(grad), without_autocast(device):
-        yield
-
-
-class BatchFields:
-    """Puts the outputs of a batch's chunks back into the caller's order and padding."""
-
-    def __init__(self, inputs: Inputs, parts: Sequence[Outputs], ties: Sequence[Tensor], limit_gb: float) -> None:
-        self._parts, self._batched, self._limit_gb = parts, inputs.batched, limit_gb
-        self._dtype, self._device = inputs.result_dtype, inputs.x.device
-        (self._size, self._m, self._dim), self._n = inputs.x.shape, inputs.y.shape[1]
-        self._grad = torch.is_grad_enabled()
-        # An exact zero that depends on every input, so that a loss can be differentiated when all pairs are empty.
-        self._zero = sum(tensor.flatten()[:0].sum() for tensor in ties if tensor.requires_grad and self._grad)
-
-    def _gigabytes(self, name: str) -> float:
-        per_entry = _MATRIX_BYTES["log_probs" if name == "assignment" and isinstance(self._zero, Tensor) else name]
-        return per_entry * self._size * self._m * self._n / 2**30
-
-    def matching(self, cut_off: bool) -> Matching:
-        names = [name for name in FIELDS if name not in MATRICES or self._gigabytes(name) <= self._limit_gb]
-        return Matching(guarded(self.field) if cut_off else self.field, names)
-
-    def field(self, name: str) -> Any:
-        m, n = self._m, self._n
-        if name == "transform":
-            return self._transform()
-        if name in MATRICES and (needed := self._gigabytes(name)) > self._limit_gb:
+        if name in (*_OF_THE_MAP[:3], *WEIGHT_FIELDS) and inputs.x.shape[2] == 0:
+            raise NoCoordinatesError(f"{name} needs coordinates, and these graphs were matched by their edges alone")
+        if name in WEIGHT_FIELDS and self._steps is None and not self._answer.steps_only:
+            raise AttributeError(f"{name} comes from the steps, which did not run; use method='frank_wolfe'")
+        if name == "edges_kept" and inputs.x_edges is None:
+            raise AttributeError("edges_kept needs x_edges and y_edges")
+        if not is_exporting() and (needed := self._gigabytes(name)) > limit:
             raise TooLargeError(
-                f"{name}, of {m} x {n} points, would need about {needed:.3g} GB, above memory_limit_gb="
-                f"{self._limit_gb:g}; use indices and confidence, which need no such array, or raise the limit"
+                f"{name}, of {inputs.x.shape[1]} x {inputs.y.shape[1]} points, would need about {needed:.3g} GB, above "
+                f"memory_limit_gb={limit:g}; use indices and confidence, which need no such array, or raise the limit"
             )
-        layouts: dict[str, tuple[Callable[[Outputs], Tensor], tuple[int, ...], float]] = {
-            "indices": (_caller_indices, (m,), -1),
-            "log_probs": (lambda part: part.log_probs, (m, n), IMPOSSIBLE),
-        }
-        shape = (m, n) if name in MATRICES else {"confidence": (m,), "transformed": (m, self._dim)}.get(name, ())
-        return self._assemble(name, *layouts.get(name, (lambda part: getattr(part, name)(), shape, 0)))
 
-    def _transform(self) -> Transform:
-        maps = [PairMap.identity(self._dim)] * self._size
-        with as_when_called(self._grad, self._device):
-            for part in self._parts:
-                for place, (pair, found) in enumerate(zip(part.chunk.members, part.maps(), strict=True)):
-                    maps[pair] = found if part.stands is None or place in part.stands else maps[pair]
-        return Transform(maps, self._batched)
+    def _computed(self, name: str) -> Any:
+        """In the mode of the call, whatever the mode is by now."""
+        ordinary = nullcontext() if torch.compiler.is_compiling() else torch.inference_mode(False)
+        with ordinary, torch.set_grad_enabled(self._grad), without_autocast(self._inputs.x.device):
+            if name == "transform":
+                return Transform(pair_maps(self._inputs, self._explained(), self._cap()), self._inputs.batched)
+            if name in WEIGHT_FIELDS:
+                values = self._weights(name)
+            else:
+                values = getattr(self.soft(), name) if name in _SOFT else getattr(self, name)()
+            values = values.to(self._inputs.result_dtype) if values.is_floating_point() else values
+            # A loss can then be differentiated whichever route each pair took, even if all were empty.
+            unsure = self._steps is None or name in _OF_THE_MAP
+            if unsure and name not in ("indices", "relaxed", "evidence", "edges_kept"):
+                values = values + zero if (zero := self._zero()).requires_grad else values
+            return values if self._inputs.batched else values[0]
 
-    def _assemble(self, name: str, read: Callable[[Outputs], Tensor], shape: tuple[int, ...], fill: float) -> Tensor:
-        dtype = torch.long if name == "indices" else self._dtype
-        with as_when_called(self._grad, self._device):
-            whole = torch.full((self._size, *shape), fill, dtype=dtype, device=self._device)
-            if name not in ("indices", "relaxed", "evidence") and isinstance(self._zero, Tensor):
-                whole = whole + self._zero.to(whole)
-            for part in self._parts:
-                tensors = [part.chunk.pairs, part.chunk.rows, part.chunk.columns, read(part).to(dtype)]
-                pairs, rows, columns, values = tensors if part.stands is None else (t[part.stands] for t in tensors)
-                place: tuple[Tensor, ...] = (pairs[:, None], rows) if shape else (pairs,)
-                if name in MATRICES:
-                    place = (pairs[:, None, None], rows[:, :, None], columns[:, None, :])
-                whole.index_put_(place, values)
-            return whole if self._batched else whole[0]
+    def _searched(self, name: str) -> Tensor:
+        if name not in self._cache:
+            self._cache[name] = assemble(name, self._inputs, self._parts)
+        found: Tensor = self._cache[name]
+        return found
 
+    def _from_search(self, steps: StepResult) -> Tensor:
+        """(B, m): the points whose partner is the search's. The steps keep theirs among those that it leaves out."""
+        found, theirs, overruled = self._searched("indices"), steps.indices(), self._answer.overruled
+        assert overruled is not None
+        taken = found.new_zeros(len(found), self._inputs.y.shape[1] + 1).scatter(1, found + 1, 1)
+        return overruled[:, None] & ((found >= 0) | (taken.gather(1, theirs + 1) > 0))
 
-def _caller_indices(part: Outputs) -> Tensor:
-    return part.chunk.columns.gather(1, part.indices.clamp_min(0)).masked_fill(part.indices < 0, -1)
+    def _merged(self, name: str) -> Tensor:
+        if self._steps is None:
+            return self._searched(name)
+        own: Tensor = getattr(self._steps, name)()
+        return torch.where(self._from_search(self._steps), self._searched(name), own) if self._parts else own
+
+    def indices(self) -> Tensor:
+        return self._merged("indices")
+
+    def confidence(self) -> Tensor:
+        return self._merged("confidence")
+
+    def soft(self) -> SoftAssignment:
+        if "soft" not in self._cache:
+            self._cache["soft"] = self._steps.soft() if self._steps and not self._parts else self._soft_of_search()
+        soft: SoftAssignment = self._cache["soft"]
+        return soft
+
+    def _soft_of_search(self) -> SoftAssignment:
+        log_probs = assemble("log_probs", self._inputs, self._parts)
+        found = proper(log_probs, log_probs > IMPOSSIBLE, self._options.partial)
+        if self._steps is None or (overruled := self._answer.overruled) is None:
+            return found
+
+        def mixed(searched: Tensor, own: Tensor) -> Tensor:
+            """The steps keep a small share, and with it a gradient."""
+            both = torch.logaddexp(searched.to(own) + math.log1p(-POSTERIOR.doubt), own + math.log(POSTERIOR.doubt))
+            return torch.where(overruled.view(-1, *[1] * (own.ndim - 1)) & (own > IMPOSSIBLE), both, own)
+
+        return SoftAssignment(*map(mixed, found, self._steps.soft()))
+
+    def _matrix(self) -> Tensor:
+        return to_matrix(self.indices(), self._inputs.y.shape[1], self._inputs.result_dtype)
+
+    def relaxed(self) -> Tensor:
+        if self._options.method == "paper":
+            return self._searched("relaxed")
+        return self._steps.relaxed() if self._steps and self._answer.steps_only else self._matrix()
+
+    def assignment(self) -> Tensor:
+        if self._steps is not None and self._answer.steps_only:
+            return self._steps.assignment()
+        if not self._zero().requires_grad:
+            return self._matrix()
+        # The hard match, with the gradient of the soft one.
+        soft = self.relaxed() if self._options.method == "paper" else 0
+        soft = soft + self.soft().log_probs.exp()
+        return self._matrix() + (soft - soft.detach())
+
+    def _weights(self, name: str) -> Tensor:
+        mask = self._inputs.x_mask
+        empty = self._steps is None
+        return self._inputs.x.new_zeros(*mask.shape, mask.shape[1]) if empty else getattr(self._steps, name)()
+
+    def _explained(self) -> list[Part]:
+        """Parts for every pair. The search's model explains the steps' matches, but for large searched pairs."""
+        if self._steps is None:
+            return self._parts
+        if "explained" not in self._cache:
+            inputs, overruled = self._inputs, self._answer.overruled
+            flags = [False] * len(inputs.x) if overruled is None else to_host(overruled)
+            done = {pair for part in self._parts for pair in part.members if flags[pair] or part.chunk.problem.large}
+            parts = [part for part in self._parts if done.intersection(part.members)]
+            rest = [pair for pair in range(len(flags)) if pair not in done]
+            for chunk in split_batch(inputs, self._options, self._settings, rest):
+                indices = in_chunk_order(chunk, self._steps.indices(), inputs.y.shape[1])
+                outputs = explain(chunk.problem, self._options, self._settings.temperature, indices)
+                parts.append(Part(chunk, list(range(len(chunk.members))), outputs))
+            self._cache["explained"] = parts
+        explained: list[Part] = self._cache["explained"]
+        return explained
+
+    def _cap(self) -> float | None:
+        """A motion is fitted within `max_shift`, and a smooth map is cut off there."""
+        return self._options.max_shift if self._options.motion == "smooth" else None
+
+    def transformed(self) -> Tensor:
+        moved = assemble("transformed", self._inputs, self._explained())
+        if (cap := self._cap()) is None:
+            return moved
+        return capped(self._inputs.x.to(moved).where(self._inputs.x_mask[..., None], 0), moved, cap)
+
+    def energy(self) -> Tensor:
+        return assemble("energy", self._inputs, self._explained())
+
+    def evidence(self) -> Tensor:
+        inputs, steps, found = self._inputs, self._steps, []
+        if inputs.x.shape[2] or steps is None:
+            found.append(assemble("evidence", inputs, self._explained()))
+        if inputs.x_edges is not None and steps is not None:
+            found.append(graph_evidence(steps.pairs, steps.indices()))
+        evidence = torch.maximum(found[0], found[-1]).detach()
+        return evidence if self._answer.sound is None else evidence.where(self._answer.sound, torch.nan)
+
+    def edges_kept(self) -> Tensor:
+        steps = self._steps
+        return (
+            self._inputs.x.new_ones(len(self._inputs.x)) if steps is None else kept_share(steps.pairs, steps.indices())
+        )

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.tensors import readable
+from torch_atgm.tensors import is_exporting, readable
 
 WEIGHTS = ("edge_weights", "shift_weights")
 EDGES = ("x_edges", "y_edges")
@@ -35,6 +35,12 @@ class Inputs:
     batched: bool
     x_edges: Tensor | None = None
     y_edges: Tensor | None = None
+    # Whether the `unary` is minus the caller's `scores`.
+    has_scores: bool = False
+
+    @property
+    def is_empty(self) -> bool:
+        return not is_exporting() and 0 in (*self.x.shape[:2], self.y.shape[1])
 
     @property
     def result_dtype(self) -> torch.dtype:
@@ -75,6 +81,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
             raise TypeError(f"{name} must hold real numbers; got {array.dtype} in a {type(value).__name__}")
         kept = {"b1": np.bool_, "u1": np.uint8, "f2": np.float32, "f4": np.float32}.get(array.dtype.str[1:], np.float64)
         kept = np.int64 if name == "known" and (array.dtype.kind in "iu" or array.size == 0) else kept
+        kept = np.float32 if kept == np.float64 and device is not None and device.type == "mps" else kept  # it has none
         value = torch.from_numpy(np.array(array, dtype=kept, order="C")).to(device)
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers; split complex ones with torch.view_as_real")
@@ -107,33 +114,67 @@ def as_tensors(arguments: dict[str, Any]) -> dict[str, Tensor]:
     return tensors
 
 
-def gather_inputs(x: Any, y: Any, **optional: Any) -> Inputs:
+def gather_inputs(x: Any, y: Any, feature_dim: int | None = None, **optional: Any) -> Inputs:
     """Check everything that shapes and types can tell, without reading a value."""
     given = as_tensors({"x": x, "y": y, **optional})
     edges = _edges(given)
+    if "scores" in given and ("unary" in given or "x_features" in given or "y_features" in given):
+        raise ValueError("give scores, or unary, or x_features and y_features: each stands in the others' place")
     given |= {name: given[name][:, 0] for name, points in (("x", x), ("y", y)) if _is_opencv_column(points, given)}
     if x is None and y is None and edges:
         x, y = _nodes(given, *edges)
     elif x is None or y is None:
         raise TypeError("x and y must both be given, or both be None beside x_edges and y_edges")
     else:
-        x, y = _point_sets(given["x"], given["y"], bool(edges) or "unary" in given or "x_features" in given)
+        x, y = _point_sets(given["x"], given["y"], bool(edges or {"unary", "scores", "x_features"} & set(given)))
     lead, m, n = tuple(x.shape[:-2]), x.shape[-2], y.shape[-2]
     x_mask = as_mask("x_mask", given.get("x_mask"), (*lead, m), x.device)
     y_mask = as_mask("y_mask", given.get("y_mask"), (*lead, n), x.device)
-    allowed = {"unary": [(*lead, m, n)], "known": [(*lead, m)], **dict.fromkeys(WEIGHTS, ((*lead, m, m), (m, m)))}
+    allowed = {"unary": [(*lead, m, n)], "scores": [(*lead, m, n)], "known": [(*lead, m)]}
+    allowed |= {name: [(*lead, m, m), (m, m)] for name in WEIGHTS}
     allowed |= {"x_edges": [(*lead, m, m)], "y_edges": [(*lead, n, n)]}
     for name, shapes in allowed.items():
-        if name in given and given[name].shape not in shapes:
+        if name in given and not any(given[name].ndim == len(shape) and given[name].shape == shape for shape in shapes):
             expected = " or ".join(map(str, dict.fromkeys(shapes)))
             raise ValueError(f"{name} must have shape {expected} to fit x and y; got {tuple(given[name].shape)}")
+    if feature_dim is not None:
+        _check_learned_features(given, feature_dim, x)
+    for name in "unary", "scores":
+        if name in given and given[name].dtype == torch.bool:
+            given[name] = given[name].float()
+    if "scores" in given:
+        given["unary"] = -given["scores"]
     matrices = (given.get(name) for name in ("unary", *WEIGHTS))
     unary, edge, shift = (matrix if matrix is None or matrix.ndim == 3 else matrix[None] for matrix in matrices)
     rest = [given.get("known"), *_descriptors(given, x, y), *map(given.get, EDGES)]
     if not lead:
         x, y, x_mask, y_mask = x[None], y[None], x_mask[None], y_mask[None]
         rest = [None if value is None else value[None] for value in rest]
-    return Inputs(x, y, x_mask, y_mask, unary, edge, shift, rest[0], rest[1], rest[2], bool(lead), rest[3], rest[4])
+    return Inputs(
+        x,
+        y,
+        x_mask,
+        y_mask,
+        unary,
+        edge,
+        shift,
+        rest[0],
+        rest[1],
+        rest[2],
+        bool(lead),
+        rest[3],
+        rest[4],
+        "scores" in given,
+    )
+
+
+def _check_learned_features(given: dict[str, Tensor], width: int, x: Tensor) -> None:
+    if x.shape[-1] not in (2, 3) or "x_edges" in given:
+        raise ValueError("feature_dim needs points in 2D or 3D, and no x_edges or y_edges")
+    for name in _FEATURES:
+        if name not in given or not given[name].is_floating_point() or given[name].shape[-1:] != (width,):
+            got = f"{tuple(given[name].shape)} of {given[name].dtype}" if name in given else "none"
+            raise ValueError(f"feature_dim={width} needs {name} of {width} floats for each point; got {got}")
 
 
 def _is_opencv_column(points: Any, given: dict[str, Tensor]) -> bool:
@@ -175,7 +216,9 @@ def _nodes(given: dict[str, Tensor], x_edges: Tensor, y_edges: Tensor) -> tuple[
 
 def _descriptors(given: dict[str, Tensor], x: Tensor, y: Tensor) -> list[Tensor | None]:
     present = [name for name in _FEATURES if name in given]
-    if not present or 0 in (x.shape[-2], y.shape[-2]):  # OpenCV has None for the descriptors of no keypoints
+    if not present or (
+        not is_exporting() and 0 in (x.shape[-2], y.shape[-2])
+    ):  # OpenCV has None for the descriptors of no keypoints
         return [None, None]
     if len(present) == 1:
         raise ValueError(f"x_features and y_features go together; got only {present[0]}")
@@ -198,14 +241,22 @@ def _descriptors(given: dict[str, Tensor], x: Tensor, y: Tensor) -> list[Tensor 
 
 def _unpacked(sides: list[Tensor]) -> list[Tensor]:
     """uint8 is packed bits, but for SIFT's 128 counts. Few of those reach 128, where half of all bytes of bits do."""
-    counts = sides[0].shape[-1] == sides[1].shape[-1] == _SIFT
-    if counts and readable(sides[0]):
-        counts = all(side.dtype != torch.uint8 or 4 * (side > 127).sum() <= (side > 0).sum() for side in sides)
+    if all(side.dtype != torch.uint8 for side in sides):
+        return sides
     places = torch.arange(8, dtype=torch.uint8, device=sides[0].device)
-    return [
-        side if side.dtype != torch.uint8 else (side if counts else (side[..., None] >> places & 1).flatten(-2)).float()
-        for side in sides
+    bits = [
+        side if side.dtype != torch.uint8 else (side[..., None] >> places & 1).flatten(-2).float() for side in sides
     ]
+    if any(side.shape[-1] != _SIFT for side in sides):
+        return bits
+    if any(side.dtype != torch.uint8 for side in sides):  # beside 128 floats they can only be counts
+        return [side.float() if side.dtype == torch.uint8 else side for side in sides]
+    first, second = (4 * (side > 127).sum() <= (side > 0).sum() for side in sides)
+    if readable(first):
+        return [side.float() for side in sides] if first & second else bits
+    # Where that cannot be read, the counts are padded to the width of the bits, which changes no distance.
+    counts = (torch.nn.functional.pad(side.float(), (0, 7 * _SIFT)) for side in sides)
+    return [own.where(first & second, other) for own, other in zip(counts, bits, strict=True)]
 
 
 def _point_sets(x: Tensor, y: Tensor, has_unary: bool) -> tuple[Tensor, Tensor]:

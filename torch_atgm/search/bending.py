@@ -2,14 +2,14 @@
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from torch_atgm.geometry.cloud import Cloud, Floats, some_rows
 from torch_atgm.geometry.distances import farthest_points
-from torch_atgm.geometry.maps import Bend, Motion, bumps
+from torch_atgm.geometry.maps import Bend, Motion
+from torch_atgm.geometry.rbf import RBFBasis
 from torch_atgm.search.pair import HostPair
 
 _SAMPLES, _FINE_SAMPLES, _LANDMARKS = 700, 2500, 150
@@ -84,9 +84,8 @@ def bent(pair: HostPair, start: Motion, jointed: bool = False) -> tuple[Bend, fl
     x, y = (rng.permutation(side.points[some_rows(len(side), _FINE_SAMPLES)]) for side in (pair.x, pair.y))
     everyone = torch.ones(1, len(x), dtype=torch.bool)
     marks = x[farthest_points(torch.from_numpy(x)[None], everyone, min(_LANDMARKS, len(x) // 3))[0].numpy()]
-    own, cross = (np.tensordot(_VARIANCES, bumps(points, marks, _WIDTHS), 1) for points in (marks, x))
-    factor = np.linalg.cholesky(own + 1e-9 * np.eye(len(marks)))
-    basis, posed, code = solve_triangular(factor, cross.T, lower=True).T, start(x), np.zeros_like(marks)
+    basis = RBFBasis(*map(torch.from_numpy, (x, marks, _WIDTHS, _VARIANCES)))
+    posed, code = start(x), torch.zeros(marks.shape, dtype=torch.float64)
 
     # A blend of partners lies inside a curved surface, so the last steps take the nearest.
     reach = min(pair.surface.reach, _WIDEST_BLUR)
@@ -95,15 +94,13 @@ def bent(pair: HostPair, start: Motion, jointed: bool = False) -> tuple[Bend, fl
     for step, blur in list(enumerate(blurs))[first:]:
         walking = jointed and step == first
         some = slice(_WALKS if walking else _SAMPLES if step < _STEPS else None)
-        placed = posed[some] + basis[some] @ code
+        placed = posed[some] + (basis.values[some] @ code).numpy()
         if walking:
             targets, weights = _along_surface(x, y, posed), np.full(len(placed), 4.0)
         elif step < _STEPS:
             targets, weights = _soft_partners(placed, y[some], blur, pair.partial)
         else:
             targets, weights = _near_partners(pair, placed, y)
-        weighted = basis[some].T * weights * min(1, _INDEPENDENT / len(placed)) / blur**2
-        inverse = np.linalg.inv(weighted @ basis[some] + np.eye(len(marks)))
-        code = inverse @ (weighted @ (targets - posed[some]))
-    coefficients = _VARIANCES[:, None, None] * solve_triangular(factor.T, code)
-    return Bend(start, marks, _WIDTHS, coefficients), float(len(marks) - inverse.trace())
+        precisions = weights * min(1, _INDEPENDENT / len(placed)) / blur**2
+        code, freedom = basis.fit(torch.from_numpy(targets - posed[some]), torch.from_numpy(precisions).double())
+    return Bend(start, marks, _WIDTHS, _VARIANCES[:, None, None] * basis.weights(code).numpy()), freedom

@@ -1,13 +1,28 @@
-"""Everything that may propose where x lies."""
+"""The hypothesis generators: each proposes where x lies in y's frame. `selection.py` tries them in this order.
+
+| Generator | Method |
+| --- | --- |
+| `identity` | No motion at all |
+| `from_partners` | A robust fit to another method's matches: RANSAC for a motion, else moving least squares |
+| `descriptor_seeds` | The same fit to the descriptor matches that keep their neighbours |
+| `translation_vote` | A Hough vote for one shift |
+| `ransac` | RANSAC on a few points or on one patch, for a motion of few parameters |
+| `region_growing` | Local patterns that recur in both sets, grown neighbour by neighbour |
+| `affine_normalised_growing` | The same, after whitening both sets |
+| `icp` | Trimmed point-to-plane ICP from several rotations |
+| `nonrigid_registration` | Annealed soft matches and a Gaussian RBF warp, for two samplings of one surface |
+| the dense search | Multi-start local search under a Gaussian process prior, in `small/` |
+| `lattice_shifts` | The best hypothesis, moved by a period of the lattice |
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
 from torch_atgm.geometry.maps import Bend, Motion
@@ -25,11 +40,6 @@ from torch_atgm.search.pair import HostPair
 from torch_atgm.search.verification import Hypothesis
 
 Report = Callable[[int], object]
-
-
-class Matches(NamedTuple):
-    rows: Integers
-    columns: Integers
 
 
 def _carrier(fit: Motion | Bend | Refined) -> Carry:
@@ -81,18 +91,21 @@ class Generators:
         x = self._pair.x.points[some_rows(len(self._pair.x), 100)]
         return self._of_motion(motions.fit_motion(self._pair, self._kind, x, motion(x)), self._kind)
 
-    def from_matches(self, matches: Matches) -> Iterator[Hypothesis]:
-        """Of which some may be wrong."""
-        rows, columns = matches
+    def _from_matches(self, rows: Integers, columns: Integers) -> Iterator[Hypothesis]:
         return self._of_anchors(Anchors(rows, columns, np.zeros_like(rows), np.ones(len(rows))))
 
-    def from_placement(self, placed: Floats) -> Iterator[Hypothesis]:
-        return self.from_matches(Matches(*landings(self._pair, placed)))
+    def _from_placement(self, placed: Floats) -> Iterator[Hypothesis]:
+        return self._from_matches(*landings(self._pair, placed))
 
-    def no_motion(self) -> Iterator[Hypothesis]:
+    def from_partners(self, partners: Tensor) -> Iterator[Hypothesis]:
+        """(m,) `partners` or -1, of which some may be wrong."""
+        columns = partners.cpu().numpy()
+        return self._from_matches(np.flatnonzero(columns >= 0), columns[columns >= 0])
+
+    def identity(self) -> Iterator[Hypothesis]:
         yield Hypothesis(self._pair.home, self._pair.home(self._pair.x.points), 0.0)
 
-    def from_drift(self) -> Iterator[Hypothesis]:
+    def translation_vote(self) -> Iterator[Hypothesis]:
         pair = self._pair
         if pair.reach < math.inf or np.linalg.norm(pair.home.offset) < 1:
             shift = motions.common_shift(pair)
@@ -100,7 +113,7 @@ class Generators:
             if pair.reach < math.inf or not self._smooth:
                 yield from self._settled(motions.icp(pair, self._kind, shift, pair.y.spacing / 4))
 
-    def from_hints(self) -> Iterator[Hypothesis]:
+    def descriptor_seeds(self) -> Iterator[Hypothesis]:
         pair = self._pair
         if pair.unary is not None and len((anchors := descriptor_anchors(pair)).rows):
             self._report(len(anchors.rows))
@@ -108,9 +121,9 @@ class Generators:
             if self._smooth and pair.thin:  # scans come in one unit, and their descriptors are too alike to grow from
                 yield from self._settled(motions.ransac(pair, "rigid", anchors.rows, anchors.columns))
         if not self._smooth and len(rows := np.flatnonzero(pair.known >= 0)):
-            yield from self.from_matches(Matches(rows, pair.known[rows]))
+            yield from self._from_matches(rows, pair.known[rows])
 
-    def from_samples(self) -> Iterator[Hypothesis]:
+    def ransac(self) -> Iterator[Hypothesis]:
         """A motion of few parameters needs no growth: a few points, or one patch, say all of it."""
         pair = self._pair
         if self._smooth:
@@ -124,7 +137,7 @@ class Generators:
                 start = motions.fit_motion(pair, pair.motion, pair.x.points[seed.rows], pair.y.points[seed.columns])
                 yield self._of_motion(motions.icp(pair, pair.motion, start, pair.y.spacing / 8), pair.motion)
 
-    def from_growth(self) -> Iterator[Hypothesis]:
+    def region_growing(self) -> Iterator[Hypothesis]:
         pair, growth = self._pair, Growth(self._pair, self._report)
         if len(rows := np.flatnonzero(pair.known >= 0)) > 1:
             growth.spread(rows, pair.known[rows])
@@ -132,7 +145,7 @@ class Generators:
         grow_patterns(pair, growth, patient=pair.unary is None and not pair.thin)
         return self._of_anchors(growth.anchors())
 
-    def from_stretched(self) -> Iterator[Hypothesis]:
+    def affine_normalised_growing(self) -> Iterator[Hypothesis]:
         """Patterns bear no uneven scale. But where the sets mostly overlap, their spreads show it."""
         pair = self._pair
         (x, x_logs), (y, y_logs) = _whitened(pair.x), _whitened(pair.y)
@@ -153,7 +166,7 @@ class Generators:
     def _allowed_optima(self) -> list[Hypothesis]:
         return [self._within_limits(motion) for motion in self._optima]
 
-    def from_closest_points(self) -> Iterator[Hypothesis]:
+    def icp(self) -> Iterator[Hypothesis]:
         pair = self._pair
         if pair.reach < math.inf and not pair.thin:  # no motion at all is then the start
             return
@@ -161,12 +174,12 @@ class Generators:
         if pair.motion != "rigid":
             yield self._within_limits(point_to_plane_icp(pair, self._optima[:1], scales=True)[0])
         if not pair.thin:
-            yield from self.from_placement(self._allowed_optima[0].placed)
+            yield from self._from_placement(self._allowed_optima[0].placed)
         elif pair.motion in ("affine", "projective"):
             start = self._allowed_optima[0].fit
             yield self._of_motion(motions.icp(pair, pair.motion, start, pair.y.spacing), pair.motion)
 
-    def from_bending(self, pose: Motion) -> Iterator[Hypothesis]:
+    def nonrigid_registration(self, pose: Motion) -> Iterator[Hypothesis]:
         """From the best `pose` so far, and from the sets merely centred."""
         pair, dim = self._pair, self._pair.x.dim
         centred = Motion(np.eye(dim), np.zeros(dim))
@@ -175,15 +188,15 @@ class Generators:
             bend, freedom = bent(pair, start, jointed)
             yield self._of_motion(start, self._kind)._replace(fit=bend, placed=bend(pair.x.points), fitted=freedom)
 
-    def from_slips(self, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
+    def lattice_shifts(self, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
         # The dense search's warp reaches only x's own points, so its matches are fitted anew.
         maps = (
             [hypothesis]
             if isinstance(hypothesis.fit, Motion | Bend | Refined)
-            else self.from_placement(hypothesis.placed)
+            else self._from_placement(hypothesis.placed)
         )
         for placed in (placed for one in maps for placed in slips(self._pair, _carrier(one.fit))):
-            yield from self.from_placement(placed)
+            yield from self._from_placement(placed)
 
     def null_samples(self, winner: Hypothesis) -> list[Floats]:
         """Other optima of the same sets at any turn, and the best of them bent if the `winner` is."""

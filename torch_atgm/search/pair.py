@@ -1,15 +1,19 @@
 """One pair as hypothesis generation and verification see it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
 from torch_atgm.geometry.maps import Motion
 from torch_atgm.geometry.poses import mirror_signs
 from torch_atgm.geometry.surface import Surface, is_thin
+from torch_atgm.options import NEUTRAL_COST, UNARY_NATS, Options
 from torch_atgm.search.large.sparse_unary import SparseUnary
+from torch_atgm.search.problem import Problem
 
 # Within this share of an edge's length, a step along it has landed on a point.
 LANDED = 0.3
@@ -81,3 +85,37 @@ class HostPair:
     @cached_property
     def surface(self) -> Surface:
         return Surface(self.y.points)
+
+
+@torch.no_grad()
+def host_pair(problem: Problem, options: Options) -> HostPair:
+    """Of a `problem` that is one pair without padding."""
+    x, y = (Cloud(side[0].detach().cpu().double().numpy()) for side in (problem.x, problem.y))
+    scale, unary = float(problem.scales.unary) * (1 if problem.fit_unary else UNARY_NATS), None
+    if problem.features is not None:
+        x_features, y_features = (side[0].detach().cpu().float() for side in problem.features)
+        unary = SparseUnary(None, (x_features, y_features), problem.fit_unary, scale)
+    elif problem.unary is not None:
+        matrix = problem.unary[0].detach().masked_fill(~problem.allowed[0], torch.inf)
+        unary = SparseUnary(matrix.cpu(), None, problem.fit_unary, scale)
+
+    # The caller's units and origins count only where an option gives them a meaning.
+    home = Motion(np.eye(x.dim), np.zeros(x.dim))
+    if problem.reach is not None or options.motion == "rigid":
+        assert problem.offset is not None
+        home = Motion(np.eye(x.dim) / float(problem.radius_ratio), problem.offset[0, 0].detach().cpu().double().numpy())
+    known = np.full(len(x), -1) if problem.known is None else problem.known[0].cpu().numpy()
+    return HostPair(
+        x,
+        y,
+        home,
+        unary=None if unary is None else unary.weighed(np.arange(len(x)), np.arange(len(y))),
+        known=known,
+        motion=options.motion,
+        reach=math.inf if problem.reach is None else float(problem.reach),
+        limit=math.pi if (known >= 0).sum() > 1 else math.radians(problem.max_rotation),
+        mirror=problem.mirror,
+        partial=options.partial,
+        dustbin_cost=(problem.unmatched_cost - NEUTRAL_COST) * options.partial,
+        geometry=float(problem.geometry),
+    )

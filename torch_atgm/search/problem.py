@@ -1,8 +1,8 @@
-"""What a method is given."""
+"""The input of the search and of the paper's method."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,22 +10,15 @@ from torch import Tensor
 from torch_atgm import tensors
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.sinkhorn import Shape
-from torch_atgm.steps.descriptors import EDGE_SHARE, SHIFT_SHARE, descriptor_costs, with_known
-from torch_atgm.tensors import copied_to_host, outer_mask, prefix_mask, take_block, take_rows
+from torch_atgm.geometry.descriptors import descriptor_costs
+from torch_atgm.options import EDGE_SHARE, SHIFT_SHARE, Scales
+from torch_atgm.tensors import copied_to_host, outer_mask, prefix_mask, take_block, take_rows, to_host, to_matrix
 
 
-class Scales(NamedTuple):
-    """The caller's factors on the terms of the energy; 1 is each method's own balance."""
-
-    unary: Tensor | float = 1.0
-    edge: Tensor | float = 1.0
-    shift: Tensor | float = 1.0
-    prior: Tensor | float = 1.0
-
-    def geometry(self, has_edges: bool) -> Tensor | float:
-        """As one factor. G is the prior; unless it `has_edges` of its own, so is F."""
-        edge = 0 if has_edges else EDGE_SHARE
-        return (self.prior + SHIFT_SHARE * self.shift + edge * self.edge) / (1 + SHIFT_SHARE + edge)
+def with_known(known: Tensor, allowed: Tensor) -> Tensor:
+    """The (B, m, n) entries that stay `allowed` beside the (B, m) `known` partners."""
+    certain = to_matrix(known, allowed.shape[2], torch.bool)
+    return certain | (allowed & ~(certain.any(2, keepdim=True) | certain.any(1, keepdim=True)))
 
 
 @dataclass(frozen=True)
@@ -35,7 +28,8 @@ class Problem:
     `x` (B, m, d) and `y` (B, n, d) are each centred with an RMS radius of 1; `radius_ratio` (B, 1, 1) is how much
     larger y was than x. `unary` is finite, since its infinities are the assigner's `forbidden`; with `fit_unary`
     its unit and offset mean nothing. `known` (B, m) holds certain partners or -1.
-    The `features` of x and y may stand in place of the unary, so that a large pair needs no m x n array.
+    The `features` of x and y may stand in place of the unary, so that a `large` pair needs no m x n array.
+    x's centre lies at (B, 1, d) `offset` in y's frame, and no point moves farther than (B, 1, 1) `reach` there.
     """
 
     x: Tensor
@@ -53,6 +47,9 @@ class Problem:
     mirror: bool = False
     fit_unary: bool = False
     features: tuple[Tensor, Tensor] | None = None
+    large: bool = False
+    offset: Tensor | None = None
+    reach: Tensor | None = None
 
     @cached_property
     def x_mask(self) -> Tensor:
@@ -71,17 +68,40 @@ class Problem:
     def weighted(self) -> bool:
         return self.edge_weights is not None or self.shift_weights is not None
 
+    @property
+    def geometry(self) -> Tensor | float:
+        """The caller's scales as one factor on the warp. G is the prior; without weights of its own, so is F."""
+        scales, edge = self.scales, EDGE_SHARE * (self.edge_weights is None)
+        return (scales.prior + SHIFT_SHARE * scales.shift + edge * scales.edge) / (1 + SHIFT_SHARE + edge)
+
+    def single(self, place: int) -> Self:
+        """One of its pairs, without padding."""
+        old = self.assigner
+        m, n = to_host(torch.stack([old.rows[place], old.columns[place]]))
+
+        def cut(value: Tensor | None, *sizes: int) -> Any:
+            return None if value is None else value[(slice(place, place + 1), *map(slice, sizes))]
+
+        shapes = {"x": (m,), "y": (n,), "unary": (m, n), "known": (m,), "edge_weights": (m, m), "shift_weights": (m, m)}
+        shapes |= dict.fromkeys(("radius_ratio", "offset", "reach"), ())
+        return replace(
+            self,
+            assigner=Assigner(cut(old.rows), cut(old.columns), old.backend, cut(old.forbidden, m, n)),
+            features=self.features and (cut(self.features[0], m), cut(self.features[1], n)),
+            **{name: cut(getattr(self, name), *shape) for name, shape in shapes.items()},
+        )
+
     def assign(self, cost: Tensor, duals: Tensor | None = None) -> Tensor:
         """The best match for (B, S, m, n) costs; when partial, they are relative to leaving a point out."""
         return self.assigner.partial(cost) if self.shape == "partial" else self.assigner.full(cost, duals)
 
-    def densified(self, dtype: torch.dtype | None = None) -> Self:
+    def densified(self) -> Self:
         """With the `features` and the `known` pairs written into the unary and the forbidden entries."""
         unary, forbidden = self.unary, self.assigner.forbidden
         if self.features is not None:
-            unary = descriptor_costs(*(side.to(dtype or self.x.dtype) for side in self.features))
+            unary = descriptor_costs(*(side.to(self.x.dtype) for side in self.features))
         if self.known is not None:
-            forbidden = outer_mask(self.x_mask, self.y_mask) & ~with_known(self.known, self.allowed)[1]
+            forbidden = outer_mask(self.x_mask, self.y_mask) & ~with_known(self.known, self.allowed)
         if unary is self.unary and forbidden is self.assigner.forbidden:
             return self
         return replace(self, unary=unary, features=None, assigner=replace(self.assigner, forbidden=forbidden))

@@ -1,4 +1,4 @@
-"""Hearing the generators of one pair, the cheap ones first, until one is decisive."""
+"""Hypothesis selection for one pair: the generators run, the cheap ones first, until a hypothesis is decisive."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -81,29 +81,38 @@ def select_hypothesis(
         scores.extend(filter(None, (verify(pair, hypothesis) for kind in kinds for hypothesis in kind)))
         return max(scores, key=lambda score: _rank(pair, score))
 
-    best = best_with(generators.no_motion(), first)
+    best = best_with(generators.identity(), first)
     if not _is_decisive(pair, best):
-        best = best_with(generators.from_hints())
+        best = best_with(generators.descriptor_seeds())
     if pair.unary is None or pair.reach < math.inf or not _is_decisive(pair, best):
-        best = best_with(generators.from_drift())
+        best = best_with(generators.translation_vote())
     if not _is_decisive(pair, best):
-        best = best_with(generators.from_samples())
+        best = best_with(generators.ransac())
     if _needs_growth(pair, best):
-        best = best_with(generators.from_growth())
+        best = best_with(generators.region_growing())
         if _leaves_much(pair, best):
-            best = best_with(generators.from_stretched())
+            best = best_with(generators.affine_normalised_growing())
     if not _is_shown(pair, best):
-        best = best_with(generators.from_closest_points())
+        best = best_with(generators.icp())
     if not _is_shown(pair, best):
         posed = max((one for one in scores if isinstance(one.hypothesis.fit, Motion)), key=lambda one: one.merit)
-        best = best_with(generators.from_bending(posed.hypothesis.fit))
+        best = best_with(generators.nonrigid_registration(posed.hypothesis.fit))
     if _leaves_much(pair, best):
         best = best_with(dense(_is_shown(pair, best)))
     for _ in range(_SLIPS if pair.periodic and not pair.thin else 0):
-        before, best = best, best_with(generators.from_slips(best.hypothesis))
+        before, best = best, best_with(generators.lattice_shifts(best.hypothesis))
         if best.merit < before.merit + 1:
             break
+    return _selection(pair, generators, best, scores)
 
+
+def select_among(pair: HostPair, generators: Generators, hypotheses: Iterable[Hypothesis]) -> Selection:
+    """The best of these, without any search."""
+    scores = list(filter(None, (verify(pair, hypothesis) for hypothesis in hypotheses)))
+    return _selection(pair, generators, max(scores, key=lambda score: _rank(pair, score)), scores)
+
+
+def _selection(pair: HostPair, generators: Generators, best: Score, scores: list[Score]) -> Selection:
     evidence, resampled = best.evidence, pair.thin and not _shares_points(pair, best)
     if resampled:
         evidence = shape_evidence(pair, best.hypothesis.placed, generators.null_samples(best.hypothesis))

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_atgm.search.constants import UNARY
-from torch_atgm.steps.unary import MASK_GAP, highest, steps_between, total
+from torch_atgm.steps.unary import MASK_GAP, gaps_between, padded_to, total
+from torch_atgm.tensors import largest, take_matched
 
 _RIVALS = 12
 # By chance, a row's lead deviates by this share of its mean.
@@ -50,6 +51,11 @@ def _tail_slope(gaps: Tensor, rivals: Tensor, counts: Tensor) -> Tensor:
     return (separation / spread * (errors - UNARY.accident).clamp(0, 1)).nan_to_num(0)
 
 
+def _on_grid(slope: Tensor) -> Tensor:
+    """In half octaves, so that it is flat under small changes."""
+    return (slope.clamp(UNARY.least_slope, _MOST_SLOPE).log2() * 2).round().div(2).exp2()
+
+
 class Weighing(NamedTuple):
     """A cost u is worth ``weight * (u - level)`` nats. Both are (B, 1, 1)."""
 
@@ -60,7 +66,7 @@ class Weighing(NamedTuple):
 class FittedUnary:
     """(B, m, n) costs, of which only the `allowed` count. A sample of a matrix's rows cannot be read `by_columns`.
 
-    `slope`, (B, 1, 1), is what the costs show by themselves. It lies on a grid, so it is flat under small changes.
+    `slope`, (B, 1, 1), is what the costs show by themselves.
     """
 
     def __init__(self, unary: Tensor, allowed: Tensor, by_columns: bool = True) -> None:
@@ -69,13 +75,13 @@ class FittedUnary:
         self._least = barred.amin((1, 2), keepdim=True).nan_to_num(posinf=0)
         barred = barred - self._least
         sides = [barred, barred.mT][: 1 + by_columns]
-        lowest = [-highest(-side, _RIVALS) for side in sides]
+        lowest = [-padded_to(largest(-side, _RIVALS)[0], _RIVALS) for side in sides]
         counts = [allowed.sum(2), allowed.sum(1)][: 1 + by_columns]
         if by_columns:  # a side's points count only if most of them can have a partner
             m, n = ((count > 0).sum(1)[:, None, None] for count in counts)
             lowest = [lowest[0].masked_fill(2 * m > 3 * n, torch.inf), lowest[1].masked_fill(2 * n > 3 * m, torch.inf)]
         low = torch.cat(lowest, 1)
-        self._gaps, self._rivals, self._two_valued = steps_between(low)
+        self._gaps, self._rivals, self._two_valued = gaps_between(low)
         masked = (low[..., 1:].isfinite() & ~self._rivals).any(2)
         self._counts = torch.where(masked, self._rivals.sum(2) + 1, torch.cat(counts, 1))
         lead = total(self._gaps[..., :2]) / total(self._rivals[..., :1]).clamp_min(1)
@@ -86,8 +92,24 @@ class FittedUnary:
     @cached_property
     def slope(self) -> Tensor:
         slope = _tail_slope(self._gaps, self._rivals, self._counts) * self._lead.detach()
-        slope = (slope.clamp(UNARY.least_slope, _MOST_SLOPE).log2() * 2).round().div(2).exp2()
-        return slope.masked_fill(self._two_valued, _MOST_SLOPE)
+        return _on_grid(slope).masked_fill(self._two_valued, _MOST_SLOPE)
+
+    @property
+    def first_slope(self) -> Tensor:
+        """Where the search starts. The steps have tried the unary already, so it counts only if it is beyond doubt."""
+        return self.slope.masked_fill(self.slope < UNARY.certain_slope, UNARY.least_slope)
+
+    @torch.no_grad()
+    def refitted_slope(self, partners: Tensor) -> Tensor:
+        """The slope that tells the costs of (B, m) `partners` or -1 from the others, if both are normal."""
+        counted = self._allowed & (partners >= 0)[..., None]
+        leads, choices = self._leads.where(counted, 0), counted.sum(2, keepdim=True).clamp_min(1)
+        centred = (leads - leads.sum(2, keepdim=True) / choices).where(counted, 0)
+        count = (partners >= 0).sum(1).clamp_min(1)[:, None, None]
+        variance = total(centred.square()) / total(counted).clamp_min(1)
+        gap = -take_matched(centred, partners).sum(1)[:, None, None] / count
+        slope = (gap - UNARY.accident * (variance / count).sqrt()) / variance
+        return _on_grid(slope.nan_to_num(0, 0, 0)).maximum(self.first_slope)
 
     @cached_property
     def _leads(self) -> Tensor:
@@ -101,10 +123,9 @@ class FittedUnary:
         count = (allowed.sum((1, 2)) - allowed.any(2).sum(1)).clamp_min(1).to(nats.dtype)
         return (count.log() - others).clamp_max(MASK_NATS)[:, None, None]
 
-    def nats(self, sceptical: bool = False) -> Tensor:
-        """A `sceptical` reader gives the least slope to all costs that are not beyond doubt."""
-        slope = self.slope.masked_fill((self.slope < UNARY.certain_slope) & sceptical, UNARY.least_slope)
-        nats = (slope * self._leads).clamp_max(MOST_NATS)
+    def nats(self, slope: Tensor | None = None) -> Tensor:
+        """At this `slope`, or else at their own."""
+        nats = ((self.slope if slope is None else slope) * self._leads).clamp_max(MOST_NATS)
         return nats - self._level(nats)
 
     def weighing(self) -> Weighing:

@@ -10,18 +10,21 @@ Chance is measured on the points at hand, by null samples: the same places, each
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import rel_entr, softmax
 
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
+from torch_atgm.geometry.maps import Bend, Motion
 from torch_atgm.geometry.surface import Surface
 from torch_atgm.search.constants import VERIFICATION
 from torch_atgm.search.icp import are_apart
 from torch_atgm.search.large.local_warp import log_student
+from torch_atgm.search.large.refinement import Refined
 from torch_atgm.search.limits import beyond_limits
 from torch_atgm.search.pair import LANDED, HostPair
+from torch_atgm.search.small.outputs import DenseOutputs
 
 _PROBES, _NULL_SAMPLES, _NEAREST = 3000, 3000, 6
 # The noise, in spacings, and the share of points with a partner, are the likeliest of these.
@@ -36,7 +39,7 @@ class Hypothesis(NamedTuple):
     and `whole` marks the rows of its largest object. It is `contested` if a sure seed contradicts it.
     """
 
-    fit: Any
+    fit: Motion | Bend | Refined | DenseOutputs
     placed: Floats
     searched: float
     fitted: float = 0.0
@@ -66,9 +69,18 @@ def _other_log_ratios(pair: HostPair, rows: Integers, columns: Integers) -> Floa
     return np.where(pair.allows(rows, columns), log_ratios, -np.inf)
 
 
-def _ratios(pair: HostPair, rows: Integers, placed: Floats) -> Floats:
-    """(noises, k): the likelihood of each row having a partner near its place. On scattered points its mean is 1."""
+def _ratios(pair: HostPair, rows: Integers, placed: Floats, one_to_one: bool = False) -> Floats:
+    """(noises, k): the likelihood of each row having a partner near its place. On scattered points its mean is 1.
+
+    If `one_to_one`, the second row that lands on a point must make do with its second nearest, and so on. A map that
+    collapses x then explains only a few points.
+    """
     gaps, columns = pair.y.nearest(placed, _NEAREST)
+    if one_to_one:
+        order = np.lexsort((gaps[:, 0], columns[:, 0]))
+        turns = np.empty(len(rows), np.int64)
+        turns[order] = np.arange(len(rows)) - np.searchsorted(columns[order, 0], columns[order, 0])
+        gaps = np.where(np.arange(gaps.shape[1]) < turns[:, None], np.inf, gaps)
     squared = gaps**2 * pair.y.density[columns] ** (2 / pair.y.dim)
     logs = log_student(squared, _NOISES[:, None, None] ** 2, pair.y.dim) + _other_log_ratios(pair, rows, columns)
     return np.asarray(np.exp(logs).sum(2))
@@ -102,7 +114,7 @@ def _point_nats(
     again, moves = (part[(moves * pair.y.points[starts]).sum(1) <= 0] for part in (again, moves))
     null_samples = _moved(pair, hypothesis.placed[again], moves)
     chance = np.maximum(_ratios(pair, again, null_samples).sum(1, keepdims=True) / max(1, len(again)), 1)
-    ratios = np.sort(_ratios(pair, rows, hypothesis.placed[rows]) / chance)
+    ratios = np.sort(_ratios(pair, rows, hypothesis.placed[rows], one_to_one=True) / chance)
     counted = np.clip(np.arange(len(rows), 0, -1) - hypothesis.fitted, 0, 1)  # the best were fitted
     nats = np.log1p(_SHARES[:, None, None] * (ratios - 1)) @ counted
     share, noise = np.unravel_index(nats.argmax(), nats.shape)

@@ -1,24 +1,38 @@
-"""What a match of two graphs shows: whether they are related at all, and which nodes nothing tells apart."""
+"""What a match of two graphs shows: whether they are related at all, and how many edges it keeps."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torch_atgm.geometry.weights import non_edges
+from torch_atgm.steps.pairs import Pairs
 from torch_atgm.tensors import outer_mask, take_block
 
-_PRIME = 2**31 - 1
 # The shares of x's edges that may recur in y. Trying each costs the log of their number.
 _KEPT = (0.1, 0.3, 0.5, 0.7, 0.9, 0.99)
 
 
-def edge_evidence(x_edges: Tensor, y_edges: Tensor, partners: Tensor) -> Tensor:
+def graph_evidence(pairs: Pairs, partners: Tensor) -> Tensor:
     """(B,) nats for (B, m) `partners` or -1, against graphs that only have like degrees and like strengths."""
+    assert pairs.x_edges is not None and pairs.y_edges is not None
     matched = partners >= 0
-    real = outer_mask(matched, matched) & ~torch.eye(matched.shape[1], dtype=torch.bool, device=matched.device)
-    a, b = x_edges.detach() * real, take_block(y_edges.detach(), partners, partners) * real
+    real = ~non_edges(matched)
+    a, b = pairs.x_edges.detach() * real, take_block(pairs.y_edges.detach(), partners, partners) * real
     directed = ((a != a.mT) | (b != b.mT)).flatten(1).any(1)
-    return (_presence(a != 0, b != 0, real) + _weights(a, b)) / (2 - directed.float())
+    nats = (_presence(a != 0, b != 0, real) + _weights(a, b)) / (2 - directed.float())
+    return nats - _log_matches(pairs.x_mask.sum(1), pairs.y_mask.sum(1), matched.sum(1))
+
+
+def kept_share(pairs: Pairs, partners: Tensor) -> Tensor:
+    """(B,): the share of x's edges that (B, m) `partners` or -1 take to edges of y; 1 if x has none."""
+    assert pairs.x_edges is not None and pairs.y_edges is not None
+    own = pairs.x_edges != 0
+    kept = own & take_block(pairs.y_edges != 0, partners, partners) & outer_mask(partners >= 0, partners >= 0)
+    # An undirected edge has two entries, and a self-loop only one.
+    undirected = (own == own.mT).flatten(1).all(1)
+    kept_count, count = (edges.sum((1, 2)) + undirected * edges.diagonal(0, 1, 2).sum(1) for edges in (kept, own))
+    return (kept_count / count.clamp_min(1)).where(count > 0, 1)
 
 
 def _presence(a: Tensor, b: Tensor, real: Tensor) -> Tensor:
@@ -50,35 +64,9 @@ def _weights(a: Tensor, b: Tensor) -> Tensor:
     return -free / 2 * (1 - correlation.square()).log()
 
 
-def log_matches(m: Tensor, n: Tensor, count: Tensor) -> Tensor:
+def _log_matches(m: Tensor, n: Tensor, count: Tensor) -> Tensor:
     """The log of how many ways there are to match `count` of m nodes to as many of n."""
     m, n, count = m.float(), n.float(), count.float()
     return (
         (m + 1).lgamma() - (m - count + 1).lgamma() + (n + 1).lgamma() - (n - count + 1).lgamma() - (count + 1).lgamma()
     )
-
-
-def _mixed(values: Tensor) -> Tensor:
-    """A hash of whole numbers."""
-    values = (values % _PRIME * 48271 + 11) % _PRIME
-    return (values * values % _PRIME * values + (values >> 7)) % _PRIME
-
-
-def _hashed(values: Tensor) -> Tensor:
-    return _mixed(values.detach().float().add(0).contiguous().view(torch.int32).long())
-
-
-def alike(edges: Tensor, mask: Tensor, costs: Tensor) -> Tensor:
-    """(B, m, m): the nodes that colour refinement leaves equal, starting from their rows of (B, m, n) `costs`.
-
-    Those are all that a symmetry of the graph exchanges and, in a regular graph, some more.
-    """
-    pair, start, end = edges.nonzero().unbind(1)
-    start, end, labels = pair * mask.shape[1] + start, pair * mask.shape[1] + end, _hashed(edges[pair, start, end])
-    colours = _mixed(_mixed(_hashed(costs) + torch.arange(costs.shape[2], device=mask.device)).sum(2) + mask).flatten()
-    classes = 0
-    while classes < (classes := len(colours.unique())):
-        heard = colours.index_add(0, start, _mixed(colours[end] + labels))
-        colours = _mixed(heard.index_add(0, end, _mixed(2 * colours[start] + labels + 1)))
-    colours = colours.view(mask.shape)
-    return colours[:, :, None] == colours[:, None]

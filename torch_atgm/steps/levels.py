@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torch_atgm.tensors import readable, take_block
 
-_MOST_LEVELS = 8
+_MOST_LEVELS, _LOOP_LEVELS = 8, 4
 # Before there is a match to fit it to: the chance that an edge keeps its rank.
 _KEPT = 0.7
 # The share of a fitted table that is left to chance, so that no one edge can veto a match.
@@ -32,8 +32,14 @@ def level_count(edges: Tensor, mask: Tensor) -> Tensor:
     return degree.clamp_min(1).log2().round().clamp(2, _MOST_LEVELS)[:, None]
 
 
-def levels_of(edges: Tensor, mask: Tensor, count: Tensor) -> Levels:
-    """Each edge is shared between the two nearest of `count` quantiles, so gradients reach its weight."""
+def levels_of(edges: Tensor, mask: Tensor, count: Tensor, dtype: torch.dtype) -> Levels:
+    nodes = mask.sum(1, keepdim=True)
+    return _levels(edges, nodes * (nodes - 1), count, dtype)
+
+
+def _levels(edges: Tensor, entries: Tensor, count: Tensor, dtype: torch.dtype) -> Levels:
+    """Among (B, 1) real `entries`. Each edge is shared between the two nearest of `count` quantiles, so gradients
+    reach its weight. The quantiles are taken in the edges' own precision, which `dtype` may not hold."""
     present, ranks = edges != 0, torch.arange(_MOST_LEVELS, device=edges.device)
     ordered = edges.detach().masked_fill(~present, torch.inf).flatten(1).sort().values.nan_to_num(posinf=0)
     places = (ranks + 0.5).minimum(count - 0.5) / count * present.sum((1, 2))[:, None]
@@ -50,8 +56,8 @@ def levels_of(edges: Tensor, mask: Tensor, count: Tensor) -> Levels:
     if readable(edges):  # an empty level changes nothing
         members = members[:1] + [level for level in members[1:] if level.any()]
 
-    stacked, nodes = torch.stack(members, 1), mask.sum(1, keepdim=True)
-    shares = stacked.detach().sum((2, 3)) / (nodes * (nodes - 1)).clamp_min(1)
+    stacked = torch.stack(members, 1).to(dtype)
+    shares = stacked.detach().sum((2, 3)) / entries.clamp_min(1)
     return Levels(stacked, torch.cat([(1 - shares.sum(1, keepdim=True)).clamp_min(0), shares], 1))
 
 
@@ -68,6 +74,17 @@ def first_table(a: Levels, b: Levels) -> Tensor:
     edges = joint[:, 1:, 1:]
     mixed = edges.sum(2, keepdim=True) * edges.sum(1, keepdim=True) / edges.sum((1, 2), keepdim=True).clamp_min(_TINY)
     return _KEPT * _ratios(joint + pad(mixed - edges, (1, 0, 1, 0)) / 2) + (1 - _KEPT)
+
+
+def loop_logits(x_edges: Tensor, y_edges: Tensor, x_mask: Tensor, y_mask: Tensor, dtype: torch.dtype) -> Tensor:
+    """(B, m, n): the log-likelihood ratio of two nodes' self-loops, or of their having none."""
+    sides, members = [], []
+    for edges, mask in (x_edges, x_mask), (y_edges, y_mask):
+        loops, nodes = edges.diagonal(0, 1, 2).where(mask, 0)[..., None], mask.sum(1, keepdim=True)
+        sides.append(_levels(loops, nodes, torch.full_like(nodes, _LOOP_LEVELS), dtype))
+        present = sides[-1].members[..., 0]
+        members.append(torch.cat([1 - present.sum(1, keepdim=True), present], 1))
+    return (members[0].mT @ first_table(*sides) @ members[1]).log()
 
 
 def fitted_table(a: Levels, b: Levels, partners: Tensor) -> tuple[Tensor, Tensor]:

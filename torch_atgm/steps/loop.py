@@ -2,103 +2,87 @@
 
     P <- argmax over the relaxed matches of <-grad E(P), P'> + H(P')
 
-E is a sum of terms. Each step asks every term for its gains, which are minus its gradient at P in nats, and moves to
-the oracle's answer. Autograd passes through all of it.
+This is Frank-Wolfe with an entropy term H and full steps (Le-Huu and Alahari, "Regularized Frank-Wolfe for Dense
+CRFs", 2021). An objective gives -grad E as logits, and `oracle.py` solves for P.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
-from torch_atgm.steps.oracle import Oracle
-from torch_atgm.steps.pairs import SoftMatch
-
-
-class Term(Protocol):
-    """One part of the objective. Its gains are (B, m, n), and its state is whatever it carries to the next step."""
-
-    def opening(self) -> tuple[Tensor, Any]:
-        """The gains before there is any match, and the first state."""
-
-    def linearised(self, match: SoftMatch, state: Any, step: int) -> tuple[Tensor, Any]:
-        """The gains at this match, and the next state. Steps count from 0."""
+from torch_atgm.steps.entries import Candidates
+from torch_atgm.steps.oracle import SoftMatch, sinkhorn
+from torch_atgm.steps.pairs import Pairs
 
 
-class Annealed(NamedTuple):
-    """A term whose gains start at this `share` of their own, and reach them in so many `steps`."""
+class Objective(Protocol):
+    """E. Its state is what it has made of the last match."""
 
-    term: Term
-    share: float
-    steps: int
+    def start(self) -> Any:
+        """The state before there is any match."""
 
-    def opening(self) -> tuple[Tensor, Any]:
-        gains, state = self.term.opening()
-        return gains * self.share, state
+    def update(self, state: Any, match: SoftMatch, step: int) -> Any:
+        """The state at this `match`. Steps count from 0."""
 
-    def linearised(self, match: SoftMatch, state: Any, step: int) -> tuple[Tensor, Any]:
-        gains, state = self.term.linearised(match, state, step)
-        return gains * self.share ** max(0, 1 - step / self.steps), state
+    def logits(self, state: Any, dense: bool = False, keep: Tensor | None = None) -> tuple[Candidates, Tensor]:
+        """Some candidates for each point, or all if `dense`, and minus the gradient at each."""
 
 
 class Schedule(NamedTuple):
-    """How many `steps` follow the opening, and Sinkhorn's `rounds` in each and in the last.
-
-    With (B, 1, 1) `own_steps`, of which none is below `fewest`, a pair keeps the gains of that step. Gradients pass
-    through the last `tracked` steps, or through all.
-    """
-
     steps: int
+    # Sinkhorn's rounds in each step, and for the match that is returned.
     rounds: int
     last_rounds: int
+    # Gradients pass through so many of the last steps. Through more they are mostly noise.
+    tracked: int
+    # (B, 1) each pair's own number of steps, if they differ, and the least that any may have.
     own_steps: Tensor | None = None
-    fewest: int = 1
-    tracked: int | None = None
+    fewest: int | None = None
 
 
 class Iterate(NamedTuple):
-    """A match, and the gains and the terms' states that led to it."""
+    """The objective's `state`, and the oracle's `duals` at the match that led to it."""
 
-    match: SoftMatch
-    gains: Tensor
-    states: tuple[Any, ...]
+    state: Any
+    duals: Tensor | None
 
 
-def iterates(
-    terms: Sequence[Term], oracle: Oracle, schedule: Schedule, temperature: Tensor | float = 1.0
-) -> Iterator[Iterate]:
-    """The opening, and then each step. The `temperature` divides the gains of the last."""
-    gains, states = _summed([term.opening() for term in terms])
-    match = oracle(gains, None, schedule.rounds)
-    columns, rounds = match.columns, schedule.rounds
-    yield Iterate(match, gains, states)
-    untracked = 0 if schedule.tracked is None else schedule.steps - schedule.tracked
+def iterates(objective: Objective, pairs: Pairs, schedule: Schedule) -> Iterator[tuple[SoftMatch, Iterate]]:
+    """Each step's match, and what follows from it."""
+    fewest = schedule.fewest or schedule.steps
+    first_tracked = fewest - schedule.tracked
+    with torch.no_grad() if first_tracked > 0 else nullcontext():
+        last = Iterate(objective.start(), None)
     for step in range(schedule.steps):
-        with torch.no_grad() if step < untracked else nullcontext():
-            found, states = _summed([term.linearised(match, states[k], step) for k, term in enumerate(terms)])
-            if schedule.own_steps is None or step < schedule.fewest:
-                gains, columns = found, match.columns
-            else:
-                moving = step < schedule.own_steps
-                gains, columns = torch.where(moving, found, gains), torch.where(moving, match.columns, columns)
-            if step == schedule.steps - 1:
-                if isinstance(temperature, Tensor) or temperature != 1:
-                    gains, columns = gains / temperature, columns / temperature
-                rounds = schedule.last_rounds
-            match = oracle(gains, columns, rounds)
-        yield Iterate(match, gains, states)
+        with torch.no_grad() if step < first_tracked else nullcontext():
+            candidates, logits = objective.logits(last.state)
+            match = sinkhorn(pairs, candidates, logits, last.duals, schedule.rounds)
+            new = Iterate(objective.update(last.state, match, step), match.duals)
+        if schedule.own_steps is not None and step >= fewest:  # a pair that has taken its own steps stands still
+            new = _where(step < schedule.own_steps, new, last)
+        if schedule.own_steps is not None and step < schedule.steps - schedule.tracked and torch.is_grad_enabled():
+            new = _where(step >= schedule.own_steps - schedule.tracked, new, None)
+        last = new
+        yield match, last
 
 
-def descend(terms: Sequence[Term], oracle: Oracle, schedule: Schedule, temperature: Tensor | float = 1.0) -> Iterate:
-    for iterate in iterates(terms, oracle, schedule, temperature):
+def descend(objective: Objective, pairs: Pairs, schedule: Schedule) -> Iterate:
+    for _, iterate in iterates(objective, pairs, schedule):
         last = iterate
     return last
 
 
-def _summed(found: list[tuple[Tensor, Any]]) -> tuple[Tensor, tuple[Any, ...]]:
-    gains = found[0][0]
-    for more, _ in found[1:]:
-        gains = gains + more
-    return gains, tuple(state for _, state in found)
+def _where(chosen: Tensor, new: Iterate, other: Iterate | None) -> Iterate:
+    """`new` in the (B, 1) `chosen` pairs. Elsewhere the `other`, or without one the same values with no gradient."""
+
+    def choose(own: Any, theirs: Any) -> Any:
+        if other is None:
+            return own.where(chosen, own.detach()) if own is not None and own.requires_grad else own
+        return own if own is theirs else own.where(chosen, theirs)
+
+    merged: Iterate = tree_map(choose, new, new if other is None else other)
+    return merged

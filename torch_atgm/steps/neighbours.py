@@ -1,86 +1,76 @@
-"""Each point's edges to the neighbours that it trusts, and the linear maps that fit them. Coordinates come first."""
+"""Each point's edges within x, and how densely y's points lie. Coordinates come first: points are (d, B, m)."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.planes import identity, mapped, nearness, outer, solved, squared_norm, take
-from torch_atgm.steps.shifts import SOFTENING
+from torch_atgm.geometry.planes import squared_norm, take
+from torch_atgm.steps.candidates import fits, nearest
+from torch_atgm.steps.entries import Entries
 from torch_atgm.tensors import largest
 
-NEIGHBOURS = 10
-_CROWD = 6
+# A point has so many edges, which it chooses among so many of its nearest neighbours.
+EDGES, _POOL = 10, 128
+# The density is that of so many neighbours. They are sought among more, since detectors report one place many times.
+_DENSITY_POINTS, _DENSITY_POOL = 6, 24
+# Points are normalised, so a squared distance below this is rounding.
+COINCIDENT = 1e-8
+
+
+class Neighbours(NamedTuple):
+    """For each point some `entries` of its own set, and their (B, m, K) `nearness`: 1 over the squared distance."""
+
+    entries: Entries
+    nearness: Tensor
 
 
 class Edges(NamedTuple):
-    """K edges for each point: the (K, B, m) rows at their far ends, and which are `real`. `spans` are x_k - x_i and
-    `ends` z_k, both (d, K, B, m). `squared` are the spans' squared lengths, and `reach`, (B, m), is their mean."""
+    """K edges i -> k for each point i."""
 
+    # (K, B, m): the rows k, and 1 for the edges that exist.
     rows: Tensor
     real: Tensor
+    # (d, K, B, m): x_k - x_i, and the moved far ends z_k.
     spans: Tensor
     ends: Tensor
+    # (K, B, m) |x_k - x_i|^2, and its (B, m) mean over each point's edges.
     squared: Tensor
-    reach: Tensor
+    mean_squared: Tensor
 
 
-class LocalFit(NamedTuple):
-    """The (d, d, B, m) map that fits each point's neighbours, their (B, m) mean squared `misfit`, and the `leverage`,
-    which grows as the point lies outside them."""
+def _neighbours(points: Tensor, mask: Tensor, count: int | None) -> Neighbours:
+    """The `count` nearest, or all. A point's own copies have a nearness of 0."""
+    if count is None or fits(points.shape[2], count):
+        entries, real = Entries(), mask[:, None]
+    else:
+        entries, real = nearest(points, points, mask, count)
+    squared = squared_norm(entries.of_columns(points) - entries.of_rows(points))
+    return Neighbours(entries, squared.clamp_min(COINCIDENT).reciprocal() * (real & (squared > COINCIDENT)))
 
-    linear: Tensor
-    misfit: Tensor
-    leverage: Tensor
+
+def edge_pool(x: Tensor, mask: Tensor, given: list[Tensor]) -> Neighbours:
+    """Where edges may lead. The caller's `given` weights can favour any point, so all are then in the pool."""
+    entries, nearness = _neighbours(x.detach(), mask, None if given else _POOL)
+    return Neighbours(entries, nearness * (given[0] + given[-1]).detach() if given else nearness)
 
 
-def log_room(y: Tensor, mask: Tensor) -> Tensor:
+def log_inverse_density(y: Tensor, mask: Tensor) -> Tensor:
     """(B, n): the log of the volume that each point has to itself, up to a constant."""
-    near = largest(nearness(y) * mask[:, None].to(y.dtype), _CROWD)[0]
-    real = (near > 0).to(y.dtype)
-    mean = ((real / near.clamp_min(SOFTENING)).sum(2) + SOFTENING) / real.sum(2).clamp_min(1)
-    return y.shape[0] / 2 * mean.log()
+    nearness = largest(_neighbours(y, mask, _DENSITY_POOL).nearness, _DENSITY_POINTS)[0]
+    real = nearness > 0
+    squared = (nearness.clamp_min(COINCIDENT).reciprocal() * real).sum(2) / real.sum(2).clamp_min(1)
+    return y.shape[0] / 2 * squared.clamp_min(COINCIDENT).log()
 
 
-def trusted_edges(x: Tensor, z: Tensor, near: Tensor, trust: Tensor) -> Edges:
-    """By (B, m, m) nearness. A neighbour that is trusted twice as much may be twice as far away."""
-    merits, rows = largest(near * (trust * trust).detach()[:, None], NEIGHBOURS)
-    rows, real = rows.permute(2, 0, 1).contiguous(), (merits > 0).to(x.dtype).permute(2, 0, 1).contiguous()
+def edges_to_inliers(x: Tensor, z: Tensor, pool: Neighbours, inlier: Tensor) -> Edges:
+    """By the (B, m) `inlier` probabilities: a neighbour that is twice as likely one may be twice as far away."""
+    merits, places = largest(pool.nearness * pool.entries.of_columns(inlier.detach().square()), EDGES)
+    rows = pool.entries.column_at(places).permute(2, 0, 1).contiguous()
+    real = (merits > 0).permute(2, 0, 1).to(x.dtype, memory_format=torch.contiguous_format)
     spans = take(x, rows) - x[:, None]
-    squared = squared_norm(spans) + SOFTENING
-    reach = ((squared * real).sum(0) + 1e-6) / (real.sum(0) + 1e-6)
-    return Edges(rows, real, spans, take(z, rows), squared, reach)
-
-
-def pair_map(edges: Edges, moved: Tensor, weights: Tensor, last: Tensor) -> Tensor:
-    """(d, d, B, 1): one robust step from the `last` map towards that which carries all spans to the `moved` ones."""
-    misses = squared_norm(moved - mapped(edges.spans, last[:, :, None])) / edges.reach
-    weighted = edges.spans * (weights / (edges.reach * (1 + 2 * misses).square()))
-    moments = outer(weighted, torch.cat([edges.spans, moved])).sum((2, 4))[..., None]
-    own, cross = moments.chunk(2, 1)
-    ridge = 1e-2 * (own * identity(own)).sum((0, 1)) + 1e-6
-    return solved(own + ridge * identity(own), cross + ridge * last)
-
-
-def local_fit(edges: Edges, shares: Tensor, prior: Tensor, ridge: Tensor) -> LocalFit:
-    """Weighted least squares on the far ends alone, so a wrong partner cannot hold itself in place.
-
-    (K, B, m) `shares` sum to 1, and the (B, m) `ridge` pulls towards the (d, d, B, 1) `prior`.
-    """
-    both = torch.cat([edges.spans, edges.ends])
-    centres = (both * shares).sum(1)
-    both = both - centres[:, None]
-    (spans, ends), offset = both.chunk(2), centres.chunk(2)[0]
-    own, cross = outer(spans * shares, both).sum(2).chunk(2, 1)
-    found = solved(own + ridge * identity(own), torch.cat([cross + ridge * prior, offset[:, None]], 1))
-    linear, lever = found[:, :-1], found[:, -1]
-    misfit = (squared_norm(ends - mapped(spans, linear[:, :, None])) * shares).sum(0)
-    return LocalFit(linear, misfit, (lever * offset).sum(0))
-
-
-def beyond_limits(linear: Tensor, limit: float, mirror: bool) -> Tensor:
-    """(B, 1): by how much of a cosine a (d, d, B, 1) map of unit scale turns further than the caller allows."""
-    diagonal = (linear * identity(linear)).sum(0)
-    trace = diagonal.sum(0) - (2 * diagonal.amin(0).clamp_max(0) if mirror else 0)
-    return (math.cos(limit) - (trace - (linear.shape[0] - 2)) / 2).clamp_min(0)
+    squared = squared_norm(spans).clamp_min(COINCIDENT)
+    count = real.sum(0)
+    # A point without edges takes the set's radius as its scale.
+    mean_squared = ((squared * real).sum(0) / count.clamp_min(1)).where(count > 0, 1)
+    return Edges(rows, real, spans, take(z, rows), squared, mean_squared)

@@ -1,121 +1,196 @@
-"""The small network that gives S, and its shipped weights.
+"""The network that gives S, S-bar and the weight of each term, and its shipped weights.
 
-It sees only ratios, so it knows no unit, turn or data set. Channels come first: (c, B, m) for points, and
+It sees only ratios, so it knows no unit, rotation or data set. Channels come first: (c, B, m) for points, and
 (c, K, B, m) for their edges.
 """
 
 import functools
-import math
+import re
+from types import SimpleNamespace
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu, silu
 
-Weights = Mapping[str, Tensor]
+from torch_atgm.steps.features import FeatureNetwork
+from torch_atgm.steps.old_weights import upgrade_weights
+from torch_atgm.tensors import is_faked
 
 FILE = Path(__file__).with_name("weights.npz")
-BLOCKS, WIDTH, EDGE_WIDTH = 4, 32, 16
-# How many numbers describe a point at the opening, its partner, an edge, and the fit of its neighbours.
-_OPENING, _PARTNER, _EDGE, _FIT = 13, 10, 4, 10
-# How many the network decides for each point: see `points.Verdict`.
-_VERDICT = 7
+BLOCKS, WIDTH, _EDGE_WIDTH = 4, 32, 16
+# How many inputs describe a point at the start, its partner, an edge, and the fit of its neighbours.
+_START_INPUTS, _PARTNER_INPUTS, _EDGE_INPUTS, _FIT_INPUTS = 13, 10, 4, 10
+# The gate is so many times its parameter, so that it opens within a few hundred steps of a usual learning rate.
+_GATE_RATE = 10.0
 
 
-def _layer_shapes() -> dict[str, tuple[int, int]]:
-    """(outputs, inputs) of every layer."""
-    layers = {
-        "opening_in": (WIDTH, _OPENING),
-        "opening_pair": (WIDTH, WIDTH),
-        "opening_out": (WIDTH, WIDTH),
-        "opening_verdict": (_VERDICT, WIDTH),
-    }
-    block = {
-        "partner_in": (WIDTH, WIDTH + _PARTNER),
-        "partner_out": (WIDTH, WIDTH),
-        "trust": (1, WIDTH),
-        "message": (EDGE_WIDTH, WIDTH),
-        "edge_in": (EDGE_WIDTH, _EDGE),
-        "edge_out": (2, EDGE_WIDTH),
-        "fit_in": (2 * WIDTH, WIDTH + EDGE_WIDTH + _FIT),
-        "fit_pair": (2 * WIDTH, 2 * WIDTH),
-        "fit_out": (WIDTH, 2 * WIDTH),
-        "verdict": (_VERDICT, WIDTH),
-    }
-    return layers | {f"block{k}_{name}": shape for k in range(BLOCKS) for name, shape in block.items()}
+class Heads(NamedTuple):
+    """What the network decides for each point, as (B, m) logits."""
+
+    # A factor on the variance of its place.
+    variance: Tensor
+    # The odds that its partner is near that place.
+    odds: Tensor
+    # The weight of G.
+    shift_weight: Tensor
+    # The weight of the standardised unary, and how far to discount a partner that suits many points.
+    slope: Tensor
+    hubness: Tensor
+    # The odds of having a partner at all.
+    bias: Tensor
+    # How closely its next local map keeps to the pair's.
+    ridge: Tensor
 
 
-LAYERS = _layer_shapes()
-SHAPES = {**LAYERS, **{f"{name}_bias": (outputs,) for name, (outputs, _) in LAYERS.items()}}
+class ChannelLinear(nn.Module):
+    """A linear layer over the first axis. It computes in its input's precision, on its input's device."""
 
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.weight, self.bias = nn.Parameter(torch.empty(outputs, inputs)), nn.Parameter(torch.empty(outputs))
 
-class Block:
-    """The layers of one step."""
-
-    def __init__(self, weights: Weights, name: str) -> None:
-        self._weights, self._name = weights, name
-
-    def linear(self, layer: str, inputs: Tensor) -> Tensor:
-        name = f"{self._name}_{layer}"
-        outputs = torch.addmm(self._weights[f"{name}_bias"][:, None], self._weights[name], inputs.flatten(1))
+    def forward(self, inputs: Tensor) -> Tensor:
+        outputs = torch.addmm(self.bias.to(inputs)[:, None], self.weight.to(inputs), inputs.flatten(1))
         return outputs.view(outputs.shape[0], *inputs.shape[1:])
 
-    def opened(self, traits: Tensor, shares: Tensor) -> Tensor:
-        """Each point's first state. `shares`, (B, m), average over a pair's points."""
-        hidden = silu(self.linear("in", traits))
-        return self.linear("out", silu(hidden + self.linear("pair", (hidden * shares).sum(2, keepdim=True))))
 
-    def with_partner(self, state: Tensor, traits: Tensor) -> Tensor:
-        return state + self.linear("partner_out", silu(self.linear("partner_in", torch.cat([state, traits]))))
+def _pooled(hidden: Tensor, shares: Tensor) -> Tensor:
+    """The mean over each pair's points, whose (B, m) `shares` sum to 1."""
+    return (hidden * shares).sum(2, keepdim=True)
 
-    def on_edges(self, traits: Tensor, messages: Tensor) -> tuple[Tensor, Tensor]:
+
+class Start(nn.Module):
+    """Gives each point its first state, before there is any match."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed = ChannelLinear(_START_INPUTS, WIDTH)
+        self.given = ChannelLinear(2, WIDTH)
+        self.context = ChannelLinear(WIDTH, WIDTH)
+        self.out = ChannelLinear(WIDTH, WIDTH)
+        self.heads = ChannelLinear(WIDTH, len(Heads._fields))
+
+    def forward(self, inputs: Tensor, given: Tensor | None, shares: Tensor) -> Tensor:
+        """`given`, (2, 1, 1), flags the caller's own S and S-bar, if there is either."""
+        hidden = silu(self.embed(inputs) if given is None else self.embed(inputs) + self.given(given))
+        return self.out(silu(hidden + self.context(_pooled(hidden, shares))))
+
+
+class Block(nn.Module):
+    """The layers of one step: one round of message passing along the edges."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.partner_in = ChannelLinear(WIDTH + _PARTNER_INPUTS, WIDTH)
+        self.partner_out = ChannelLinear(WIDTH, WIDTH)
+        self.inlier = ChannelLinear(WIDTH, 1)
+        self.message = ChannelLinear(WIDTH, _EDGE_WIDTH)
+        self.edge_in = ChannelLinear(_EDGE_INPUTS, _EDGE_WIDTH)
+        self.edge_out = ChannelLinear(_EDGE_WIDTH, 2)
+        self.fit_in = ChannelLinear(WIDTH + _EDGE_WIDTH + _FIT_INPUTS, 2 * WIDTH)
+        self.fit_context = ChannelLinear(2 * WIDTH, 2 * WIDTH)
+        self.fit_out = ChannelLinear(2 * WIDTH, WIDTH)
+        self.heads = ChannelLinear(WIDTH, len(Heads._fields))
+        self.length_heads = ChannelLinear(WIDTH, 2)
+
+    def with_partner(self, state: Tensor, inputs: Tensor) -> Tensor:
+        return state + self.partner_out(silu(self.partner_in(torch.cat([state, inputs]))))
+
+    def on_edges(self, inputs: Tensor, messages: Tensor) -> tuple[Tensor, Tensor]:
         """Each edge's state, and its two logits: for S and for S-bar."""
-        hidden = relu(self.linear("edge_in", traits) + messages)
-        return hidden, self.linear("edge_out", hidden)
+        hidden = relu(self.edge_in(inputs) + messages)
+        return hidden, self.edge_out(hidden)
 
-    def with_fit(self, state: Tensor, heard: Tensor, traits: Tensor, shares: Tensor) -> Tensor:
-        hidden = self.linear("fit_in", torch.cat([state, heard, traits]))
-        context = self.linear("fit_pair", (relu(hidden) * shares).sum(2, keepdim=True))
-        return state + self.linear("fit_out", silu(hidden + context))
+    def with_fit(self, state: Tensor, messages: Tensor, inputs: Tensor, shares: Tensor) -> Tensor:
+        hidden = self.fit_in(torch.cat([state, messages, inputs]))
+        return state + self.fit_out(silu(hidden + self.fit_context(_pooled(relu(hidden), shares))))
+
+
+class Network(nn.Module):
+    """All that the steps can learn. Build one with `learnable_network` or `shipped_network`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.start = Start()
+        self.blocks = nn.ModuleList(Block() for _ in range(BLOCKS))
+        self.score_gate = nn.Parameter(torch.zeros(()))
+        self.features: FeatureNetwork | None = None
+        self._stand_ins: list[Tensor] = []
+
+    def gate(self) -> Tensor:
+        """The weight of geometry beside a caller's `scores`. At its first value, 0, the layer is Sinkhorn's."""
+        return _GATE_RATE * self.score_gate
+
+    def tensors(self) -> list[Tensor]:
+        """Its parameters, or what stands in their place."""
+        return self._stand_ins or list(self.parameters())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        upgrade_weights(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 @functools.cache
-def _stored() -> np.ndarray:
+def _stored() -> dict[str, np.ndarray]:
     with np.load(FILE) as file:
-        return np.concatenate([file[name].ravel() for name in SHAPES]).astype(np.float32)
+        return {name: file[name].astype(np.float32) for name in file}
 
 
-@functools.cache
-def _resident(device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Copied to each device once, since a CUDA graph cannot capture the copy."""
+def learnable_network(feature_dim: int | None = None) -> Network:
+    """A copy of the shipped weights as parameters; with `feature_dim`, a fresh feature term beside them."""
+    network = Network()
+    network.load_state_dict({name: torch.from_numpy(value) for name, value in _stored().items()})
+    if feature_dim is not None:
+        network.features = FeatureNetwork(feature_dim, WIDTH)
+    return network
+
+
+def upgraded(network: nn.Module | None) -> Network | None:
+    """The network of an unpickled layer or model. Version 0.3 kept it as a `ParameterDict`."""
+    if network is None or isinstance(network, Network):
+        return network
+    first, new = next(network.parameters()), Network()
+    new.to(first).load_state_dict(network.state_dict())
+    return new.requires_grad_(first.requires_grad).train(network.training)
+
+
+def network_of(tensors: Mapping[str, Tensor]) -> Network:
+    """A network that computes with these very `tensors`, and has no parameters of its own."""
+    network = Network()
+    for name, tensor in tensors.items():
+        owner, _, attribute = name.rpartition(".")
+        module = network.get_submodule(owner)
+        delattr(module, attribute)
+        setattr(module, attribute, tensor)
+    network._stand_ins = list(tensors.values())
+    return network
+
+
+def _shipped(device: torch.device, dtype: torch.dtype) -> Network:
     with torch.inference_mode(False):
-        return torch.tensor(_stored(), dtype=dtype, device=device)
+        return network_of({name: torch.from_numpy(value).to(device, dtype) for name, value in _stored().items()})
 
 
-def _flat(device: torch.device, dtype: torch.dtype) -> Tensor:
-    if torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is None:
-        return _resident(device, dtype)
-    return torch.from_numpy(_stored()).to(device, dtype)  # a fake tensor must not be kept
+# The shipped network for each device and precision. It is copied there once, since a CUDA graph cannot capture a copy.
+_RESIDENT = SimpleNamespace()
+
+
+def _resident_name(device: torch.device, dtype: torch.dtype) -> str:
+    if not hasattr(_RESIDENT, name := re.sub(r"\W", "_", f"{device} {dtype}")):
+        setattr(_RESIDENT, name, _shipped(device, dtype))
+    return name
 
 
 # The mark of `torch.compiler.assume_constant_result`, which would load the compiler, for seconds, in every import.
-_flat._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_resident_name._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def named_weights(flat: Tensor | None, like: Tensor) -> Weights:
-    """All the weights, end to end in the order of `SHAPES`, by their names. None stands for the shipped ones."""
-    flat = _flat(like.device, like.dtype) if flat is None else flat.to(like)
-    parts = flat.split([math.prod(shape) for shape in SHAPES.values()])
-    return {name: part.view(shape) for (name, shape), part in zip(SHAPES.items(), parts, strict=True)}
-
-
-def as_parameters() -> nn.ParameterDict:
-    """A copy of the shipped weights that can learn."""
-    weights = named_weights(None, torch.empty(0))
-    return nn.ParameterDict([(name, nn.Parameter(value.clone())) for name, value in weights.items()])
-
-
-def flattened(parameters: nn.ParameterDict) -> Tensor:
-    return torch.cat([parameters[name].flatten() for name in SHAPES])
+def shipped_network(device: torch.device, dtype: torch.dtype) -> Network:
+    if not torch.compiler.is_dynamo_compiling() and is_faked():  # a fake tensor must not be kept
+        return _shipped(device, dtype)
+    network: Network = getattr(_RESIDENT, _resident_name(device, dtype))
+    return network

@@ -1,58 +1,88 @@
-"""The linear problem of a Frank-Wolfe step with an entropy term: max <gains, P> + H(P) over the relaxed matches."""
+"""The linear problem of a Frank-Wolfe step, with an entropy term H:
+
+    P = argmax over the relaxed matches of <logits, P> + H(P)
+
+Its solution is a scaling of exp(logits), which Sinkhorn's algorithm finds (Cuturi, "Sinkhorn Distances", 2013).
+The sums of the smaller side are 1, and those of the other side at most 1.
+With `partial`, having no partner is one more choice for every point, with a logit of 0.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
-from torch_atgm.steps.pairs import Pairs, SoftMatch
-from torch_atgm.tensors import anywhere
+from torch_atgm.steps.candidates import CANDIDATES
+from torch_atgm.steps.entries import Candidates
+from torch_atgm.steps.pairs import Pairs
 
 # The least exponent. It bounds the scalings, whose squares float32 must hold in the backward pass.
 _FLOOR = -30.0
+# The sum that stands for an empty row or column.
 _TINY = 1e-9
-# The gain of a known pair over having no partner.
+# The logit of a known pair.
 _CERTAIN = 40.0
 
 
-class Oracle:
-    """Sinkhorn's rounds for one batch, whatever the shape of each of its pairs.
+class SoftMatch(NamedTuple):
+    """P, as (B, m, K) `log_probs` at the `candidates`."""
 
-    The sums of the smaller side are 1, and those of the other at most 1. With `partial`, having no partner is one more
-    choice for every point, with a gain of 0. Rows come last, so their sums are exact.
-    """
+    candidates: Candidates
+    log_probs: Tensor
+    # (B, n) the log of each column's scaling, which is its dual variable.
+    duals: Tensor
+    # (B, m) what each row lacks to 1.
+    unmatched: Tensor
 
-    def __init__(self, pairs: Pairs, dtype: torch.dtype) -> None:
-        self._pairs = pairs
-        self._barrier = (1 - pairs.allowed.to(dtype)).mul_(100 * IMPOSSIBLE)
-        self._open_rows, self._open_columns = (anywhere(pairs.allowed, axis)[:, None].to(dtype) for axis in (2, 1))
-        m, n = (mask.sum(1)[:, None, None] for mask in (pairs.x_mask, pairs.y_mask))
-        self._spare_rows, self._spare_columns = (m > n).to(dtype), (n > m).to(dtype)
 
-    def __call__(self, gains: Tensor, columns: Tensor | None, rounds: int) -> SoftMatch:
-        """From (B, m, n) `gains` in nats, and the last call's `columns` as a warm start."""
-        pairs = self._pairs
-        if pairs.certain is not None:
-            gains = gains.masked_fill(pairs.certain, _CERTAIN)
-        columns = torch.zeros_like(gains[:, :1]) if columns is None else columns
-        logits = (gains + self._barrier).add_(columns)
-        # Each row's largest is taken out, so the rounds only rescale two vectors.
-        top = logits.detach().amax(2, keepdim=True)
-        top = top.clamp_min(0) if pairs.partial else top
-        logits = logits.sub_(top)
-        kernel = logits.clamp_min(_FLOOR).exp_()
-        row_slack = (-top.mT).clamp(_FLOOR, -_FLOOR).exp()
-        column_slack = columns.clamp(_FLOOR, -_FLOOR).exp()
-        if not pairs.partial:
-            row_slack = row_slack * self._spare_rows + _TINY
-            column_slack = column_slack * self._spare_columns + _TINY
-        bounded = torch.add if pairs.partial else torch.maximum
+def sinkhorn(pairs: Pairs, candidates: Candidates, logits: Tensor, duals: Tensor | None, rounds: int) -> SoftMatch:
+    """`duals` of the step before are a warm start. Rows are scaled last, so their sums are exact."""
+    entries, allowed = candidates
+    if pairs.known is not None:
+        logits = logits.masked_fill(pairs.is_known(entries), _CERTAIN)
+    if duals is None:
+        duals = logits.new_zeros(pairs.y_mask.shape)
+    else:
+        logits = logits + entries.of_columns(duals)
 
-        transposed = kernel.mT
-        row_sums = bounded(kernel.sum(2)[:, None], row_slack)
+    # Each row's largest logit is taken out, so that the rounds only rescale two vectors.
+    logits = logits.where(allowed, 100 * IMPOSSIBLE)
+    top = logits.detach().amax(2, keepdim=True)
+    top = top.clamp_min(0) if pairs.partial else top
+    logits = logits - top
+    kernel = logits.clamp_min(_FLOOR).where(allowed, -torch.inf).exp()
+
+    row_slack, column_slack = (value.clamp(_FLOOR, -_FLOOR).exp() for value in (-top, duals[..., None]))
+    if pairs.partial:
+        row_scale = (kernel.sum(2, keepdim=True) + row_slack).reciprocal()
         for _ in range(rounds):
-            column_sums = bounded(torch.bmm(self._open_rows / row_sums, kernel), column_slack)
-            matched = torch.bmm(self._open_columns / column_sums, transposed)
-            row_sums = bounded(matched, row_slack)
-        change = -column_sums.log() * self._open_columns
-        log_probs = (logits + change).add_(-row_sums.log().mT)
-        return SoftMatch(log_probs, columns + change, (1 - matched / row_sums)[:, 0])
+            column_scale = entries.transposed_times(kernel, row_scale, column_slack).reciprocal()
+            row_scale = entries.times(kernel, column_scale, row_slack).reciprocal()
+        unmatched = row_slack * row_scale
+    else:
+        row_slack, column_slack = _spare(pairs, candidates, row_slack, column_slack)
+        no_rows, no_columns = torch.zeros_like(row_slack), torch.zeros_like(column_slack)
+        row_scale = kernel.sum(2, keepdim=True).maximum(row_slack).reciprocal()
+        for _ in range(rounds):
+            column_sums = entries.transposed_times(kernel, row_scale, no_columns)
+            column_scale = column_sums.maximum(column_slack).reciprocal()
+            row_sums = entries.times(kernel, column_scale, no_rows)
+            row_scale = row_sums.maximum(row_slack).reciprocal()
+        # A column without a candidate has nothing to scale.
+        column_scale = column_scale.where(column_sums > 0, 1)
+        unmatched = 1 - row_sums * row_scale
+
+    change = column_scale[..., 0].log()
+    return SoftMatch(
+        candidates, logits + entries.of_columns(change) + row_scale.log(), duals + change, unmatched[..., 0]
+    )
+
+
+def _spare(pairs: Pairs, candidates: Candidates, row_slack: Tensor, column_slack: Tensor) -> tuple[Tensor, Tensor]:
+    """Without `partial`, only the larger side keeps its slack: its scalings may not pass 1."""
+    m, n = (mask.sum(1)[:, None, None] for mask in (pairs.x_mask, pairs.y_mask))
+    spare_columns = n > m
+    if candidates.entries.chosen is not None:  # the row that a column needs may not have it as a candidate
+        spare_columns = spare_columns | ((n == m) & (n > CANDIDATES))
+    return row_slack.where(m > n, 0).clamp_min(_TINY), column_slack.where(spare_columns, 0).clamp_min(_TINY)

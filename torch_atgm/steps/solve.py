@@ -1,94 +1,112 @@
-"""The layer's steps for one batch: which terms take part, and for how long."""
-
-import math
-from typing import NamedTuple
+"""Running the steps on one batch: which objective, for how long, and the soft match that they end in."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardtanh
 
-from torch_atgm.assignment.sinkhorn import IMPOSSIBLE
-from torch_atgm.steps import edges
-from torch_atgm.steps.descriptors import UNARY_NATS
-from torch_atgm.steps.edges import EdgeTerm, Graphs, likeliest
-from torch_atgm.steps.loop import Annealed, Schedule, Term, descend
-from torch_atgm.steps.network import BLOCKS, named_weights
-from torch_atgm.steps.nodes import UnaryTerm
-from torch_atgm.steps.oracle import Oracle
+from torch_atgm.steps.candidates import CANDIDATES, fits
+from torch_atgm.steps.edges import EdgeTerm
+from torch_atgm.steps.geometry import Prediction
+from torch_atgm.steps.graphs import GraphObjective, PlainNodes, mutual_best
+from torch_atgm.steps.loop import Iterate, Objective, Schedule, descend
+from torch_atgm.steps.network import BLOCKS, Network
+from torch_atgm.steps.oracle import SoftMatch, sinkhorn
 from torch_atgm.steps.pairs import Pairs
-from torch_atgm.steps.points import PointTerm
-from torch_atgm.tensors import take_matched
+from torch_atgm.steps.points import PointObjective
+from torch_atgm.tensors import readable
 
-# With a unary, a pair takes one more step above each of these sizes: trust has farther to spread.
+# With a unary, a pair takes one more step above each of these sizes, since inliers have farther to spread.
 _SIZES = (48, 192)
-_WITH_EDGES = Schedule(edges.STEPS, rounds=10, last_rounds=30, tracked=3)
-# The shares at which the nodes' term and the edges' begin in each start, and the step at which both count in full.
-_STARTS, _ANNEALED = ((0.01, 1.0), (1.0, 0.3), (1.0, 0.03)), 20
-# Neighbours vouch for each other, so the edges' odds between whole matches are too sure. In nats for each node:
-_RIVAL_TEMPERATURE = 0.4
-# With less, features learn slowly. With more, they outvote the steps even where those are surer.
-_OWN_SHARE = 0.5
-
-
-class Soft(NamedTuple):
-    """(B, m, n) log-probabilities where they are `allowed`: what the steps have `found`, and the features `alone`."""
-
-    found: Tensor
-    alone: Tensor | None
-    allowed: Tensor
-
-    def offered(self) -> Tensor:
-        """`log_probs`. The features keep a share of it, or they would learn only what geometry leaves open."""
-        mixed = self.found
-        if self.alone is not None:
-            mixed = torch.logaddexp(mixed + math.log1p(-_OWN_SHARE), self.alone + math.log(_OWN_SHARE))
-        # Below 1 even in float32, so that a loss on 1 - p stays finite.
-        return torch.where(self.allowed, hardtanh(mixed, IMPOSSIBLE, -1e-6), IMPOSSIBLE)
+_TRACKED = 2
+_WITHOUT_UNARY = Schedule(steps=2 * BLOCKS, rounds=4, last_rounds=12, tracked=_TRACKED)
+_WITH_EDGES = Schedule(steps=30, rounds=10, last_rounds=30, tracked=3)
+# The shares at which the nodes' term and the edges' begin, in each of three starts.
+_STARTS = (0.01, 1.0), (1.0, 0.3), (1.0, 0.03)
+# Neighbours are fitted to each other, so the odds between whole matches are too sure. In nats for each node:
+_START_TEMPERATURE = 0.4
 
 
 def schedule_for(pairs: Pairs) -> Schedule:
     """It follows from each pair's own size, so that padding changes nothing."""
-    if pairs.unary is None:  # each block of the network then takes two steps
-        return Schedule(steps=2 * BLOCKS, rounds=4, last_rounds=12)
-    fewest, padded = BLOCKS - len(_SIZES), max(pairs.allowed.shape[1:])
-    steps = fewest + len([size for size in _SIZES if padded > size])
-    sizes = torch.maximum(pairs.x_mask.sum(1), pairs.y_mask.sum(1))[:, None, None]
+    if pairs.x_edges is not None:
+        return _WITH_EDGES
+    if pairs.scores is None and pairs.features is None:
+        return _WITHOUT_UNARY
+    fewest, padded = BLOCKS - len(_SIZES), (pairs.x.shape[1], pairs.y.shape[1])
+    steps = fewest + sum(not (fits(padded[0], size) and fits(padded[1], size)) for size in _SIZES)
+    # Scores in nats may be far sharper than standardised ones, and then take more rounds to balance.
+    rounds, last_rounds = (1, 8) if pairs.fit_scores else (2, 20)
+    # The features learn in the first steps, so their gradients must pass through all.
+    schedule = Schedule(steps, rounds, last_rounds, tracked=_TRACKED if pairs.features is None else BLOCKS)
+    if steps == fewest:
+        return schedule
+    sizes = torch.maximum(pairs.x_mask.sum(1), pairs.y_mask.sum(1))[:, None]
     own_steps = fewest + (sizes > _SIZES[0]).long() + (sizes > _SIZES[1]).long()
-    return Schedule(steps, rounds=1, last_rounds=8, own_steps=own_steps, fewest=fewest)
+    if readable(own_steps) and (own_steps == steps).all():
+        return schedule
+    return schedule._replace(own_steps=own_steps, fewest=fewest)
 
 
-def step_bytes(m: int, n: int, has_edges: bool, tracked: bool) -> int:
-    """An upper estimate of the memory that one pair takes, with its gradient if that is `tracked`."""
-    matches, own = (36, 20) if has_edges else (18, 5)
-    return 4 * (matches * (4 if tracked else 1) * m * n + own * (m * m + n * n))
+class Solution:
+    """Where the steps end. The last call of the oracle is made when its match is first asked for."""
+
+    def __init__(self, pairs: Pairs, objective: Objective, schedule: Schedule, temperature: Tensor | float) -> None:
+        self.pairs, self.objective = pairs, objective
+        self._rounds, self._temperature = schedule.last_rounds, temperature
+        self.last: Iterate = descend(objective, pairs, schedule)
+        self._matches: dict[bool, SoftMatch] = {}
+
+    def match(self, dense: bool = False, keep: Tensor | None = None) -> SoftMatch:
+        """At the candidates or, if `dense`, at all entries. Pairs outside (B,) `keep` get the unary alone."""
+        dense = dense or self.is_dense
+        if keep is None and dense in self._matches:
+            return self._matches[dense]
+        (candidates, logits), duals = self.objective.logits(self.last.state, dense, keep), self.last.duals
+        assert duals is not None
+        if keep is not None:
+            duals = duals * keep[:, None]
+        if isinstance(self._temperature, Tensor) or self._temperature != 1:
+            logits, duals = logits / self._temperature, duals / self._temperature
+        match = sinkhorn(self.pairs, candidates, logits, duals, self._rounds)
+        if keep is None:
+            self._matches[dense] = match
+        return match
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the candidates are all entries anyway."""
+        pairs = self.pairs
+        has_unary = pairs.scores is not None or pairs.features is not None
+        return not has_unary or pairs.x_edges is not None or fits(pairs.y.shape[1], CANDIDATES)
+
+    def prediction(self) -> Prediction:
+        prediction: Prediction = self.last.state.prediction
+        return prediction
 
 
-def soft_match(pairs: Pairs, network: Tensor | None, temperature: Tensor | float) -> Soft:
-    """`network` holds the weights end to end, or is None for the shipped ones."""
-    if pairs.allowed.numel() == 0:
-        return Soft(pairs.x @ pairs.y.mT, None, pairs.allowed)
-    if pairs.unary is not None and not pairs.fit_unary:
-        pairs = pairs._replace(unary=UNARY_NATS * pairs.scales.unary * pairs.unary)
-    oracle = Oracle(pairs, pairs.x.dtype)
-    nodes = PointTerm(pairs, named_weights(network, pairs.x)) if pairs.x.shape[2] else UnaryTerm(pairs, pairs.x)
-    if pairs.x_edges is None:
-        log_probs = descend([nodes], oracle, schedule_for(pairs), temperature).match.log_probs
-    else:
-        log_probs = _with_edges(pairs, nodes, oracle, temperature)
-    alone = nodes.features_alone() if isinstance(nodes, PointTerm) else None
-    return Soft(log_probs, None if alone is None else oracle(alone, None, 2).log_probs, pairs.allowed)
+class GraphSolution(Solution):
+    """The mixture of several starts, each weighed by the likelihood of where it ends."""
+
+    def __init__(self, pairs: Pairs, network: Network, temperature: Tensor | float) -> None:
+        nodes = PointObjective(pairs, network) if pairs.x.shape[2] else PlainNodes(pairs)
+        edges, matches, nats = EdgeTerm(pairs), [], []
+        for shares in _STARTS:
+            objective = GraphObjective(pairs, nodes, edges, shares)
+            super().__init__(pairs, objective, _WITH_EDGES, temperature)
+            matches.append(self.match())
+            nats.append(objective.log_likelihood_ratio(self.last.state, mutual_best(matches[-1])))
+        weights = (torch.stack(nats) / (_START_TEMPERATURE * pairs.x_mask.sum(1).clamp_min(1))).log_softmax(0)
+        mixed = (torch.stack([match.log_probs for match in matches]) + weights[..., None, None]).logsumexp(0)
+        self._matches = {True: matches[-1]._replace(log_probs=mixed)}
+
+    def match(self, dense: bool = False, keep: Tensor | None = None) -> SoftMatch:
+        return super().match()
+
+    def prediction(self) -> Prediction:
+        prediction: Prediction = self.last.state.nodes.prediction
+        return prediction
 
 
-def _with_edges(pairs: Pairs, nodes: Term, oracle: Oracle, temperature: Tensor | float) -> Tensor:
-    """From starts that either term leads, mixed by the likelihood of where each ends."""
-    graphs, ends, merits = Graphs(pairs), [], []
-    for node_share, edge_share in _STARTS:
-        terms = Annealed(nodes, node_share, _ANNEALED), Annealed(EdgeTerm(graphs), edge_share, _ANNEALED)
-        last = descend(terms, oracle, _WITH_EDGES, temperature)
-        partners, edge_gains = likeliest(last.match, pairs), last.states[1].gains
-        node_gains = last.gains * temperature - edge_gains
-        merits.append(graphs.merit(partners) + take_matched(node_gains.detach(), partners).sum(1))
-        ends.append(last.match.log_probs)
-    nodes_in_all = pairs.x_mask.sum(1).clamp_min(1)
-    weights = (torch.stack(merits) / (_RIVAL_TEMPERATURE * nodes_in_all)).log_softmax(0)
-    return (torch.stack(ends) + weights[..., None, None]).logsumexp(0)
+def solve(pairs: Pairs, network: Network, temperature: Tensor | float = 1.0) -> Solution:
+    if pairs.x_edges is not None:
+        return GraphSolution(pairs, network, temperature)
+    return Solution(pairs, PointObjective(pairs, network), schedule_for(pairs), temperature)

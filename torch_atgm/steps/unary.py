@@ -1,7 +1,11 @@
-"""A unary in any unit and offset, as scores that the network can read.
+"""The unary term, U(P) = -sum_ij P_ij s_ij, for scores s of single matches.
 
-Only the lowest costs of each row and column are read, since only those compete, and so no huge cost matters. The
-unit is the usual step between a point's rivals: its second best cost, its third best, and so on.
+Scores in nats count as they are. Scores in any unit and offset are first standardised:
+
+    s <- (s - origin) / unit
+
+Only the best few scores of each row and column are read, since only those compete. A point's *rivals* are its second
+best, third best and so on. The origin is the mean score of a rival, and the unit is set by the gaps between rivals.
 """
 
 from typing import NamedTuple
@@ -10,16 +14,28 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh, pad
 
-from torch_atgm.tensors import largest
+from torch_atgm.steps.candidates import BY_SCORE, best_by_score
+from torch_atgm.steps.entries import Candidates, Entries
+from torch_atgm.steps.pairs import Pairs, ScoreMatrix
+from torch_atgm.tensors import readable
 
+# How many scores of each row and column are read.
 _RANKS = 6
-# A step between a row's sorted costs that is so many times the usual one leads to a mask, and not to a rival.
+# A gap between sorted costs that is so many times the usual one leads to a mask, and not to a rival.
 MASK_GAP = 1e3
+# A point whose rivals lie so many times farther from the best score than is usual has no part in the origin and unit.
+_OUTLYING = 20.0
 # No score goes beyond this, which keeps sums exact in float32.
 _MOST = 1e4
+# The points of a set that is more than so many times as large as the other have too few rivals to tell their level.
+_LOPSIDED = 3.0
+# Mutual best matches count as proof from this share on, if that is so many standard errors above chance.
+_MUTUAL_SHARE, _MUTUAL_ERRORS = 0.94, 3.0
+# The scores are then so many times sharper.
+_MUTUAL_GAIN = 4.0
 
 
-class Steps(NamedTuple):
+class Gaps(NamedTuple):
     """The (B, r, k) `gaps` between sorted costs, and which of them lead to `rivals`; the others are 0.
 
     Costs that take two values for each point, (B, 1, 1) `two_valued`, are a hint or a mask and no measurement.
@@ -30,90 +46,132 @@ class Steps(NamedTuple):
     two_valued: Tensor
 
 
-class Scores(NamedTuple):
-    """(B, m, n) `values`, higher is better. Each row has its `best` and `second` best, and the mean of its rivals,
-    `row_level`; these are (B, m). `column_level` is (B, n)."""
+class Unary(NamedTuple):
+    """Standardised scores, with the statistics of them that the network reads."""
 
-    values: Tensor
-    best: Tensor
+    scores: ScoreMatrix
+    # (B, 1, 1), or None for scores in nats.
+    origin: Tensor | None
+    unit: Tensor | None
+    # Each row's best columns.
+    best: Candidates
+    # (B, m): each row's two best scores, and the mean of its rivals. The same mean for each column is (B, n).
+    first: Tensor
     second: Tensor
     row_level: Tensor
     column_level: Tensor
+
+    def at(self, entries: Entries) -> Tensor:
+        return _standardised(self.scores.at(entries), self.origin, self.unit)
+
+
+def _standardised(scores: Tensor, origin: Tensor | None, unit: Tensor | None) -> Tensor:
+    if origin is not None and unit is not None:
+        scores = (scores - origin) * unit.reciprocal()
+    return hardtanh(scores, -_MOST, _MOST)
 
 
 def total(values: Tensor) -> Tensor:
     return values.sum((1, 2), keepdim=True)
 
 
-def highest(merits: Tensor, count: int) -> Tensor:
-    """Each row's `count` highest, descending, and -inf for those it lacks."""
-    return _padded(largest(merits, count)[0], count)
+def padded_to(values: Tensor, count: int) -> Tensor:
+    """(B, r, k) sorted scores, with -inf for the ranks up to `count` that they lack."""
+    return values if values.shape[2] == count else pad(values, (0, count - values.shape[2]), value=-torch.inf)
 
 
-def _padded(values: Tensor, count: int) -> Tensor:
-    return pad(values, (0, count - values.shape[2]), value=-torch.inf)
+def _lower_quartile(values: Tensor) -> Tensor:
+    """(B, 1, 1), of the positive `values`; 1 where there is none."""
+    values = values.detach().flatten(1)
+    positive = values > 0
+    ordered = values.where(positive, torch.inf).sort().values
+    return ordered.gather(1, positive.sum(1, keepdim=True) // 4).nan_to_num(posinf=1)[..., None]
 
 
-def _lower_quartile(gaps: Tensor) -> Tensor:
-    """Of the positive (B, k) `gaps`; 1 where there is none."""
-    positive = gaps > 0
-    ordered = pad(gaps.masked_fill(~positive, torch.inf), (0, 1), value=torch.inf)
-    ordered = ordered.topk(gaps.shape[1] // 4 + 1, largest=False).values
-    return ordered.gather(1, positive.sum(1, keepdim=True) // 4)[:, 0].nan_to_num(posinf=1)
-
-
-def steps_between(low: Tensor) -> Steps:
-    """For (B, r, k + 1) sorted costs."""
-    real = low.isfinite()
-    finite, real = low.masked_fill(~real, 0), real[..., 1:]
-    gaps = (finite[..., 1:] - finite[..., :-1]) * real
-    usual = _lower_quartile(gaps.detach().flatten(1))[:, None, None]
-    rivals = real & ((gaps > MASK_GAP * usual).cumsum(2) == 0)
+def gaps_between(costs: Tensor) -> Gaps:
+    """For (B, r, k + 1) ascending `costs`, of which the last may be +inf."""
+    real = costs < torch.inf
+    finite, real = costs.where(real, 0), real[..., 1:]
+    gaps = (finite[..., 1:] - finite[..., :-1]).where(real, 0)
+    rivals = real & ((gaps > MASK_GAP * _lower_quartile(gaps)).cumsum(2) == 0)
     rises = (gaps > 0).sum(2, keepdim=True)
     two_valued = (rises.amax(1, keepdim=True) == 1) & (total(rises) < total(real))
-    return Steps(gaps * rivals, rivals, two_valued)
+    return Gaps(gaps.where(rivals, 0), rivals, two_valued)
 
 
-def _agreement(rows: Tensor, columns: Tensor, open_rows: Tensor, open_columns: Tensor) -> Tensor:
-    """(B, 1, 1) from 0 to 1: whether nearly all of the favourites, (B, m) `rows` and (B, n) `columns`, are mutual.
+def unary_of(pairs: Pairs, scores: ScoreMatrix, fit: bool) -> Unary:
+    """Without `fit`, the `scores` are in nats, and keep their unit and offset."""
+    rows, columns = best_by_score(pairs, scores, BY_SCORE), best_by_score(pairs, scores, _RANKS, of_columns=True)
+    assert columns.entries.chosen is not None
+    by_rows = scores.at(rows.entries).where(rows.allowed, -torch.inf)[..., :_RANKS]
+    by_columns = scores.at_rows(columns.entries.chosen).where(columns.allowed, -torch.inf)
+    # From here on, a "point" is a row or a column.
+    costs = -torch.cat([padded_to(by_rows, _RANKS), padded_to(by_columns, _RANKS)], 1)
+    gaps, m = gaps_between(costs), by_rows.shape[1]
+    first = costs[..., :1].nan_to_num(posinf=0)
+    behind = (gaps.gaps.cumsum(2) * gaps.rivals).sum(2, keepdim=True)
+    levels = first + behind / gaps.rivals.sum(2, keepdim=True).clamp_min(1)
+
+    # The side with more choices for each point has the more telling rivals. A point without any has no level.
+    counts = [side.allowed[..., 0].sum(1).clamp_min(1).to(costs.dtype)[:, None, None] for side in (rows, columns)]
+    ratio = counts[1] / counts[0]
+    sides = ratio.expand(-1, m, 1), ratio.reciprocal().expand(-1, by_columns.shape[1], 1)
+    weights = torch.cat(sides, 1).clamp_max(1).square() * gaps.rivals[..., :1]
+
+    origin = unit = None
+    if fit:
+        origin, unit = _fitted(pairs, scores, costs, gaps, levels, weights)
+        unit = unit / (1 + (_MUTUAL_GAIN - 1) * _agreement(rows, columns, *counts))
+    summary = _standardised(-torch.cat([first, first + gaps.gaps[..., :1], levels], 2), origin, unit)
+    best, second, levels = summary.unbind(2)
+    levels = levels * (_LOPSIDED**2 * weights[..., 0]).clamp_max(1)
+    return Unary(scores, origin, unit, rows, best[:, :m], second[:, :m], levels[:, :m], levels[:, m:])
+
+
+def _fitted(
+    pairs: Pairs, scores: ScoreMatrix, costs: Tensor, gaps: Gaps, levels: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The origin and the unit, from each point's sorted `costs` and its rivals' mean, under these `weights`."""
+    least = costs.amin((1, 2), keepdim=True).nan_to_num(posinf=0)
+    excess = (levels - least).where(weights > 0, 0)
+    weights = weights * (excess <= _OUTLYING * _lower_quartile(excess))
+    mass = total(weights).clamp_min(1)
+    origin = least + total(excess * weights) / mass
+    # The unit is the span of the rivals. One point's worth of the first gap keeps it above 0 where they are few.
+    weighted = gaps.gaps * weights
+    spans = total(weighted[..., 1:]) + total(weighted[..., :1]) / mass
+    unit = (_RANKS - 2) * spans / (total(gaps.rivals[..., 1:] * weights) + 1)
+
+    measured = (unit > 0) & ~gaps.two_valued
+    if not (readable(unit) and measured.all()):
+        # Where no point's best scores differ, whatever lies below them is a mask.
+        drop = _mean_drop(pairs, scores, -least.detach())
+        unit = unit.where(measured, (drop / MASK_GAP).where(drop > 0, 1))
+    return -origin, unit
+
+
+def _mean_drop(pairs: Pairs, scores: ScoreMatrix, top: Tensor) -> Tensor:
+    """(B, 1, 1): how far the mean score lies below the `top` one."""
+    left = scores.left.detach()
+    if scores.right is None:
+        allowed = pairs.candidates(Entries()).allowed
+        return total((top - left).where(allowed, 0) / total(allowed).clamp_min(1))
+    x_mean, y_mean = (
+        (side * mask[..., None]).sum(1, keepdim=True) / mask.sum(1).clamp_min(1)[:, None, None]
+        for side, mask in ((left, pairs.x_mask), (scores.right.detach(), pairs.y_mask))
+    )
+    return top - total(x_mean * y_mean)
+
+
+def _agreement(rows: Candidates, columns: Candidates, m: Tensor, n: Tensor) -> Tensor:
+    """(B, 1, 1) from 0 to 1: whether nearly all best matches are mutual, among `m` rows and `n` columns.
 
     Features of few dimensions lead their rivals no more than noise does, but noise agrees only half of the time.
     """
-    m, n = (side.sum(1).clamp_min(1) for side in (open_rows, open_columns))
-    own = torch.arange(rows.shape[1], device=rows.device)
-    mutual, fewer = ((columns.gather(1, rows) == own) & open_rows).sum(1), torch.minimum(m, n)
+    assert rows.entries.chosen is not None and columns.entries.chosen is not None
+    back = columns.entries.chosen[..., 0].gather(1, rows.entries.chosen[..., 0])
+    own = torch.arange(back.shape[1], device=back.device)
+    mutual, fewer = ((back == own) & rows.allowed[..., 0]).sum(1)[:, None, None], torch.minimum(m, n)
+    # By chance, m n / (m + n - 1) are mutual, with a variance of about an eighth for each point.
     errors = (mutual - m * n / (m + n - 1)) / (fewer / 8).sqrt()
-    return ((errors - 3).clamp(0, 1) * (mutual >= 0.94 * fewer))[:, None, None]
-
-
-def scores_of(unary: Tensor, allowed: Tensor, fit: bool) -> Scores:
-    """Without `fit`, the `unary` is in nats and keeps its unit and offset."""
-    merits, m = torch.where(allowed, -unary, -torch.inf), unary.shape[1]
-    sides = largest(merits, _RANKS), largest(merits.mT, _RANKS)
-    low = -torch.cat([_padded(values, _RANKS) for values, _ in sides], 1)
-    gaps, rivals, two_valued = steps_between(low)
-    # A point without rivals has no level of its own.
-    contested = rivals[..., :1]
-    first = low[..., :1].masked_fill(~low[..., :1].isfinite(), 0)
-    levels = first + (gaps.cumsum(2) * rivals).sum(2, keepdim=True) / rivals.sum(2, keepdim=True).clamp_min(1)
-
-    origin, unit = torch.zeros_like(levels[:, :1]), torch.ones_like(levels[:, :1])
-    if fit:
-        least = low.amin((1, 2), keepdim=True).nan_to_num(posinf=0)
-        speaking = contested & (first - least <= MASK_GAP * gaps.amax((1, 2), keepdim=True))
-        origin = least + total((levels - least) * speaking) / total(speaking).clamp_min(1)
-        # One row's worth of the first gap keeps the unit above zero where rivals are few.
-        lead = total(gaps[..., :1]) / total(contested).clamp_min(1)
-        unit = (_RANKS - 2) * (total(gaps[..., 1:]) + lead) / (total(rivals[..., 1:]) + 1)
-        favourites = [places[..., 0] for _, places in sides] + [values[..., 0].isfinite() for values, _ in sides]
-        unit = unit / (1 + 3 * _agreement(*favourites).to(unit.dtype))
-        # Where no point's best costs differ, whatever stands above them is a mask.
-        rise = 1 / (merits + least).detach().reciprocal_().nan_to_num_(posinf=0, neginf=0).amin((1, 2), keepdim=True)
-        unit = torch.where((unit > 0) & ~two_valued, unit, (rise.abs() / MASK_GAP).nan_to_num(posinf=1))
-
-    def scored(costs: Tensor) -> Tensor:
-        return hardtanh((costs + -origin) * (-1 / unit), -_MOST, _MOST)
-
-    best, second, levels = (scored(torch.cat([first, first + gaps[..., :1], levels], 2))).unbind(2)
-    levels = levels * contested[..., 0]
-    return Scores(scored(unary), best[:, :m], second[:, :m], levels[:, :m], levels[:, m:])
+    return (errors - _MUTUAL_ERRORS).clamp(0, 1) * (mutual >= _MUTUAL_SHARE * fewer)

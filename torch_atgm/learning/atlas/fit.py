@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 from torch_atgm.geometry.cloud import Floats
+from torch_atgm.geometry.procrustes import procrustes
 
 _ALIGNMENTS, _FOLDS = 12, 4
 # Student's degrees of freedom, which keep a wrong label from spoiling its landmark.
@@ -39,16 +40,17 @@ def posed(points: Floats, target: Floats, weights: Floats) -> tuple[float, Float
     """What carries `points` to `target`, by a turn or reflection, as ``scale * points @ rotation + offset``."""
     share = weights / weights.sum()
     a, b = points - share @ points, target - share @ target
-    left, values, right = np.linalg.svd(a.T @ (share[:, None] * b))
+    covariance = a.T @ (share[:, None] * b)
+    rotation, values = procrustes(covariance)
     spreads = share @ (a**2).sum(1) + _FLOOR, share @ (b**2).sum(1) + _FLOOR
     scale, misfit = float(np.sqrt(spreads[1] / spreads[0])), np.sqrt(spreads[0] * spreads[1]) - values.sum()
     # A reflection stays only where the best turn fits clearly worse.
-    if np.linalg.det(left @ right) < 0 and (
+    if np.linalg.det(rotation) < 0 and (
         2 * values[-1] * np.count_nonzero(weights) < _MIRROR * misfit + _FLOOR
         or np.count_nonzero(weights) < len(values) + 3
     ):
-        left[:, -1] *= -1
-    return scale, left @ right, share @ target - scale * (share @ points) @ left @ right
+        rotation = procrustes(covariance, reflect=False)[0]
+    return scale, rotation, share @ target - scale * (share @ points) @ rotation
 
 
 def align_sets(sets: Floats, seen: NDArray[np.bool_]) -> tuple[Floats, Floats]:
@@ -164,9 +166,7 @@ def fit_shape(sets: Floats, seen: NDArray[np.bool_]) -> tuple[ShapeModel, float,
         flip = np.where(np.arange(mean.shape[1]) == 0, -1, 1)
         mean, aligned, turns, mirrored = mean * flip, aligned * flip, turns * flip, ~mirrored
     turns = turns[~mirrored]
-    left, _, right = np.linalg.svd(turns.mean(0))
-    left[:, -1] *= np.sign(np.linalg.det(left @ right))
-    back = (left @ right).T
+    back = procrustes(turns.mean(0), reflect=False)[0].T
     cosines = (np.trace(turns @ back, axis1=1, axis2=2) - mean.shape[1] + 2) / 2
     mean, aligned, turning = mean @ back, aligned @ back, float(np.sqrt((np.arccos(cosines.clip(-1, 1)) ** 2).mean()))
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.learning.points import normalised
-from torch_atgm.steps.descriptors import UNARY_NATS
+from torch_atgm.options import UNARY_NATS
 from torch_atgm.tensors import outer_mask
 
 _SINKHORN_ITERATIONS = 5

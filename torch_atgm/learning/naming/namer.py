@@ -11,7 +11,7 @@ from torch_atgm.learning.naming.judge import NamingJudge
 from torch_atgm.learning.naming.search import Candidates, NamingSearch
 from torch_atgm.learning.naming.shapes import ShapeMixture
 from torch_atgm.learning.points import normalised
-from torch_atgm.steps.descriptors import UNARY_NATS
+from torch_atgm.options import UNARY_NATS
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 from torch_atgm.tensors import without_autocast
 

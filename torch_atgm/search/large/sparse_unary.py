@@ -9,9 +9,9 @@ from scipy.special import expit
 from torch import Tensor
 
 from torch_atgm.geometry.cloud import Floats, Integers, blocks
+from torch_atgm.geometry.descriptors import descriptor_costs
 from torch_atgm.search.constants import LOCAL
 from torch_atgm.search.unary import MASK_NATS, MOST_NATS, FittedUnary
-from torch_atgm.steps.descriptors import descriptor_costs
 
 # How many rows and how many costs in all are read to fit the weight of descriptors.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 64, 1 << 22

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_atgm.geometry.distances import distances
 from torch_atgm.geometry.objectives import edge_discrepancy
+from torch_atgm.options import EDGE_SHARE
 from torch_atgm.search.problem import Problem
-from torch_atgm.steps.descriptors import EDGE_SHARE
 from torch_atgm.tensors import take_rows
 
 # Mean squared errors below the first are as good as exact; the second is chance's, in squared spacings.

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.similarity import Similarity, fit_similarity
+from torch_atgm.options import NEUTRAL_COST, UNARY_NATS
 from torch_atgm.search.constants import MODEL, PRIOR, UNARY
 from torch_atgm.search.problem import Problem
 from torch_atgm.search.small.compiled_prior import log_densities, smooth_features
@@ -28,7 +29,6 @@ from torch_atgm.search.small.prior import JITTERS, prior_features
 from torch_atgm.search.small.shape_descriptor import shape_descriptor_costs
 from torch_atgm.search.small.warp import Warp
 from torch_atgm.search.unary import MOST_NATS, FittedUnary
-from torch_atgm.steps.descriptors import NEUTRAL_COST, UNARY_NATS
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
 
@@ -42,11 +42,11 @@ class PointCosts(NamedTuple):
 class Energy:
     """Scores the candidates of one dense problem. It never changes, so it can cache what it computes.
 
-    In the pairs whose (B,) `looseness` is above 0, shape descriptors stand in for a unary. A search
-    is `sceptical` of a fitted unary: the steps have heard it already, and it is for geometry to answer.
+    In the pairs whose (B,) `looseness` is above 0, shape descriptors stand in for a unary. A fitted unary
+    counts at this (B, 1, 1) `slope`, or else at the one that it shows by itself.
     """
 
-    def __init__(self, problem: Problem, looseness: Tensor | None = None, sceptical: bool = True) -> None:
+    def __init__(self, problem: Problem, looseness: Tensor | None = None, slope: Tensor | None = None) -> None:
         self.problem, self.dim, self.partial = problem, problem.x.shape[-1], problem.shape == "partial"
         self.model = MODEL if problem.shift_weights is None else MODEL._replace(prior_count=PRIOR.given_prior_count)
         if self.partial and problem.unary is not None:
@@ -54,7 +54,7 @@ class Energy:
             self.model = self.model._replace(
                 prior_inliers=share, prior_outliers=share, partial_bonus=UNARY.partial_bonus
             )
-        self.geometry = problem.scales.geometry(problem.edge_weights is not None)
+        self.geometry = problem.geometry
         self.edges = None if problem.edge_weights is None else LengthEnergy(problem, problem.edge_weights)
         self.dustbin_cost = problem.unmatched_cost - NEUTRAL_COST
         self.rows, self.columns = (
@@ -64,7 +64,7 @@ class Energy:
         self.limit = torch.full_like(self.most, math.radians(problem.max_rotation))
         if problem.known is not None:
             self.limit = self.limit.masked_fill((problem.known >= 0).sum(1, keepdim=True) > 1, math.pi)
-        self.looseness, self._sceptical = looseness, sceptical
+        self.looseness, self.slope = looseness, slope
 
     @cached_property
     def features(self) -> Tensor:
@@ -79,7 +79,7 @@ class Energy:
         """(B, m, n) nats, and +inf where a match is forbidden."""
         problem = self.problem
         if problem.unary is not None and problem.fit_unary:
-            nats = FittedUnary(problem.unary, problem.allowed).nats(self._sceptical)
+            nats = FittedUnary(problem.unary, problem.allowed).nats(self.slope)
         elif problem.unary is not None:
             nats = UNARY_NATS * problem.scales.unary * problem.unary.clamp(-(MOST_NATS**3), MOST_NATS**3)
         elif self.looseness is not None:

@@ -12,6 +12,7 @@ from torch_atgm.search.problem import Problem
 from torch_atgm.search.small import stages
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.pool import Pool
+from torch_atgm.search.unary import FittedUnary
 from torch_atgm.tensors import to_device
 
 # A seed with these log-odds is no accident, so a winner that it contradicts has missed something.
@@ -19,17 +20,23 @@ _SURE_SEED = 3.0
 
 
 class DenseAnswer(NamedTuple):
-    """(B, m) partners, the best candidates, how loose each pair is, and those that one warp leaves `unexplained`."""
+    """(B, m) partners, the best candidates, how loose each pair is, the `slope` of its fitted unary, and the pairs that
+    one warp leaves `unexplained`."""
 
     indices: Tensor
     pool: Pool
     looseness: Tensor | None
+    slope: Tensor | None
     unexplained: list[int]
 
 
-def search(problem: Problem, effort: Effort) -> DenseAnswer:
+def dense_search(problem: Problem, effort: Effort) -> DenseAnswer:
     with torch.inference_mode():  # small operations are a quarter faster
-        energy, pool, seeds = _explored(Energy(problem.on_host()), effort)
+        host = problem.on_host()
+        unary = FittedUnary(host.unary, host.allowed) if host.unary is not None and host.fit_unary else None
+        energy, pool, seeds = _explored(Energy(host, slope=unary and unary.first_slope), effort)
+        if unary is not None:
+            energy, pool = stages.with_refitted_unary(energy, unary, pool)
         pool = stages.within_limits(energy, pool)
         unexplained = [pair for pair, found in seeds.items() if _contradicted(pool, pair, found)]
 
@@ -37,8 +44,8 @@ def search(problem: Problem, effort: Effort) -> DenseAnswer:
         return to_device(values.clone(), problem.x)  # inference tensors must not reach the caller's graph
 
     rivals = Pool(*map(returned, pool.first(POSTERIOR.rivals)))
-    looseness = None if energy.looseness is None else returned(energy.looseness)
-    return DenseAnswer(rivals.indices[:, 0], rivals, looseness, unexplained)
+    looseness, slope = (None if part is None else returned(part) for part in (energy.looseness, energy.slope))
+    return DenseAnswer(rivals.indices[:, 0], rivals, looseness, slope, unexplained)
 
 
 def _explored(energy: Energy, effort: Effort) -> tuple[Energy, Pool, dict[int, list[Seed]]]:

@@ -21,13 +21,14 @@ from torch_atgm.search.small.descent import BEYOND_LIMIT, Step, descend
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.pool import Pool
 from torch_atgm.search.small.posterior import warp_evidence
+from torch_atgm.search.unary import FittedUnary
 from torch_atgm.tensors import take_rows
 
 _POOL, _PERTURBED = 12, 3
 _SETTLE = [Step()] * 3
 _TRIM = [Step(caution=0.7)] * 2
 _GROW = [Step(caution=1.0)] * 5
-_PLACES = 4096
+_PLACES, _REFITS = 4096, 2
 
 
 def pooled(first: Pool, *others: Pool) -> Pool:
@@ -166,6 +167,19 @@ def with_shape_descriptors(energy: Energy, effort: Effort, active: Tensor, pool:
         if not barred.any():
             return loose, found
         active = active & ~barred
+    return energy, pool
+
+
+def with_refitted_unary(energy: Energy, unary: FittedUnary, pool: Pool) -> tuple[Energy, Pool]:
+    """Once geometry has found most partners, their costs show what the unary is worth, and it settles the rest."""
+    for _ in range(_REFITS):
+        slope = unary.refitted_slope(pool.indices[:, 0].masked_fill(~pool.inliers[:, 0], -1))
+        if not (active := (slope != energy.slope)[:, 0, 0]).any():
+            break
+        refitted, scored = Energy(energy.problem, slope=slope), pool.energy.isfinite()
+        change = refitted.node_energy(pool.indices) - energy.node_energy(pool.indices)
+        old = pool._replace(energy=pool.energy + change.masked_fill(~scored, 0))
+        energy, pool = refitted, pooled(old, _only(descend(refitted, old, _SETTLE, active), scored))
     return energy, pool
 
 

@@ -1,4 +1,4 @@
-"""The outputs of a chunk under the dense model: one warp for each pair, and m x n costs around it."""
+"""The outputs of a problem under the dense model: one warp for each pair, and m x n costs around it."""
 
 from copy import copy
 from functools import cached_property
@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.geometry.distances import squared_distances
-from torch_atgm.pipeline.batching import Chunk
-from torch_atgm.pipeline.outputs import Outputs
+from torch_atgm.geometry.rbf import RBFBasis
 from torch_atgm.search.constants import MODEL, POSTERIOR, PRIOR
+from torch_atgm.search.outputs import Outputs
+from torch_atgm.search.problem import Problem
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.pool import Pool
 from torch_atgm.search.small.posterior import Posterior, evidence, explain, posterior, warp_evidence
@@ -25,35 +25,29 @@ _MAP_RANK = 160
 
 
 class DenseOutputs(Outputs):
-    """`found` is the search's answer, if the `indices` came from there, and `relaxed` the paper's P."""
+    """`found` is the dense search's answer, if the `indices` came from there."""
 
     def __init__(
-        self,
-        chunk: Chunk,
-        indices: Tensor,
-        temperature: Tensor | float,
-        found: DenseAnswer | None = None,
-        relaxed: Tensor | None = None,
+        self, problem: Problem, indices: Tensor, temperature: Tensor | float, found: DenseAnswer | None = None
     ) -> None:
-        super().__init__(chunk, indices, temperature)
-        self._pool = None if found is None else found.pool
-        self._looseness = None if found is None else found.looseness
-        self.unexplained, self._relaxed = [] if found is None else found.unexplained, relaxed
+        super().__init__(problem, indices, temperature)
+        self._found, self._pool = found, None if found is None else found.pool
+        self.unexplained = [] if found is None else found.unexplained
         self._verified_evidence: float | None = None
         self._support: Tensor | float = 1.0
 
     def single(self, place: int) -> "DenseOutputs":
         """One of the searched pairs, without padding."""
-        assert self._pool is not None
-        chunk, one = self.chunk.single(place), slice(place, place + 1)
-        m, pool = chunk.rows.shape[1], Pool(*(part[one] for part in self._pool))
+        assert self._found is not None
+        problem, one = self.problem.single(place), slice(place, place + 1)
+        m, pool = problem.x.shape[1], Pool(*(part[one] for part in self._found.pool))
         pool = pool._replace(indices=pool.indices[..., :m], inliers=pool.inliers[..., :m])
-        looseness = None if self._looseness is None else self._looseness[one]
-        found = DenseAnswer(self.indices[one, :m], pool, looseness, [0] * (place in self.unexplained))
-        return DenseOutputs(chunk, found.indices, self.temperature, found)
+        looseness, slope = (None if part is None else part[one] for part in (self._found.looseness, self._found.slope))
+        found = DenseAnswer(self.indices[one, :m], pool, looseness, slope, [0] * (place in self.unexplained))
+        return DenseOutputs(problem, found.indices, self.temperature, found)
 
     def verified(self, evidence: float, posterior_support: Tensor) -> Self:
-        """With the judge's `evidence`, and each point's `posterior_support` among the rivals."""
+        """With the `evidence` from verification, and each point's `posterior_support` among all hypotheses."""
         other = copy(self)
         other._verified_evidence, other._support = evidence, posterior_support
         return other
@@ -64,14 +58,18 @@ class DenseOutputs(Outputs):
         placed, inliers = self._untracked.fit(self._answer).held_out[0, 0], self._answer.inliers[0, 0]
         return placed.cpu().double().numpy(), np.flatnonzero(inliers.cpu()), float(self.evidence())
 
+    def _new_energy(self) -> Energy:
+        found = self._found
+        return Energy(self.problem) if found is None else Energy(self.problem, found.looseness, found.slope)
+
     @cached_property
     def _energy(self) -> Energy:
-        return Energy(self.problem, self._looseness, self._pool is not None)
+        return self._new_energy()
 
     @cached_property
     def _untracked(self) -> Energy:
         """Its twin for what needs no gradient, since an energy keeps what it has computed."""
-        return Energy(self.problem, self._looseness, self._pool is not None)
+        return self._new_energy()
 
     @cached_property
     def _answer(self) -> Pool:
@@ -89,12 +87,8 @@ class DenseOutputs(Outputs):
     def _posterior(self) -> Posterior:
         return posterior(self._energy, self._answer if self._pool is None else self._pool, self.temperature)
 
-    @cached_property
-    def log_probs(self) -> Tensor:  # type: ignore[override]
+    def log_probs(self) -> Tensor:
         return self._posterior.mixed(0.0 if self.problem.unary is None else POSTERIOR.doubt)
-
-    def relaxed(self) -> Tensor:
-        return self._matrix() if self._relaxed is None else self._relaxed
 
     def confidence(self) -> Tensor:
         return take_matched(self._posterior.mixed(), self.indices).exp() * (self.indices >= 0) * self._support
@@ -126,17 +120,10 @@ class DenseOutputs(Outputs):
         origin = pose.origin[pair, 0, 0].cpu().double()
         marks = x[landmarks(x[None], real[real][None], _MAP_RANK)[0][0]]
         widths, variances = torch.tensor(PRIOR.bends, dtype=torch.float64).T
-
-        def kernel(points: Tensor) -> Tensor:
-            bumps = (squared_distances(points, marks) / (-2 * widths[:, None, None] ** 2)).exp()
-            return (variances[:, None, None] * bumps).sum(0) + PRIOR.affine * points @ marks.T + PRIOR.common
-
-        factor = torch.linalg.cholesky(kernel(marks) + 1e-7 * torch.eye(len(marks)))
-        basis = torch.linalg.solve_triangular(factor, kernel(x).T, upper=False)
-        gram = basis @ basis.T + (1e-7 if self.problem.shift_weights is None else 1e-3) * torch.eye(len(marks))
-        weights = torch.linalg.solve_triangular(
-            factor.T, torch.linalg.solve(gram, basis @ (placed - posed)), upper=True
-        )
+        basis = RBFBasis(x, marks, widths, variances, PRIOR.affine, PRIOR.common)
+        # The caller's own S-bar allows shifts that no smooth map can follow exactly.
+        precision = 1e7 if self.problem.shift_weights is None else 1e3
+        weights = basis.weights(basis.fit(placed - posed, x.new_full((len(x),), precision))[0])
         return {
             "similarity": similarity,
             "origin": origin,

@@ -13,23 +13,23 @@ from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.maps import Bend, Motion
 from torch_atgm.geometry.moving_fit import MovingMap
 from torch_atgm.geometry.student import student_level, student_nll
-from torch_atgm.pipeline.batching import Chunk
-from torch_atgm.pipeline.outputs import Outputs
 from torch_atgm.search.answer import SparseAnswer
 from torch_atgm.search.constants import LOCAL
 from torch_atgm.search.large.refinement import Refined
 from torch_atgm.search.motions import fit_motion
+from torch_atgm.search.outputs import Outputs
+from torch_atgm.search.problem import Problem
 from torch_atgm.search.small.posterior import CERTAIN, SINKHORN_ITERATIONS
 from torch_atgm.search.unary import MOST_NATS
 from torch_atgm.tensors import to_matrix
-from torch_atgm.transform import PairMap, capped
+from torch_atgm.transform import PairMap
 
 
 class SparseOutputs(Outputs):
     """The search ran on the CPU, and so do the fits here. The fields return to the pair's device."""
 
-    def __init__(self, chunk: Chunk, answer: SparseAnswer, temperature: Tensor | float) -> None:
-        super().__init__(chunk, torch.from_numpy(answer.indices)[None].to(chunk.pairs.device), temperature)
+    def __init__(self, problem: Problem, answer: SparseAnswer, temperature: Tensor | float) -> None:
+        super().__init__(problem, torch.from_numpy(answer.indices)[None].to(problem.x.device), temperature)
         self._answer = answer
 
     def _returned(self, values: np.ndarray | Tensor) -> Tensor:
@@ -50,16 +50,7 @@ class SparseOutputs(Outputs):
         return self._map(self._points[0]) if self._map else PairMap(**self.map_parts(0)).carry(self._points[0])
 
     def placed(self) -> Tensor:
-        pair, placed = self._answer.pair, self._carried()
-        if self._is_capped:
-            homes = self._points[0] @ torch.from_numpy(pair.home.linear) + torch.from_numpy(pair.home.offset)
-            placed = capped(homes, placed, pair.reach)
-        return self._returned(placed)
-
-    @property
-    def _is_capped(self) -> bool:
-        """A motion is fitted within `max_shift`, and a smooth map is cut off there."""
-        return self._answer.pair.reach < math.inf and not isinstance(self._answer.fit, Motion)
+        return self._returned(self._carried())
 
     def map_parts(self, pair: int) -> dict[str, Tensor]:
         host, fit, parts = self._answer.pair, self._answer.fit, dict[str, Any]()
@@ -73,7 +64,6 @@ class SparseOutputs(Outputs):
             pose = fit_motion(host, "similarity", host.x.points[whole.rows], host.y.points[whole.columns])
             parts = {name: getattr(self._map, name) for name in ("sources", "targets", "weights", "groups", "count")}
         parts |= {"similarity": pose.linear, "origin": pose.offset}
-        parts["max_shift"] = np.array(host.reach) * self.chunk.y_frame.radius.item() if self._is_capped else None
         return {name: torch.as_tensor(part) for name, part in parts.items() if part is not None}
 
     def geometric_evidence(self) -> Tensor:
@@ -106,7 +96,7 @@ class SparseOutputs(Outputs):
         near = level - student_nll(squared.clamp_min(0) / variance, freedom, dim)
         # An outlier may be any point of y.
         costs = -torch.logaddexp(near, near.new_tensor(-math.log(len(pair.y)) - 3))
-        costs = _on_cpu(self.chunk.geometry) * costs - pair.dustbin_cost
+        costs = _on_cpu(self.problem.geometry) * costs - pair.dustbin_cost
         if unary is None or pair.unary is None:
             return costs
         rate = _on_cpu(self.problem.scales.unary)
@@ -124,8 +114,7 @@ class SparseOutputs(Outputs):
         squared = (self._held_out[0][rows] - self._points[1][columns]).square().sum(1)
         return self._returned(self._costs(squared, rows, columns, unary).sum())
 
-    @cached_property
-    def log_probs(self) -> Tensor:  # type: ignore[override]
+    def log_probs(self) -> Tensor:
         problem = self.problem.densified()
         squared, allowed = squared_distances(self._held_out[0], self._points[1]), problem.allowed[0].cpu()
         if self._answer.pair.reach < math.inf:

@@ -1,0 +1,99 @@
+"""From the caller's arguments to the steps' input."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_atgm.geometry.descriptors import centred_features
+from torch_atgm.geometry.frames import normalise
+from torch_atgm.geometry.weights import symmetric_weights
+from torch_atgm.options import NEUTRAL_COST, UNARY_NATS, Options
+from torch_atgm.pipeline.inputs import Inputs
+from torch_atgm.pipeline.settings import Settings
+from torch_atgm.steps.pairs import Pairs, Reach, ScoreMatrix, product_scores
+from torch_atgm.tensors import outer_mask, readable, tied_zero
+
+
+def step_pairs(inputs: Inputs, options: Options, settings: Settings, forbidding: bool) -> Pairs:
+    """`forbidding` says whether the unary may hold +inf."""
+    dtype, x_mask, y_mask, network = inputs.step_dtype, inputs.x_mask, inputs.y_mask, settings.network
+    forbidden = inputs.unary == torch.inf if inputs.unary is not None and forbidding else None
+    known = None if inputs.known is None else inputs.known.masked_fill(~x_mask, -1)
+    reach = None if options.max_shift is None else _reach(inputs, options.max_shift)
+    restricted = any(limit is not None for limit in (forbidden, known, reach))
+    unrestricted = not restricted and readable(x_mask) and bool(x_mask.all() & y_mask.all())
+
+    features, scores, fit_scores = None, None, settings.fit_unary and not inputs.has_scores
+    if options.feature_dim is not None:
+        assert inputs.x_features is not None and inputs.y_features is not None
+        features = inputs.x_features.where(x_mask[..., None], 0), inputs.y_features.where(y_mask[..., None], 0)
+        fit_scores = False
+    else:
+        rate = 1.0 if fit_scores or inputs.has_scores else UNARY_NATS * settings.scales.unary
+        scores = _scores(inputs, rate, unrestricted)
+
+    dustbin_cost: Tensor | float = (options.unmatched_cost - NEUTRAL_COST) * options.partial
+    if network is not None:  # small pairs leave some of the network unused, and DDP insists on a gradient for all of it
+        dustbin_cost = dustbin_cost + tied_zero(network.tensors(), inputs.x, dtype)
+    x, y = (
+        normalise(side.to(inputs.result_dtype), mask).points.to(dtype)
+        for side, mask in ((inputs.x, x_mask), (inputs.y, y_mask))
+    )
+    return Pairs(
+        x,
+        y,
+        x_mask,
+        y_mask,
+        partial=options.partial,
+        max_angle=math.radians(options.max_rotation),
+        mirror=options.mirror,
+        scores=scores,
+        fit_scores=fit_scores,
+        forbidden=forbidden,
+        known=known,
+        reach=reach,
+        edge_weights=_weights(inputs.edge_weights, x_mask, dtype),
+        shift_weights=_weights(inputs.shift_weights, x_mask, dtype),
+        x_edges=_edges(inputs.x_edges, x_mask),
+        y_edges=_edges(inputs.y_edges, y_mask),
+        features=features,
+        scales=settings.scales,
+        gate=network.gate().to(x) if inputs.has_scores and network is not None else 1.0,
+        dustbin_cost=dustbin_cost,
+        unrestricted=unrestricted,
+    )
+
+
+def _scores(inputs: Inputs, rate: Tensor | float, unrestricted: bool) -> ScoreMatrix | None:
+    """Minus the unary, or minus the descriptors' squared distances, times the `rate`."""
+    if inputs.unary is not None:
+        unary = inputs.unary.to(inputs.step_dtype)
+        if not unrestricted:
+            unary = unary.where(outer_mask(inputs.x_mask, inputs.y_mask) & (unary < torch.inf), 0)
+        return ScoreMatrix(unary * -rate)
+    if inputs.x_features is None or inputs.y_features is None:
+        return None
+    sides = centred_features(inputs.x_features, inputs.x_mask, inputs.y_features, inputs.y_mask)
+    x, y = (side.to(inputs.step_dtype) for side in sides)
+    return product_scores(2 * rate * x, -rate * x.square().sum(2, True), y, -rate * y.square().sum(2, True))
+
+
+def _reach(inputs: Inputs, distance: float) -> Reach:
+    """In the caller's own coordinates, where a far origin loses no digits."""
+    x, y = (side.detach().to(inputs.result_dtype).permute(2, 0, 1) for side in (inputs.x, inputs.y))
+    return Reach(x, y, distance)
+
+
+def _weights(weights: Tensor | None, mask: Tensor, dtype: torch.dtype) -> Tensor | None:
+    if weights is None:
+        return None
+    # They are scaled in their own precision, since `dtype` may not hold their unit.
+    return symmetric_weights(weights.to(torch.promote_types(weights.dtype, dtype)), mask).to(dtype)
+
+
+def _edges(edges: Tensor | None, mask: Tensor) -> Tensor | None:
+    if edges is None:
+        return None
+    edges = edges.to(torch.promote_types(edges.dtype, torch.float32))
+    return edges.where(outer_mask(mask, mask) & (edges < torch.inf), 0)
