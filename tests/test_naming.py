@@ -11,7 +11,7 @@ from torch_atgm.learning.batches import collate_side
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
 from torch_atgm.learning.naming.judge import NamingJudge
 from torch_atgm.learning.naming.namer import LandmarkNamer
-from torch_atgm.learning.naming.search import Candidates, NamingSearch, likeliest
+from torch_atgm.learning.naming.search import Namings, NamingSearch, likeliest
 from torch_atgm.learning.naming.shapes import _FREEDOM, ShapeMixture, _Fit
 
 NAMING = {"geometry": True, "naming": True, "landmarks": 8, "shapes": 3, "judge": True, "layer": {"partial": True}}
@@ -55,7 +55,7 @@ def test_shapes_name_the_points_where_the_network_knows_nothing(rng, dim, clutte
 
 
 def test_a_naming_that_is_drawn_twice_counts_once():
-    candidates = Candidates.among(torch.tensor([[[0, 1], [0, 1], [1, -1]], [[1, 0], [1, 0], [1, 0]]]), 2)
+    candidates = Namings.among(torch.tensor([[[0, 1], [0, 1], [1, -1]], [[1, 0], [1, 0], [1, 0]]]), 2)
     names = candidates.mean(torch.tensor([3.0, 1.0, 7.0]).log())
     torch.testing.assert_close(names, torch.tensor([[[0.75, 0.25], [0, 0.75]], [[0, 1], [1, 0]]]))
 

@@ -73,7 +73,7 @@ def test_the_steps_network_trains_and_is_saved(atgm, rng):
     layer = '--matcher.layer={"method": "frank_wolfe", "learn_weights": true, "unary_scale": "auto"}'
     assert atgm("train", "fit", "--matcher.geometry=true", layer, *BRIEFLY)[0] == 0
     trained, fresh = load_model(next(Path("runs").glob("**/last.ckpt"))), MatchingModel(layer={"learn_weights": True})
-    assert not torch.equal(trained.network["block0_edge_in"], fresh.network["block0_edge_in"])
+    assert not torch.equal(trained.network.blocks[0].edge_in.weight, fresh.network.blocks[0].edge_in.weight)
 
 
 def test_a_model_on_the_packages_efficientnet_matches_from_the_command_line(atgm, rng):

@@ -21,32 +21,35 @@ def value_and_gradient(objective: Function, point: Tensor, *data: Tensor) -> tup
         data = tuple(tensor.clone() if tensor.is_inference() else tensor for tensor in data)
         point = point.clone().requires_grad_()
         value = objective(point, *data)
-        (found,) = torch.autograd.grad(value.sum() if value.ndim else value, point, create_graph=tracked)
+        (found,) = torch.autograd.grad(value, point, torch.ones_like(value), create_graph=tracked)
     return value.detach(), found
 
 
-def gradient(objective: Function, point: Tensor, *data: Tensor) -> Tensor:
-    """The same gradient of a number, also under `torch.compile`, `torch.export` and `torch.vmap`."""
+def gradient(summands: Function, point: Tensor, *data: Tensor) -> Tensor:
+    """The same gradient, also under `torch.compile`, `torch.export` and `torch.vmap`.
+
+    `summands` gives the objective's terms before they are summed. Its gradient then names no size, so that one traced
+    copy of it serves an export of varying shapes.
+    """
     if is_exporting() and not torch.compiler.is_dynamo_compiling():
         # Export would record autograd's saved tensors as constants, so it gets the operators that autograd runs.
         with ThreadPoolExecutor(1) as untraced:
-            traced = untraced.submit(_traced, objective, _stand_in_shapes(point, *data), point.dtype).result()
+            traced = untraced.submit(_traced, summands, [tensor.ndim for tensor in (point, *data)], point.dtype).result()
         return traced(point, *data)
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        found: Tensor = torch.func.grad(objective)(point, *data)
-        return found
-    return value_and_gradient(objective, point, *data)[1]  # `torch.func` refuses to run inside a checkpoint
+        return _functional_gradient(summands, point, *data)
+    return value_and_gradient(summands, point, *data)[1]  # `torch.func` refuses to run inside a checkpoint
 
 
-def _stand_in_shapes(*tensors: Tensor) -> list[list[int]]:
-    """Shapes that agree wherever those of the `tensors` do. A size that may vary is not read, which would fix it."""
-    sizes: dict[str, int] = {}
-    return [[sizes.setdefault(str(size), 2 + len(sizes)) for size in tensor.shape] for tensor in tensors]
+def _functional_gradient(summands: Function, point: Tensor, *data: Tensor) -> Tensor:
+    values, pull_back = torch.func.vjp(lambda moved: summands(moved, *data), point)[:2]
+    found: Tensor = pull_back(torch.ones_like(values))[0]
+    return found
 
 
-def _traced(objective: Function, shapes: list[list[int]], dtype: torch.dtype) -> Function:
+def _traced(summands: Function, ranks: list[int], dtype: torch.dtype) -> Function:
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    examples = (torch.ones(shape, dtype=dtype) for shape in shapes)
-    traced: Function = make_fx(torch.func.grad(objective), tracing_mode="symbolic")(*examples)
+    examples = (torch.ones([2] * rank, dtype=dtype) for rank in ranks)
+    traced: Function = make_fx(lambda *tensors: _functional_gradient(summands, *tensors))(*examples)
     return traced

@@ -21,7 +21,7 @@ from torch_atgm.cli.messages import say
 from torch_atgm.learning import MatchingModel
 from torch_atgm.learning.encoders import backbones
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
-from torch_atgm.learning.lightning.callbacks import FinalValidation, GainReport, PredictionWriter
+from torch_atgm.learning.lightning.callbacks import FinalValidation, GainReport, PredictionWriter, WeightsPicture
 from torch_atgm.learning.lightning.task import DATA_SETTINGS, SETTINGS
 from torch_atgm.learning.storage import KEY, has_efficientnet, read_file
 
@@ -48,7 +48,11 @@ class MatchingCLI(LightningCLI):
         config["weights_only"] = True
         if config.ckpt_path in ("last", "best"):
             root = Path(config.trainer.default_root_dir)
-            found = list(root.glob(f"version_*/checkpoints/{config.ckpt_path}.ckpt"))
+            # A logger of the user's own keeps the checkpoints under its own folder and name.
+            loggers = config.trainer.logger if isinstance(config.trainer.logger, list) else [config.trainer.logger]
+            own = [logger.get("init_args.save_dir") for logger in loggers if isinstance(logger, ParsedClass)]
+            folders = [root, *map(Path, filter(None, own))]
+            found = [path for folder in folders for path in folder.glob(f"**/checkpoints/{config.ckpt_path}.ckpt")]
             if not found:
                 raise FileNotFoundError(f"there is no {config.ckpt_path} checkpoint under {root}; run fit first")
             config.ckpt_path = str(max(found, key=lambda path: path.stat().st_mtime))
@@ -60,10 +64,10 @@ class MatchingCLI(LightningCLI):
             saved = read_file(config.ckpt_path)
             self._adopt_matcher(config, saved)
             _adopt_data(config, saved)
-        if config.data.name == "folder":
-            _fit_to_folder(config)
-        elif config.data.name == "coco":
-            _drop_left_right(config, [])
+        if config.data.name == "folder" and Path(config.data.root or "").suffix.lower() == ".json":
+            config.data.name = "coco"
+        if config.data.name in ("folder", "coco"):
+            _fit_to_own_data(config)
         if config.matcher.feature_dim is None:
             config.matcher.feature_dim = KeypointData(**config.data).feature_dim()
 
@@ -86,6 +90,7 @@ class MatchingCLI(LightningCLI):
         trainer, resumed = config.trainer, config.ckpt_path if self.subcommand == "fit" else None
         own = trainer.callbacks or []
         callbacks = [*(own if isinstance(own, list) else [own]), GainReport(), FinalValidation(), PredictionWriter()]
+        callbacks.append(WeightsPicture())
         if trainer.enable_checkpointing is not False:
             # A resumed run logs to a new folder but keeps its checkpoints together, so the best one stays the best.
             shared: dict[str, Any] = {"dirpath": resumed and Path(resumed).parent, "enable_version_counter": False}
@@ -118,13 +123,13 @@ def _adopt_data(config: Any, saved: dict[str, Any]) -> None:
         )
 
 
-def _fit_to_folder(config: Any) -> None:
-    """What a config says of the landmarks gives way to what the folder holds, and both to a flag or a checkpoint."""
+def _fit_to_own_data(config: Any) -> None:
+    """What a config says of the landmarks gives way to what the data holds, and both to a flag or a checkpoint."""
     survey = KeypointData(**config.data).survey()
-    _drop_left_right(config, survey.names or [])
+    _find_left_right(config, survey.names or [])
     if config.ckpt_path is not None:
         if survey.labelled and config.matcher.names and survey.names != config.matcher.names:
-            say("warning: the folder's landmarks are not those that the model learned, so their numbers differ")
+            say("warning: the data's landmarks are not those that the model learned, so their numbers differ")
         return
     for name in "dim", "landmarks", "names":
         if not _is_flagged(f"--matcher.{name}") and (
@@ -135,13 +140,14 @@ def _fit_to_folder(config: Any) -> None:
         config.matcher.backbone = "dinov2_small" if survey.pictured else None
 
 
-def _drop_left_right(config: Any, names: list[str]) -> None:
+def _find_left_right(config: Any, names: list[str]) -> None:
     """A shipped config numbers the sides of its own data. The user's are paired by name, or never mirrored."""
-    if config.data.left_right and _is_shipped() and not _is_flagged("--data.left_right"):
+    if (config.data.left_right or config.matcher.naming) and _is_shipped() and not _is_flagged("--data.left_right"):
         rights = [name.replace("left", "right").replace("Left", "Right") for name in names]
         pairs = [(k, names.index(right)) for k, right in enumerate(rights) if right != names[k] and right in names]
-        config.data.left_right, config.data.mirror = pairs or None, bool(pairs)
-        say(f"the config's left_right is not for these labels; {len(pairs)} pairs were found by their names")
+        config.data.left_right = pairs or None
+        config.data.mirror = config.data.mirror if _is_flagged("--data.mirror") else bool(pairs)
+        say(f"{len(pairs)} pairs of left and right landmarks were found by their names")
 
 
 def _is_shipped() -> bool:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_atgm.datasets.folder import Survey
 from torch_atgm.datasets.locate import Root, reading
 from torch_atgm.datasets.pair import Keypoints, Pair
 from torch_atgm.datasets.splits import CategoryPairs, Split, take_split
@@ -49,3 +50,18 @@ def read_coco(
                 keypoints = Keypoints(triples.reshape(-1, 3)[labels, :2], labels, files[item["image_id"]], box)
                 objects[titles[item["category_id"]]].append((str(item["id"]), keypoints))
     return CategoryPairs(objects)
+
+
+def survey_coco(root: Root, *, categories: Iterable[str] | None = None, images: Root | None = None) -> Survey:
+    """As `survey_folder`. The names are those that the file's categories list, if they agree."""
+    objects = read_coco(root, categories=categories, images=images).objects  # type: ignore[attr-defined]
+    sets: list[Keypoints] = [keypoints for members in objects.values() for _, keypoints in members]
+    if not sets:
+        raise ValueError(f"{root} has no category with two objects that have keypoints")
+    listed = json.loads(read_text(Path(root).expanduser())[0])["categories"]
+    names = [list(map(str, category.get("keypoints") or ())) for category in listed if category["name"] in objects]
+    landmarks = max(*map(len, names), *(int(one.labels.max()) + 1 for one in sets))
+    is_shared = len(names[0]) == landmarks and all(some == names[0] for some in names)
+    return Survey(
+        2, landmarks, names[0] if is_shared else None, all(Path(str(one.image)).is_file() for one in sets), True
+    )

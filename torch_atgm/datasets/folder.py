@@ -66,7 +66,9 @@ def _categories(root: Root, categories: Iterable[str] | None, skip_empty: bool) 
             for path in point_files(folder)
             for one in read_point_sets(path, skip_empty=skip_empty)
         }:
-            found[folder.name] = files
+            # In labelme's files, a box or an outline beside single points is no object of its own.
+            marked = {key: one for key, one in files.items() if one.kind != "shapes" or one.tags}
+            found[folder.name] = marked or files
     if not found:
         raise FileNotFoundError(
             f"No point files under {root}. Expected <name>.csv or <category>/<name>.csv, with columns label, x and y."

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,16 +15,24 @@ class Keypoints:
     Attributes:
         points: (n, d) coordinates; (x, y) in pixels when there is an image.
         labels: (n,) landmark numbers. Two points correspond when they share one; -1 marks an outlier.
-        image: a picture file, or an (H, W, 3) uint8 array.
+            By default a point's label is its row.
+        image: a picture file, a PIL image, or an (H, W, 3) or (3, H, W) array or tensor, of uint8 or of floats up to 1.
         box: left, top, right, bottom of the object in the image, where the data set gives it.
         features: (n, c) node features.
     """
 
     points: NDArray[np.float64]
-    labels: NDArray[np.int64]
-    image: Path | str | NDArray[np.uint8] | None = None
+    labels: NDArray[np.int64] = None  # type: ignore[assignment]
+    image: Any = None
     box: tuple[float, float, float, float] | None = None
     features: NDArray[np.float32] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(points := self.points, np.ndarray):
+            points = points.detach().cpu().double().numpy() if hasattr(points, "detach") else np.array(points, float)
+            object.__setattr__(self, "points", points)
+        if self.labels is None:
+            object.__setattr__(self, "labels", np.arange(len(self.points), dtype=np.int64))
 
     def __len__(self) -> int:
         return len(self.points)

@@ -143,7 +143,8 @@ def parse_labelme(content: dict[str, Any], request: Request) -> list[PointFile]:
     for name, (key, (_, rows)) in zip(names, groups.items(), strict=True):
         (found,) = extract_sets(Table(["label", "x", "y"], rows), request)
         tags = found.tags if isinstance(key, str) else {}
-        sets.append(replace(found, tags=tags, origin="the shapes", name=name * (len(names) > 1), kind="shapes"))
+        found = replace(found, tags=tags, origin="the shapes", picture=str(content.get("imagePath") or ""))
+        sets.append(replace(found, name=name * (len(names) > 1), kind="shapes"))
     return sets
 
 

@@ -8,7 +8,7 @@ from torch_atgm.learning.encoders.features import FeatureMetric, GeometryEncoder
 from torch_atgm.learning.encoders.images import ImageEncoder
 from torch_atgm.learning.encoders.refiner import MatchRefiner
 from torch_atgm.learning.encoders.weights import NetworkWeights, TemplateWeights
-from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss
+from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss, matching_loss
 from torch_atgm.learning.metrics import match_scores
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.storage import load_model, save_model
@@ -26,6 +26,7 @@ __all__ = [
     "hamming_loss",
     "load_model",
     "match_scores",
+    "matching_loss",
     "save_model",
 ]
 

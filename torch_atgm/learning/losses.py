@@ -1,4 +1,7 @@
-"""Losses against (..., m) true partners, with -1 for a point that has none. Each is a mean over the real points."""
+"""Losses against (..., m) true partners: -1 for a point that has none, and -100 for one whose partner is not known.
+
+Each is a mean over the real points whose truth is known.
+"""
 
 import torch
 from torch import Tensor
@@ -13,6 +16,8 @@ from torch_atgm.tensors import take_matched, to_matrix
 # The least chance of "no partner" that float32 can tell from rounding in a row's sum.
 _LEAST_CHANCE = 1e-5
 _KNEE = 3.0
+# As for PyTorch's own losses.
+IGNORE = -100
 
 
 def _real_rows(matrix: Tensor, truth: Tensor, x_mask: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -21,7 +26,38 @@ def _real_rows(matrix: Tensor, truth: Tensor, x_mask: Tensor | None) -> tuple[Te
         raise ValueError(
             f"truth, of integers, and x_mask must have shape {tuple(matrix.shape[:-1])}; got {tuple(truth.shape)}"
         )
+    real = real & (truth != IGNORE)
     return truth.long().masked_fill(~real, -1), real
+
+
+def matching_loss(
+    matching: Matching,
+    truth: Tensor,
+    x_mask: Tensor | None = None,
+    y_mask: Tensor | None = None,
+    *,
+    y_truth: Tensor | None = None,
+) -> Tensor:
+    """The negative log-likelihood of each point's partner, or of its having none, over the points of both sets.
+
+    `y_truth` is the same as `truth` for y. Without it, a point of y that `truth` does not name has no partner, unless
+    its pair has an ignored point in x: that may be its partner, so it is ignored too.
+    """
+    log_probs = matching.log_probs
+    known, x_counts = _real_rows(log_probs, truth, x_mask)
+    if y_truth is None:
+        rows = torch.arange(known.shape[-1], device=known.device).expand_as(known)
+        partners = known.new_full((*known.shape[:-1], log_probs.shape[-1] + 1), -1).scatter(-1, known + 1, rows)[
+            ..., 1:
+        ]
+        is_open = ((truth == IGNORE) if x_mask is None else (truth == IGNORE) & x_mask).any(-1, keepdim=True)
+        y_truth = partners.masked_fill((partners < 0) & is_open, IGNORE)
+    y_known, y_counts = _real_rows(log_probs.mT, y_truth, y_mask)
+    if log_probs.numel() == 0:
+        return log_probs.sum()
+    x_nats = take_matched(log_probs, known).where(known >= 0, matching.x_unmatched)
+    y_nats = take_matched(log_probs.mT, y_known).where(y_known >= 0, matching.y_unmatched)
+    return -((x_nats * x_counts).sum() + (y_nats * y_counts).sum()) / (x_counts.sum() + y_counts.sum()).clamp_min(1)
 
 
 def cross_entropy_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None = None) -> Tensor:
@@ -30,12 +66,12 @@ def cross_entropy_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None =
     Beyond 3 nats it grows only logarithmically. Where the solver found a wrong match altogether, the true partners
     cost hundreds, and those few pairs would otherwise make up the whole gradient.
     """
-    return _mean_surprise(log_probs, truth, x_mask, _KNEE)
+    return _mean_nll(log_probs, truth, x_mask, _KNEE)
 
 
 def plain_cross_entropy(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None = None) -> Tensor:
     """Without the knee, for Sinkhorn alone. There it would let a network give up on all its mirrored pairs."""
-    return _mean_surprise(log_probs, truth, x_mask, -IMPOSSIBLE)
+    return _mean_nll(log_probs, truth, x_mask, -IMPOSSIBLE)
 
 
 def log_alone(log_probs: Tensor) -> Tensor:
@@ -43,7 +79,7 @@ def log_alone(log_probs: Tensor) -> Tensor:
     return (1 - log_probs.exp().sum(-1)).clamp_min(_LEAST_CHANCE).log()
 
 
-def _mean_surprise(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None, knee: float) -> Tensor:
+def _mean_nll(log_probs: Tensor, truth: Tensor, x_mask: Tensor | None, knee: float) -> Tensor:
     truth, real = _real_rows(log_probs, truth, x_mask)
     if log_probs.numel() == 0:
         return log_probs.sum()

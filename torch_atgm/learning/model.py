@@ -1,6 +1,7 @@
 """The learned modules and the layer, as one model that can be saved and loaded."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -10,7 +11,7 @@ from torch_atgm.assignment.sinkhorn import Shape, log_sinkhorn
 from torch_atgm.datasets.pair import Keypoints, in_order
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.batches import Side, collate_side, padded
-from torch_atgm.learning.encoders.features import FeatureMetric, GeometryEncoder
+from torch_atgm.learning.encoders.features import FeatureMetric, GeometryEncoder, feature_head
 from torch_atgm.learning.encoders.images import ImageEncoder
 from torch_atgm.learning.encoders.refiner import MatchRefiner
 from torch_atgm.learning.encoders.relative import RelativeEncoder
@@ -47,13 +48,15 @@ class MatchingModel(nn.Module):
         dropout: the `FeatureMetric`'s.
         learn_scales: whether the layer's four scales and its temperature learn.
         layer: options of the layer, such as `partial`. The unary's scale is learned, unless this sets it to "auto".
+            With `feature_dim` there, the node features go to the layer through a small network, and there is no unary.
         refinements: rounds of `MatchRefiner` on the unary. Network weights then see the soft match too.
         dustbin: with `partial`, whether each point learns how readily it goes without a partner.
         naming: whether the unary is the chance that two points are the same landmark, in place of a metric on their
             features. It learns from labels, which must mean the same in every set.
         shapes: with `naming`, so many shapes are learned, and have a say in the names.
         judge: with `shapes`, whether a second network learns to choose among whole namings of a set.
-        names: the name of each label. `atgm train` takes them from a folder.
+        names: the name of each label. `atgm train` takes them from the data.
+        scores: whether the unary goes to the layer as `scores`, so that geometry only adds to it.
     """
 
     def __init__(
@@ -78,6 +81,7 @@ class MatchingModel(nn.Module):
         shapes: int = 0,
         judge: bool = False,
         names: list[str] | None = None,
+        scores: bool = False,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -95,7 +99,15 @@ class MatchingModel(nn.Module):
         self.image = None if backbone is None else ImageEncoder(backbone, weights=backbone_weights, fine_tune=fine_tune)
         self.image_size = None if backbone is None else image_size
         channels = feature_dim + sum(part.out_channels for part in (self.geometry, self.image) if part is not None)
-        self.metric = FeatureMetric(channels, dropout=dropout) if channels and not naming else None
+        width = self.config["layer"].get("feature_dim")
+        self.metric = FeatureMetric(channels, dropout=dropout) if channels and not naming and not width else None
+        if (width or scores) and not channels:
+            raise ValueError(
+                "scores and the layer's feature_dim need node features: set feature_dim, geometry or backbone"
+            )
+        if width and (refinements or dustbin or naming or scores):
+            raise ValueError("the layer's feature_dim takes the place of refinements, dustbin, naming and scores")
+        self.head = feature_head(channels, width, dropout) if width else None
 
         if (refinements or dustbin or naming) and not channels:
             raise ValueError(
@@ -130,6 +142,7 @@ class MatchingModel(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.network = upgraded(getattr(self, "network", None))
+        self.head = getattr(self, "head", None)
 
     @property
     def has_unary(self) -> bool:
@@ -139,6 +152,18 @@ class MatchingModel(nn.Module):
     def unary_leaves_out(self) -> bool:
         """Whether the unary says by itself which points lack a partner."""
         return self.dustbin is not None or (self.namer is not None and bool(self.config["layer"].get("partial")))
+
+    @property
+    def method(self) -> str:
+        """The layer's method that its pairs go through."""
+        takes_steps = self.head is not None or self.config.get("scores")
+        return "frank_wolfe" if takes_steps else str(self.config["layer"].get("method", "multistart"))
+
+    @property
+    def layer(self) -> ATGMLayer:
+        """Its layer, with the learned network and scales, for `match(layer=...)` or an export."""
+        with torch.no_grad():
+            return self._layer()
 
     def learning(self) -> list[str]:
         """What training will change, in words."""
@@ -154,6 +179,7 @@ class MatchingModel(nn.Module):
             "S": "edge_weights" in self.weights,
             "S-bar": "shift_weights" in self.weights,
             "the layer's network for S": self.network is not None,
+            "the layer's feature term": self.head,
             "the layer's scales": self.log_scales.requires_grad,
         }
         return [name for name, present in parts.items() if present]
@@ -205,7 +231,9 @@ class MatchingModel(nn.Module):
 
     def _layer_inputs(self, source: Side, target: Side) -> dict[str, Tensor]:
         features, y_features, inputs = self._features(source), self._features(target), {}
-        if features is not None and y_features is not None:
+        if features is not None and y_features is not None and self.head is not None:
+            inputs |= {"x_features": self.head(features), "y_features": self.head(y_features)}
+        elif features is not None and y_features is not None:
             sides = features, y_features
             inputs["unary"] = self._unary(source, target, *sides)
             for refiner in self.refiners:
@@ -218,14 +246,21 @@ class MatchingModel(nn.Module):
             )
         return inputs
 
-    def _solve(self, source: Side, target: Side, inputs: dict[str, Tensor], **options: Any) -> Matching:
+    def _layer(self, **options: Any) -> ATGMLayer:
         options = {**self.config["layer"], **options}
         # Learned as logarithms, the scales stay positive and move by like factors.
         factors = zip(LEARNABLE, self.log_scales.exp(), strict=True)
         scales = {name: options.get(name, 1.0) * factor for name, factor in factors if options.get(name) != "auto"}
-        options["learn_weights"] = False  # the model holds the network
-        layer = ATGMLayer(**options | scales)
-        layer.network, layer.training = self.network, self.training
+        # The model holds the network, so the layer is built without one of its own.
+        layer = ATGMLayer(**options | scales | {"learn_weights": False, "feature_dim": None})
+        learned = {"learn_weights": self.network is not None, "feature_dim": options.get("feature_dim")}
+        layer._options, layer.network, layer.training = replace(layer._options, **learned), self.network, self.training
+        return layer
+
+    def _solve(self, source: Side, target: Side, inputs: dict[str, Tensor], **options: Any) -> Matching:
+        layer, inputs = self._layer(**options), dict(inputs)
+        if self.config.get("scores"):
+            inputs["scores"] = -UNARY_NATS * self.log_scales[LEARNABLE.index("unary_scale")].exp() * inputs.pop("unary")
         result: Matching = layer(source.points, target.points, source.mask, target.mask, **inputs)
         return result
 

@@ -46,8 +46,7 @@ def read_settings(state: LayerState, like: Tensor, dtype: torch.dtype, check: bo
         values.append(1.0 if isinstance(value, str) else value)
     named = {name: value for name, value in zip(LEARNABLE, values, strict=True) if isinstance(value, Tensor)}
     if check and state.network is not None:
-        weights = torch.cat([tensor.flatten() for tensor in state.network.tensors()]).detach()
-        named["a weight of the layer's network"] = weights.sum().to(dtype).to(like.device)
+        named["a weight of the layer's network"] = state.network.flat().detach().sum().to(dtype).to(like.device)
     if check and named and not all(finite := to_host(torch.stack(list(named.values())).isfinite())):
         raise ValueError(f"{list(named)[finite.index(False)]} is not finite; lower the learning rate")
     keep = None if state.keep is None else state.keep.reshape(-1)

@@ -35,7 +35,7 @@ def step_pairs(inputs: Inputs, options: Options, settings: Settings, forbidding:
 
     dustbin_cost: Tensor | float = (options.unmatched_cost - NEUTRAL_COST) * options.partial
     if network is not None:  # small pairs leave some of the network unused, and DDP insists on a gradient for all of it
-        dustbin_cost = dustbin_cost + tied_zero(network.tensors(), inputs.x, dtype)
+        dustbin_cost = dustbin_cost + tied_zero([network.flat()], inputs.x, dtype)
     x, y = (
         normalise(side.to(inputs.result_dtype), mask).points.to(dtype)
         for side, mask in ((inputs.x, x_mask), (inputs.y, y_mask))

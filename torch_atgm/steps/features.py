@@ -15,6 +15,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, scaled_dot_product_attention
 
+from torch_atgm.steps.candidates import fits
+from torch_atgm.steps.entries import Entries
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.pairs import Pairs, ScoreMatrix, product_scores
 
@@ -24,6 +26,8 @@ _HEADS, _HEAD_WIDTH, _HIDDEN, _AXES = 4, 16, 128, 3
 _WIDTH = _HEADS * _HEAD_WIDTH
 # What a point is told of its place: the partner's miss, the shift, and the log of the deviation.
 _PLACE_INPUTS = 2 * _AXES + 1
+# Up to so many points, a product with the dense P is faster than gathering each candidate's features.
+_DENSE_PRODUCT = 512
 
 
 class Features(NamedTuple):
@@ -87,6 +91,8 @@ class PartnerUpdate(nn.Module):
     ) -> Features:
         entries, allowed = match.candidates
         p = (match.log_probs.clamp_max(0).exp() * allowed).to(x.dtype)
+        if entries.chosen is not None and fits(y.shape[1], _DENSE_PRODUCT):
+            entries, p = Entries(), entries.added_to(p.new_zeros(*x.shape[:2], y.shape[1]), p)
         sent = torch.cat([self.project(features.y), torch.ones_like(y[..., :1]), y], 2)
         received = entries.times(p, sent, sent.new_zeros(1, 1, 1))
         partners, mass, blend = received.split([_WIDTH, 1, _AXES], 2)

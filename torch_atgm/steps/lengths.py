@@ -15,7 +15,9 @@ from torch import Tensor
 from torch_atgm.geometry.planes import squared_norm
 from torch_atgm.gradient import gradient
 from torch_atgm.steps.entries import Entries
-from torch_atgm.steps.neighbours import COINCIDENT
+
+# In squared widths. It keeps a length's gradient finite where a candidate is a neighbour's partner.
+_LEAST_SQUARED = 1e-3
 
 
 class Lengths(NamedTuple):
@@ -31,14 +33,21 @@ class Lengths(NamedTuple):
     strength: Tensor
 
 
-def length_discrepancy(p: Tensor, kernels: Tensor, weights: Tensor) -> Tensor:
-    """F, for (B, m, C) P at C candidates, their (K, B, m, C) `kernels`, and `weights` S."""
-    return -(p * (kernels * weights[..., None]).sum(0)).sum()
+def length_discrepancy(p: Tensor, kept: Tensor) -> Tensor:
+    """The summands of F, for (B, m, C) P at C candidates, and how much of S each candidate has `kept`."""
+    return -p * kept
 
 
-def length_logits(entries: Entries, asked: Lengths, y: Tensor) -> Tensor:
+def length_logits(entries: Entries, asked: Lengths, y: Tensor, place: Tensor) -> Tensor:
     """(B, m, C): minus F's gradient by P. F is linear in P while Z is held, so any P gives the same."""
-    spans = entries.of_columns(y)[:, None] - asked.ends[..., None]
-    errors = (squared_norm(spans).clamp_min(COINCIDENT).sqrt() - asked.lengths[..., None]) / asked.width[..., None]
-    kernels = (errors * errors + 1).reciprocal()
-    return gradient(length_discrepancy, torch.zeros_like(kernels[0]), kernels, asked.weights * -asked.strength)
+    # In widths from each point's `place`, the numbers are small, so one product gives |y_j - z_k|^2 even in TF32.
+    ends = (asked.ends - place[:, None]) / asked.width
+    candidates = (entries.of_columns(y) - entries.of_rows(place)) / entries.of_rows(asked.width)
+    ends = torch.cat([-2 * ends, torch.stack([squared_norm(ends), torch.ones_like(asked.lengths)])])
+    candidates = torch.cat([candidates, torch.stack([torch.ones_like(candidates[0]), squared_norm(candidates)])])
+    squared = ends.permute(2, 3, 1, 0).contiguous() @ candidates.permute(1, 2, 0, 3).contiguous()
+
+    lengths, weights = (part.permute(1, 2, 0)[..., None] for part in (asked.lengths / asked.width, asked.weights))
+    errors = squared.clamp_min(_LEAST_SQUARED).sqrt() - lengths
+    kept = (weights / torch.addcmul(errors.new_ones(()), errors, errors)).sum(2)
+    return gradient(length_discrepancy, torch.zeros_like(kept), kept) * -asked.strength[..., None]

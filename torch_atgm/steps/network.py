@@ -6,9 +6,9 @@ It sees only ratios, so it knows no unit, rotation or data set. Channels come fi
 
 import functools
 import re
-from types import SimpleNamespace
 from collections.abc import Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,6 +128,10 @@ class Network(nn.Module):
     def tensors(self) -> list[Tensor]:
         """Its parameters, or what stands in their place."""
         return self._stand_ins or list(self.parameters())
+
+    def flat(self) -> Tensor:
+        """All of them, end to end."""
+        return torch.cat([tensor.flatten() for tensor in self.tensors()])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         upgrade_weights(state_dict, prefix)

@@ -47,3 +47,21 @@ def upgrade_weights(state: dict[str, Any], prefix: str) -> None:
     state[f"{prefix}start.given.weight"] = torch.zeros_like(state[f"{prefix}start.embed.weight"][:, :2])
     state[f"{prefix}start.given.bias"] = torch.zeros_like(state[f"{prefix}start.embed.bias"])
     state[f"{prefix}score_gate"] = weight.new_zeros(())
+
+
+def upgrade_optimizer(state: dict[str, Any], groups: list[list[str]], prefix: str) -> None:
+    """Renumbers an optimiser's `state` of version 0.3 in place, for today's `groups` of parameter names.
+
+    The network's names begin with `prefix`. Its parameters that are new start without any state.
+    """
+    if len(groups) != len(state["param_groups"]):  # it was saved for other settings, which the optimiser will report
+        return
+    by_name, count = {}, 0
+    for names, group in zip(groups, state["param_groups"], strict=True):
+        first = next((k for k, name in enumerate(names) if name.startswith(prefix)), 0)
+        old = [name for name in names if not name.startswith(prefix)]
+        old[first:first] = [prefix + name for name in RENAMED.values() if prefix + name in names]
+        by_name |= {name: state["state"].get(number) for name, number in zip(old, group["params"], strict=False)}
+        group["params"], count = list(range(count, count + len(names))), count + len(names)
+    ordered = [by_name.get(name) for names in groups for name in names]
+    state["state"] = {number: own for number, own in enumerate(ordered) if own is not None}

@@ -85,8 +85,9 @@ class PointObjective:
         parts = [(wide, geometric)]
         if prediction.lengths is not None:
             strength = prediction.lengths.strength * (length_gate * pairs.scales.edge * pairs.scales.prior)
+            asked = prediction.lengths._replace(strength=strength)
             parts.append(
-                (False, length_logits(short.entries, prediction.lengths._replace(strength=strength), self._geometry.y))
+                (False, length_logits(short.entries, asked, self._geometry.y, prediction.place))
             )
         for everywhere, part in parts:
             if everywhere or candidates is short:

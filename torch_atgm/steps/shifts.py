@@ -42,8 +42,8 @@ class LocalFit(NamedTuple):
 
 
 def shift_roughness(z: Tensor, ends: Tensor, spans: Tensor, weights: Tensor) -> Tensor:
-    """G, for far `ends` z_k, `spans` (x_k - x_i) A_i and `weights` S-bar."""
-    return (weights * squared_norm(ends - spans - z[:, None])).sum()
+    """The summands of G, for far `ends` z_k, `spans` (x_k - x_i) A_i and `weights` S-bar."""
+    return weights * (ends - spans - z[:, None]).square()
 
 
 def shift_logits(

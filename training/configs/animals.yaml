@@ -1,4 +1,5 @@
 # Animal-Pose, from coordinates alone.
+# It keeps the search, not the steps: its encoder learns by a loss of its own, and few batches reach the layer.
 trainer:
   default_root_dir: runs/animals
   max_epochs: 10

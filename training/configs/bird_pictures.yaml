@@ -1,4 +1,4 @@
-# Bird pictures with missing keypoints: a head on frozen DINOv2, and the layer's network for S, through the steps.
+# Bird pictures with missing keypoints: a head on frozen DINOv2, and the layer's feature term and S.
 # --data.root is a COCO keypoint file beside its pictures.
 trainer:
   default_root_dir: runs/bird_pictures
@@ -11,11 +11,11 @@ matcher:
   learn_scales: false
   layer:
     method: frank_wolfe
-    learn_weights: true
-    unary_scale: auto
+    feature_dim: 64
     mirror: true
     partial: true
 model:
+  loss: nll
   learning_rate: 0.002
 data:
   name: coco

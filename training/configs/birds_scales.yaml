@@ -1,4 +1,5 @@
 # The control of birds_weights: only the term scales learn.
+# It keeps the search, not the steps: without features, only the search finds out which way a bird faces.
 trainer:
   default_root_dir: runs/birds_scales
   max_epochs: 4

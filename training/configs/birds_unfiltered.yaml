@@ -1,4 +1,5 @@
 # As birds, but with the keypoints that only one side has. Each set's points are named, and equal names match.
+# It keeps the search, not the steps: its encoder learns by a loss of its own, and few batches reach the layer.
 trainer:
   default_root_dir: runs/birds_unfiltered
   max_epochs: 10

@@ -1,4 +1,5 @@
 # Birds of unseen species with no unary: S and S-bar learn over the parts of x, which is labelled.
+# It keeps the search, not the steps: without features, only the search finds out which way a bird faces.
 trainer:
   default_root_dir: runs/birds_weights
   max_epochs: 4

@@ -1,4 +1,5 @@
-# Your own labelled point files: --data.root FOLDER. Their dimension, landmarks and pictures are taken as they come.
+# Your own labelled keypoints: --data.root is a folder of point files, or a COCO keypoint file.
+# Their dimension, landmarks and pictures are taken as they come. The features, the names and S all learn.
 trainer:
   default_root_dir: runs/folder
   max_epochs: 8
@@ -7,13 +8,16 @@ matcher:
   backbone: auto
   dropout: 0.3
   naming: true
+  scores: true
   layer:
+    method: frank_wolfe
+    learn_weights: true
     partial: true
 model:
+  loss: nll
   learning_rate: 0.003
   scale_learning_rate: 0.02
   unary_loss_weight: 1.0
-  layer_every: 4
 data:
   name: folder
   keypoints: unfiltered

@@ -5,6 +5,8 @@ trainer:
 matcher:
   edge_weights: template
   landmarks: 12
+  layer:
+    method: frank_wolfe
 model:
   loss: cross_entropy
   scale_learning_rate: 0.1

@@ -4,6 +4,8 @@ trainer:
   max_epochs: 4
 matcher:
   learn_scales: true
+  layer:
+    method: frank_wolfe
 model:
   loss: cross_entropy
   scale_learning_rate: 0.1

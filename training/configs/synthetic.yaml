@@ -6,6 +6,8 @@ matcher:
   edge_weights: template
   shift_weights: template
   landmarks: 12
+  layer:
+    method: frank_wolfe
 model:
   scale_learning_rate: 0.1
 data:

@@ -8,6 +8,10 @@ matcher:
   image_size: 336
   geometry: relative
   dropout: 0.5
+  layer:
+    method: frank_wolfe
+    learn_weights: true
+    unary_scale: auto
 model:
   loss: cross_entropy
   learning_rate: 0.003

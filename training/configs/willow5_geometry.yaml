@@ -5,6 +5,10 @@ trainer:
   check_val_every_n_epoch: 3
 matcher:
   geometry: true
+  layer:
+    method: frank_wolfe
+    learn_weights: true
+    unary_scale: auto
 model:
   learning_rate: 0.002
   scale_learning_rate: 0.003

@@ -7,6 +7,10 @@ matcher:
   backbone: dinov2_small
   image_size: 336
   dropout: 0.4
+  layer:
+    method: frank_wolfe
+    learn_weights: true
+    unary_scale: auto
 model:
   loss: cross_entropy
   learning_rate: 0.003

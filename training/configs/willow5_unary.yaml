@@ -7,6 +7,9 @@ matcher:
   backbone: dinov2_small
   image_size: 336
   dropout: 0.4
+  layer:
+    method: frank_wolfe
+    unary_scale: auto
 model:
   loss: unary
   learning_rate: 0.003

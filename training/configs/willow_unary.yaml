@@ -8,6 +8,9 @@ matcher:
   backbone: dinov2_small
   image_size: 336
   dropout: 0.6
+  layer:
+    method: frank_wolfe
+    unary_scale: auto
 model:
   loss: unary
   learning_rate: 0.003

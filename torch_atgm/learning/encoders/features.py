@@ -5,6 +5,8 @@ from torch import Tensor, nn
 
 from torch_atgm.learning.points import normalised, with_box
 
+_RAW_CHANNELS = 16
+
 
 class FeatureMetric(nn.Module):
     """Unary costs: a learned scale times the cosine distance after a learned linear map.
@@ -37,6 +39,14 @@ class FeatureMetric(nn.Module):
         return nn.functional.normalize(
             self.projection(self.dropout(features.to(self.log_scale.dtype))), dim=-1, eps=1e-6
         )
+
+
+def feature_head(channels: int, width: int, dropout: float) -> nn.Module:
+    """From node features of any `channels` to the `width` that the layer's feature term takes."""
+    # A backbone's many channels need normalising. A detector's few scores would lose their size by it.
+    norm = [nn.LayerNorm(channels)] * (channels > _RAW_CHANNELS)
+    hidden = nn.Linear(channels, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
+    return nn.Sequential(*norm, nn.Dropout(dropout), *hidden)
 
 
 class GeometryEncoder(nn.Module):

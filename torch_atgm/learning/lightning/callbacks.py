@@ -7,6 +7,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from torch_atgm.files.atomic import replacing
 from torch_atgm.files.csv_output import csv_text
+from torch_atgm.learning.lightning.picture import save_weights_picture
 from torch_atgm.learning.lightning.task import from_all_processes
 
 _COLUMNS = (
@@ -20,6 +21,11 @@ _COLUMNS = (
     "source_name",
     "target_name",
 )
+_METHODS = {
+    "frank_wolfe": "method='frank_wolfe', the regularised Frank-Wolfe steps",
+    "multistart": "method='multistart', the search on the CPU",
+    "paper": "method='paper', exact Frank-Wolfe",
+}
 
 
 class GainReport(Callback):
@@ -28,9 +34,10 @@ class GainReport(Callback):
     def __init__(self) -> None:
         self._before: float | None = None
 
-    def on_fit_start(self, trainer: Trainer, task: LightningModule) -> None:
+    def on_fit_start(self, trainer: Trainer, task: Any) -> None:
         if trainer.is_global_zero:
-            print(f"Learning: {', '.join(task.model.learning())}")  # type: ignore[union-attr, operator]
+            print(f"Learning: {', '.join(task.model.learning())}")
+            print(f"Training through: {_METHODS[task.model.method] if task._loss != 'unary' else 'no layer'}")
 
     def on_validation_end(self, trainer: Trainer, _: LightningModule) -> None:
         if trainer.sanity_checking and "val_accuracy" in trainer.callback_metrics:
@@ -39,9 +46,27 @@ class GainReport(Callback):
     def on_fit_end(self, trainer: Trainer, _: LightningModule) -> None:
         best = getattr(trainer.checkpoint_callback, "best_model_score", None)
         if trainer.is_global_zero and best is not None:
-            before = "" if self._before is None else f"{self._before:.1%} untrained, "
+            before = (
+                ""
+                if self._before is None
+                else f"{self._before:.1%} {'on resuming' if trainer.ckpt_path else 'untrained'}, "
+            )
             path = getattr(trainer.checkpoint_callback, "best_model_path", "")
             print(f"Validation accuracy: {before}{float(best):.1%} trained. Model: {path}")
+
+
+class WeightsPicture(Callback):
+    """Saves weights.png in the run's folder: S and S-bar on the first validation batch, after the last epoch."""
+
+    def on_train_end(self, trainer: Trainer, task: Any) -> None:
+        folder = Path(trainer.log_dir or trainer.default_root_dir)  # every process must ask for it
+        if not trainer.is_global_zero or trainer.datamodule is None:  # type: ignore[attr-defined]
+            return
+        batch = next(iter(trainer.datamodule.val_dataloader())).to(task.device)  # type: ignore[attr-defined]
+        training = task.model.training
+        if save_weights_picture(task.model.eval(), batch, folder / "weights.png"):
+            print(f"Learned S: {folder / 'weights.png'}")
+        task.model.train(training)
 
 
 class FinalValidation(Callback):

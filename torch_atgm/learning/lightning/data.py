@@ -12,6 +12,7 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from torch_atgm import datasets
+from torch_atgm.datasets.coco import survey_coco
 from torch_atgm.datasets.folder import Survey, survey_folder
 from torch_atgm.datasets.pair import Pair
 from torch_atgm.datasets.splits import CategoryPairs, Split
@@ -20,7 +21,7 @@ from torch_atgm.options import check_choice
 
 Name = Literal[
     "moving_parts", "gaussian", "warped", "house", "cars_motorbikes", "willow", "spair", "pascal_voc", "cub",
-    "animal_pose", "worms", "coco", "folder",
+    "animal_pose", "worms", "vertebrae", "coco", "folder",
 ]  # fmt: skip
 ProtocolName = Literal["plain", "thinkmatch"]
 Filter = Literal["intersection", "unfiltered"]
@@ -120,14 +121,14 @@ class KeypointData(LightningDataModule):
         return partial(_drawn, pairs), count
 
     def survey(self) -> Survey:
-        """What a folder holds."""
-        return survey_folder(self._root, **self._options)
+        """What a folder or a COCO file holds."""
+        return (survey_coco if self._name == "coco" else survey_folder)(self._root, **self._options)
 
     def feature_dim(self) -> int:
         """The channels of the data's own node features, or 0."""
-        if self._name != "folder":
+        if self._name not in ("folder", "vertebrae"):
             return 0
-        objects = datasets.read_folder(self._root, "all", **self._options).objects  # type: ignore[attr-defined]
+        objects = getattr(datasets, f"read_{self._name}")(self._root, "all", **self._options).objects
         widths = {
             name: 0 if side.features is None else side.features.shape[1]
             for members in objects.values()

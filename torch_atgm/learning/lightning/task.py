@@ -14,14 +14,15 @@ from torch_atgm.learning import storage
 from torch_atgm.learning.encoders.weights import TemplateWeights
 from torch_atgm.learning.lightning.optimizer import JointOptimizer, Muon
 from torch_atgm.learning.lightning.samples import Batch
-from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss
+from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss, matching_loss
 from torch_atgm.learning.metrics import match_scores
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.learning.naming.shapes import ShapeMixture
 from torch_atgm.options import check_choice
+from torch_atgm.steps.old_weights import RENAMED, upgrade_optimizer
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 
-Loss = Literal["cross_entropy", "hamming", "unary"]
+Loss = Literal["cross_entropy", "nll", "hamming", "unary"]
 Item = TypeVar("Item")
 
 # Matrices with fewer rows or columns are inputs or outputs, which Muon does not suit.
@@ -45,8 +46,8 @@ class MatchingTask(LightningModule):
 
     Args:
         model: the model.
-        loss: "cross_entropy" on `log_probs`, "hamming" on `assignment`, or "unary", which trains the unary costs
-            alone, without the layer: through Sinkhorn, or with `naming` on each set's labels.
+        loss: "cross_entropy" on `log_probs`, "nll" on both sets' partners, "hamming" on `assignment`, or "unary",
+            which trains the unary costs alone: through Sinkhorn, or with `naming` on each set's labels.
         margin: of the Hamming loss.
         unary_loss_weight: adds so much of the "unary" loss to one through the layer.
         layer_every: with that, only one step in so many goes through the layer. The others cost a third as much.
@@ -75,7 +76,8 @@ class MatchingTask(LightningModule):
         check_choice("loss", loss, Loss)
         if (loss == "unary" or unary_loss_weight) and not model.has_unary:
             raise ValueError(
-                "a loss on the unary needs node features: set the model's feature_dim, geometry or backbone"
+                "a loss on the unary needs node features: set the model's feature_dim, geometry or backbone, "
+                "and no feature_dim in its layer"
             )
         if model.namer is not None and loss != "unary" and not unary_loss_weight:
             raise ValueError("naming learns from the labels by the 'unary' loss; set unary_loss_weight, to 1 say")
@@ -130,6 +132,8 @@ class MatchingTask(LightningModule):
         matching = self.model._solve(batch.source, batch.target, inputs)
         if self._loss == "hamming":
             return hamming_loss(matching, batch.truth, batch.source.mask, margin=self._margin)
+        if self._loss == "nll":
+            return matching_loss(matching, batch.truth, batch.source.mask, batch.target.mask)
         return cross_entropy_loss(matching.log_probs, batch.truth, batch.source.mask)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
@@ -202,15 +206,20 @@ class MatchingTask(LightningModule):
             for k, row in source.mask.nonzero().tolist()
         ]
 
-    def configure_optimizers(self) -> Any:
-        groups = defaultdict(list)
+    def _parameter_groups(self) -> dict[str, dict[str, Tensor]]:
+        """The parameters by name, for each kind of update. Muon's come last."""
+        groups: dict[str, dict[str, Tensor]] = defaultdict(dict)
         for module_name, module in self.model.named_modules():
-            for name, parameter in module.named_parameters(recurse=False):
-                is_scale = name.startswith("log_scale") or isinstance(module, TemplateWeights | ShapeMixture)
+            for name, parameter in module.named_parameters(module_name, recurse=False):
+                is_scale = "log_scale" in name or isinstance(module, TemplateWeights | ShapeMixture)
                 kind = "backbone" if module_name.startswith("image") else "scale" if is_scale else "network"
                 hidden = kind == "network" and parameter.ndim == 2 and min(parameter.shape) >= _HIDDEN
                 if parameter.requires_grad:
-                    groups["muon" if hidden and self._settings["muon"] else kind].append(parameter)
+                    groups["muon" if hidden and self._settings["muon"] else kind][name] = parameter
+        return dict(sorted(groups.items(), key=lambda item: item[0] == "muon"))
+
+    def configure_optimizers(self) -> Any:
+        groups = {kind: list(members.values()) for kind, members in self._parameter_groups().items()}
         if not groups:
             raise ValueError("the model has nothing to learn; turn on learn_scales, weights or node features")
         matrices, decay = groups.pop("muon", None), self._weight_decay
@@ -233,3 +242,6 @@ class MatchingTask(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         storage.check_format(checkpoint, "the checkpoint")
+        if f"model.network.{next(iter(RENAMED))}" in checkpoint["state_dict"]:
+            for state in checkpoint.get("optimizer_states", ()):
+                upgrade_optimizer(state, [list(members) for members in self._parameter_groups().values()], "network.")

@@ -7,7 +7,7 @@ leg is the left, where a likelihood must explain every coordinate.
 import torch
 from torch import Tensor, nn
 
-from torch_atgm.learning.naming.search import Candidates, likeliest, rising_gumbel
+from torch_atgm.learning.naming.search import Namings, likeliest, rising_gumbel
 
 _WIDTH, _SHORT, _RIVALS = 192, 0.05, 32
 # In training so many of the points are hidden from it, or it learns the sets by heart.
@@ -38,7 +38,7 @@ class NamingJudge(nn.Module):
         """The cross-entropy of `labels` among rival namings, drawn from (B, n, L) log-odds against clutter."""
         noise = rising_gumbel(_RIVALS, *logits.shape, device=logits.device).transpose(0, 1)
         namings = torch.cat([labels[:, None], likeliest(logits[:, None] + noise, mask)], 1)
-        candidates = Candidates.among(namings, logits.shape[2])
+        candidates = Namings.among(namings, logits.shape[2])
         shown = torch.rand_like(points[..., :1]) > _HIDDEN_SHARE
         scores = self(points[candidates.sets], candidates.names * shown[candidates.sets])
         return -candidates.log_chances(scores)[:, 0].sum() / mask.sum().clamp_min(1)

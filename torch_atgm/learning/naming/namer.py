@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_atgm.assignment.sinkhorn import log_sinkhorn
 from torch_atgm.learning.losses import log_alone, plain_cross_entropy
 from torch_atgm.learning.naming.judge import NamingJudge
-from torch_atgm.learning.naming.search import Candidates, NamingSearch
+from torch_atgm.learning.naming.search import Namings, NamingSearch
 from torch_atgm.learning.naming.shapes import ShapeMixture
 from torch_atgm.learning.points import normalised
 from torch_atgm.options import UNARY_NATS
@@ -19,20 +19,20 @@ _SINKHORN_ITERATIONS = 10
 # No name and no match is less likely than this, so that the shapes or the layer can overrule the network.
 _LEAST_NATS, _LEAST_CHANCE = -15.0, 1e-5
 # The shapes read the same coordinates, and a network is too sure of sets that it has not seen.
-_NETWORK_SAY = 0.3
-# Among whole namings, the say of the log-odds above, of the shapes and of the judge.
-_ODDS_SAY, _SHAPES_SAY, _JUDGE_SAY = 0.25, 0.4, 0.5
+_NETWORK_WEIGHT = 0.3
+# Among whole namings, the weights of the log-odds above, of the shapes and of the judge.
+_ODDS_WEIGHT, _SHAPES_WEIGHT, _JUDGE_WEIGHT = 0.25, 0.4, 0.5
 # The chance that the search misses the true naming, and that the network's own names hold.
 _UNFOUND = 0.02
 # Namings are drawn from flattened odds: the more so in training, where the network and the shapes know the answer.
 _SEARCH_SHARPNESS, _RIVAL_SHARPNESS = 0.4, 0.2
-# So many sets of a batch teach the judge. More cost time and gain nothing.
+# So many sets of a batch train the judge, which keeps its cost low.
 _LESSONS = 16
 
 
-def _log_odds(log_names: Tensor, say: float) -> Tensor:
+def _log_odds(log_names: Tensor, weight: float) -> Tensor:
     """Of each name against clutter."""
-    return (say * log_names.clamp_min(_LEAST_NATS) - log_alone(log_names)[..., None]).float()
+    return (weight * log_names.clamp_min(_LEAST_NATS) - log_alone(log_names)[..., None]).float()
 
 
 class LandmarkNamer(nn.Module):
@@ -66,7 +66,7 @@ class LandmarkNamer(nn.Module):
                 return loss
             points, mask, log_names, labels = (part[:_LESSONS] for part in (points, mask, log_names, labels))
             with torch.no_grad():
-                odds = _log_odds(log_names, _NETWORK_SAY) + self.shapes.held_out(points, labels)
+                odds = _log_odds(log_names, _NETWORK_WEIGHT) + self.shapes.held_out(points, labels)
             return loss + self.judge.loss(points, mask, _RIVAL_SHARPNESS * odds, labels)
 
     def forward(self, points: Tensor, mask: Tensor, features: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class LandmarkNamer(nn.Module):
             log_names = self._log_names(features, mask)
             if self.shapes is None or mask.numel() == 0:
                 return log_names.exp().float()
-            points, logits = normalised(points, mask)[0].float(), _log_odds(log_names, _NETWORK_SAY)
+            points, logits = normalised(points, mask)[0].float(), _log_odds(log_names, _NETWORK_WEIGHT)
             if self.judge is None:
                 names: Tensor = self.shapes(points, mask, logits)
                 return names
@@ -86,16 +86,16 @@ class LandmarkNamer(nn.Module):
         shapes, judge, search = self.shapes, self.judge, self.search
         assert shapes is not None and judge is not None and search is not None
 
-        def score(candidates: Candidates) -> Tensor:
+        def score(candidates: Namings) -> Tensor:
             places, names = points[candidates.sets], candidates.names
             odds = (names * logits[candidates.sets]).sum((1, 2))
             verdict: Tensor = judge(places, names)
-            return _ODDS_SAY * odds + _SHAPES_SAY * shapes.log_odds(places, names) + _JUDGE_SAY * verdict
+            return _ODDS_WEIGHT * odds + _SHAPES_WEIGHT * shapes.log_odds(places, names) + _JUDGE_WEIGHT * verdict
 
         def nearby(naming: Tensor) -> Tensor:
             return _SEARCH_SHARPNESS * (logits + shapes.held_out(points, naming))
 
-        found: Candidates = search(shapes.namings(points, mask, logits), mask, score, nearby)
+        found: Namings = search(shapes.namings(points, mask, logits), mask, score, nearby)
         return found.mean(score(found))
 
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.tensors import to_matrix
 
-# So many namings are drawn near each of the leading starts, and so many of all are kept. A second round gains nothing.
+# So many namings are drawn near each of the leading starts, and so many of all are kept.
 _DRAWS, _LEADERS, _KEPT = 24, 6, 16
 
 
-class Candidates(NamedTuple):
+class Namings(NamedTuple):
     """The K different ones among (B, C) namings: which are `kept`, and their (K,) `sets` and (K, n, L) `names`."""
 
     kept: Tensor
@@ -21,7 +21,7 @@ class Candidates(NamedTuple):
     names: Tensor
 
     @classmethod
-    def among(cls, namings: Tensor, landmarks: int) -> "Candidates":
+    def among(cls, namings: Tensor, landmarks: int) -> "Namings":
         """Of (B, C, n) `namings`, keeps the first of each kind."""
         kept = ~(namings[:, :, None] == namings[:, None]).all(3).tril(-1).any(2)
         return cls(kept, kept.nonzero()[:, 0], to_matrix(namings[kept], landmarks, torch.float32))
@@ -60,13 +60,13 @@ class NamingSearch(nn.Module):
 
     @torch.no_grad()
     def forward(
-        self, starts: Tensor, mask: Tensor, score: Callable[[Candidates], Tensor], nearby: Callable[[Tensor], Tensor]
-    ) -> Candidates:
+        self, starts: Tensor, mask: Tensor, score: Callable[[Namings], Tensor], nearby: Callable[[Tensor], Tensor]
+    ) -> Namings:
         """The best by `score`, from (B, C, n) `starts`. `nearby` gives (B, n) namings the log-odds to draw from."""
         landmarks = self.noise.shape[-1]
 
         def best(namings: Tensor) -> Tensor:
-            candidates = Candidates.among(namings, landmarks)
+            candidates = Namings.among(namings, landmarks)
             order = candidates.log_chances(score(candidates)).topk(min(_KEPT, namings.shape[1])).indices
             return namings.take_along_dim(order[..., None], 1)
 
@@ -75,4 +75,4 @@ class NamingSearch(nn.Module):
             likeliest(nearby(leader)[:, None] + noise[leader].transpose(1, 2), mask)
             for leader, noise in zip(starts.unbind(1), self.noise, strict=False)
         )
-        return Candidates.among(best(torch.cat([starts, *draws], 1)), landmarks)
+        return Namings.among(best(torch.cat([starts, *draws], 1)), landmarks)
