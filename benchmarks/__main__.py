@@ -12,6 +12,7 @@ from benchmarks.facades import run_facades
 from benchmarks.free_weights import run_free_weights
 from benchmarks.graphs import run_graphs
 from benchmarks.harness import ROOT, Run
+from benchmarks.keypoints import run_keypoints
 from benchmarks.large import run_large, run_photographs
 from benchmarks.learning import run_creatures, run_learning
 from benchmarks.many_sets import run_many_sets
@@ -31,6 +32,7 @@ _BENCHMARKS = {
     "free-weights": run_free_weights,
     "steps": run_steps,
     "step-cost": run_step_cost,
+    "keypoints": run_keypoints,
     "facades": run_facades,
     "even": run_even,
     "graphs": run_graphs,

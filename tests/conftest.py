@@ -1,4 +1,7 @@
+import importlib
 import os
+import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +9,8 @@ import pytest
 import torch
 from hypothesis import settings
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, TRAIN
+from torch_atgm.cli.main import main
 
 # The tests run side by side, so each keeps to one core, and so do the programs that it starts.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -34,6 +38,42 @@ def rng():
 @pytest.fixture(params=["multistart", "frank_wolfe", "paper"])
 def method(request):
     return request.param
+
+
+@pytest.fixture
+def atgm(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def atgm(*arguments):
+        try:
+            status = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return atgm
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    """Runs the training script in this process."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(TRAIN.parent)
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+
+    def train(*arguments):
+        monkeypatch.setattr(sys, "argv", ["train.py", *map(str, arguments)])
+        importlib.import_module("train").main()
+
+    return train
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def pytest_runtest_setup(item):

@@ -1,3 +1,5 @@
+import csv
+import io
 import os
 import subprocess
 import sys
@@ -5,10 +7,23 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests/fixtures"
 FIELDS = ("indices", "assignment", "log_probs", "confidence", "transformed", "energy", "evidence", "relaxed")
 FIELDS += ("x_unmatched", "y_unmatched")
+TRAIN = ROOT / "training/train.py"
+# Flags for a training of two steps.
+SMALL = [
+    "--data.pairs_per_epoch=8",
+    "--data.val_pairs=5",
+    "--data.test_pairs=7",
+    "--data.batch_size=4",
+    "--trainer.accelerator=cpu",
+]
+SYNTHETIC = [f"--config={ROOT}/training/configs/synthetic.yaml", *SMALL]
 
 
 def easy_pair(rng, m=12, n=12, dim=2, noise=0.003):
@@ -59,3 +74,22 @@ def run_python(*arguments, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done.stdout
+
+
+def column(text, name="target"):
+    return [row[name] if name != "target" else int(row[name]) for row in csv.DictReader(io.StringIO(text))]
+
+
+def rows(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+class LargestTensor(TorchDispatchMode):
+    largest = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **keywords or {})
+        sizes = [t.untyped_storage().nbytes() // t.element_size() for t in tree_leaves(result) if torch.is_tensor(t)]
+        self.largest = max(self.largest, *sizes, 0)
+        return result

@@ -10,10 +10,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
-from tests.helpers import FIELDS, assert_one_to_one, easy_pair, ragged_batch, run_python, tracked
+from tests.helpers import FIELDS, LargestTensor, assert_one_to_one, easy_pair, ragged_batch, run_python, tracked
 from torch_atgm import ATGMLayer, match, match_many
 
 SEEDS = st.integers(0, 10**6)
@@ -82,8 +80,9 @@ def test_origin_and_unit_do_not_matter(seed, m, n, powers):
 def test_chunking_and_the_back_end_change_nothing(rng):
     batch = ragged_batch(rng, [(10, 12)] * 6)
     reference = ATGMLayer()(**batch)
-    for layer in ATGMLayer(memory_limit_gb=0.002), ATGMLayer(lap="scipy"):
-        torch.testing.assert_close(layer(**batch).log_probs, reference.log_probs)
+    torch.testing.assert_close(ATGMLayer(memory_limit_gb=0.002)(**batch).log_probs, reference.log_probs)
+    with pytest.warns(UserWarning, match="lap='scipy' does not reach the dense search"):
+        torch.testing.assert_close(ATGMLayer(lap="scipy")(**batch).log_probs, reference.log_probs)
 
 
 def test_global_random_state_is_left_alone(rng, method):
@@ -154,16 +153,6 @@ def test_threads_may_share_a_layer(rng, method):
     assert all(torch.equal(found, layer(**batch).indices) for found, batch in zip(results, batches, strict=True))
 
 
-class LargestTensor(TorchDispatchMode):
-    largest = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        result = function(*arguments, **keywords or {})
-        sizes = [t.untyped_storage().nbytes() // t.element_size() for t in tree_leaves(result) if torch.is_tensor(t)]
-        self.largest = max(self.largest, *sizes, 0)
-        return result
-
-
 def test_no_tensor_is_far_larger_than_m_by_n(rng, method):
     x, y, _ = easy_pair(rng, 300, 310)
     with LargestTensor() as seen:
@@ -193,7 +182,7 @@ def test_ctrl_c_inside_a_compiled_call_stays_an_interrupt(rng, monkeypatch, caus
         match(*easy_pair(rng)[:2])
 
 
-def test_ctrl_c_that_a_callback_drops_is_sent_again(rng, monkeypatch):
+def test_ctrl_c_that_a_callback_drops_is_sent_again(rng, monkeypatch, ctrl_c):
     def callback():
         raise KeyboardInterrupt
 

@@ -34,7 +34,8 @@ def gradient(summands: Function, point: Tensor, *data: Tensor) -> Tensor:
     if is_exporting() and not torch.compiler.is_dynamo_compiling():
         # Export would record autograd's saved tensors as constants, so it gets the operators that autograd runs.
         with ThreadPoolExecutor(1) as untraced:
-            traced = untraced.submit(_traced, summands, [tensor.ndim for tensor in (point, *data)], point.dtype).result()
+            ranks = [tensor.ndim for tensor in (point, *data)]
+            traced = untraced.submit(_traced, summands, ranks, point.dtype).result()
         return traced(point, *data)
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return _functional_gradient(summands, point, *data)

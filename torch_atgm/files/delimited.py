@@ -28,7 +28,7 @@ class Row(NamedTuple):
         return sum(map(is_number, self.cells))
 
 
-class Layout(NamedTuple):
+class TableStyle(NamedTuple):
     """What differs between tables of points and of edges: how their delimiter and their header are told.
 
     A long table may be read `in_bulk` if its first rows show the header as well as all of them would.
@@ -87,22 +87,22 @@ def _filled(cells: list[str]) -> int:
 
 
 def parse_delimited(
-    text: str, columns: Sequence[str] | None, delimiter: str | None = None, layout: Layout | None = None
+    text: str, columns: Sequence[str] | None, delimiter: str | None = None, style: TableStyle | None = None
 ) -> Table:
-    """The `layout` is by default that of points."""
-    lines, layout = text.split("\n"), layout or Layout(_delimiter, _header_and_body)
+    """The `style` is by default that of points."""
+    lines, style = text.split("\n"), style or TableStyle(_delimiter, _header_and_body)
     if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):  # Excel's hint
         lines[0] = ""
-    delimiter = delimiter or (declared[1] if declared else layout.delimiter(lines[: 2 * _HEAD]))
-    if layout.in_bulk and len(lines) > 2 * _HEAD and (table := _in_bulk(lines, columns, delimiter, layout)) is not None:
+    delimiter = delimiter or (declared[1] if declared else style.delimiter(lines[: 2 * _HEAD]))
+    if style.in_bulk and len(lines) > 2 * _HEAD and (table := _in_bulk(lines, columns, delimiter, style)) is not None:
         return table
-    return _with_care(lines, columns, delimiter, layout)
+    return _with_care(lines, columns, delimiter, style)
 
 
-def _in_bulk(lines: list[str], columns: Sequence[str] | None, delimiter: str, layout: Layout) -> Table | None:
+def _in_bulk(lines: list[str], columns: Sequence[str] | None, delimiter: str, style: TableStyle) -> Table | None:
     """A long table whose further rows are all like its first ones, or else None."""
     try:
-        head = _with_care(lines[:_HEAD], columns, delimiter, layout)
+        head = _with_care(lines[:_HEAD], columns, delimiter, style)
     except ValueError:
         if any('"' in line for line in lines[:_HEAD]):  # the head may end inside a quoted cell
             return None
@@ -138,9 +138,9 @@ def _odd_row(line: int, cells: int, width: int, count: int) -> ValueError:
     return ValueError(f"line {line}: has {cells} cells where {width} are expected; {cure}")
 
 
-def _with_care(lines: Sequence[str], columns: Sequence[str] | None, delimiter: str, layout: Layout) -> Table:
+def _with_care(lines: Sequence[str], columns: Sequence[str] | None, delimiter: str, style: TableStyle) -> Table:
     rows = split_rows(lines, delimiter)
-    names, body = layout.header_and_body(rows, columns)
+    names, body = style.header_and_body(rows, columns)
     body = _without_comments(body, names)
     if not body:
         return Table(names, [])

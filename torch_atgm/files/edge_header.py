@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from torch_atgm.files.columns import words
-from torch_atgm.files.delimited import Layout, Row, split_rows, uncommented
+from torch_atgm.files.delimited import TableStyle, Row, split_rows, uncommented
 from torch_atgm.files.numerals import is_number
 from torch_atgm.files.point_file import shortened
 
@@ -129,4 +129,4 @@ def _is_header(data: list[Row], is_settled: bool) -> bool:
     return False
 
 
-EDGE_LAYOUT = Layout(_delimiter, _header_and_body, in_bulk=False)
+EDGE_STYLE = TableStyle(_delimiter, _header_and_body, in_bulk=False)

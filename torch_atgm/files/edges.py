@@ -9,7 +9,7 @@ from pathlib import Path
 from torch_atgm.files import containers
 from torch_atgm.files.decoding import decode
 from torch_atgm.files.delimited import parse_delimited
-from torch_atgm.files.edge_header import EDGE_LAYOUT
+from torch_atgm.files.edge_header import EDGE_STYLE
 from torch_atgm.files.edge_list import EdgeList
 from torch_atgm.files.edge_table import extract_edges
 from torch_atgm.files.graph_formats import parser_for
@@ -56,7 +56,7 @@ def _read_table(text: str, request: Request, delimiter: str | None = None) -> Ed
         return found[1] if found else "1" * is_weighted
 
     said = _DIRECTION.search(text[:5000])
-    table = parse_delimited(_DATA.sub(weight_of, text), request.columns, delimiter, EDGE_LAYOUT)
+    table = parse_delimited(_DATA.sub(weight_of, text), request.columns, delimiter, EDGE_STYLE)
     return extract_edges(table, request, said and said[1].lower() in ("directed", "asym"))
 
 

@@ -30,7 +30,7 @@ _F_WEIGHT, _G_WEIGHT = 100.0, 1.0
 _REMOVAL_F_WEIGHT, _REMOVAL_G_WEIGHT = 30.0, 1.0
 
 
-class Solution(NamedTuple):
+class PaperSolution(NamedTuple):
     """(B, m) partners, the (B, m, n) relaxed P that they round, and P as it stood after F."""
 
     indices: Tensor
@@ -38,7 +38,7 @@ class Solution(NamedTuple):
     after_f: Tensor
 
 
-def solve_paper(problem: Problem, outlier_rounds: int) -> Solution:
+def solve_paper(problem: Problem, outlier_rounds: int) -> PaperSolution:
     if problem.shape == "tall":
         return _solve_tall(problem, outlier_rounds)
     problem = _on_one_scale(problem)
@@ -47,7 +47,7 @@ def solve_paper(problem: Problem, outlier_rounds: int) -> Solution:
     kept, columns = _keeping(problem, _inliers(problem, outlier_rounds))
     solution, back = _solve(_resized(kept, 1.0)), columns.argsort(1)[:, None].expand(-1, problem.x.shape[1], -1)
     indices = columns.gather(1, solution.indices.clamp_min(0)).masked_fill(solution.indices < 0, -1)
-    return Solution(indices, solution.relaxed.gather(2, back), solution.after_f.gather(2, back))
+    return PaperSolution(indices, solution.relaxed.gather(2, back), solution.after_f.gather(2, back))
 
 
 @torch.no_grad()
@@ -103,7 +103,7 @@ def _edges(problem: Problem) -> tuple[Tensor, Tensor]:
     return lengths, _unit(inverse_lengths(lengths, problem.x_mask) if given is None else given)
 
 
-def _solve(problem: Problem) -> Solution:
+def _solve(problem: Problem) -> PaperSolution:
     lengths, weights = _edges(problem)
     f_data = [lengths, _F_WEIGHT * problem.scales.edge * weights]
 
@@ -121,7 +121,7 @@ def _solve(problem: Problem) -> Solution:
         shift_weights = _unit(problem.shift_weights)
     g_data = [after_f @ problem.y, _G_WEIGHT * problem.scales.shift * shift_weights]
     relaxed = _minimise(problem, _g, g_data, distance_cost(after_f), _G_STEPS, after_f)
-    return Solution(problem.assigner.full(-relaxed[:, None])[:, 0], relaxed, after_f)
+    return PaperSolution(problem.assigner.full(-relaxed[:, None])[:, 0], relaxed, after_f)
 
 
 def _keeping(problem: Problem, keep: Tensor) -> tuple[Problem, Tensor]:
@@ -149,7 +149,7 @@ def _inliers(problem: Problem, rounds: int) -> Tensor:
     return keep
 
 
-def _solve_tall(problem: Problem, outlier_rounds: int) -> Solution:
+def _solve_tall(problem: Problem, outlier_rounds: int) -> PaperSolution:
     """The paper needs m <= n, so y chooses among x. Weights given on x then rematch the chosen points."""
     assigner, (batch, m, _), n = problem.assigner, problem.x.shape, problem.y.shape[1]
     forbidden = None if assigner.forbidden is None else assigner.forbidden.mT
@@ -172,4 +172,4 @@ def _solve_tall(problem: Problem, outlier_rounds: int) -> Solution:
         square = replace(problem.subset(chosen, assigner.columns, columns, assigner.columns), shape="square")
         indices, relaxed, after_f = solve_paper(square, 0)
         match, relaxed, after_f = match @ to_matrix(indices, n, match.dtype), match @ relaxed, match @ after_f
-    return Solution(match.argmax(2).masked_fill(match.sum(2) == 0, -1), relaxed, after_f)
+    return PaperSolution(match.argmax(2).masked_fill(match.sum(2) == 0, -1), relaxed, after_f)

@@ -121,6 +121,7 @@ def gather_inputs(x: Any, y: Any, feature_dim: int | None = None, **optional: An
     if "scores" in given and ("unary" in given or "x_features" in given or "y_features" in given):
         raise ValueError("give scores, or unary, or x_features and y_features: each stands in the others' place")
     given |= {name: given[name][:, 0] for name, points in (("x", x), ("y", y)) if _is_opencv_column(points, given)}
+    given |= {name: given[name][..., 2] for name in "xy" if name in given and _is_affine_frames(given[name])}
     if x is None and y is None and edges:
         x, y = _nodes(given, *edges)
     elif x is None or y is None:
@@ -175,6 +176,11 @@ def _check_learned_features(given: dict[str, Tensor], width: int, x: Tensor) -> 
         if name not in given or not given[name].is_floating_point() or given[name].shape[-1:] != (width,):
             got = f"{tuple(given[name].shape)} of {given[name].dtype}" if name in given else "none"
             raise ValueError(f"feature_dim={width} needs {name} of {width} floats for each point; got {got}")
+
+
+def _is_affine_frames(points: Tensor) -> bool:
+    """kornia's (B, N, 2, 3) local affine frames. Their last column is the centre."""
+    return points.ndim == 4 and points.shape[2:] == (2, 3)
 
 
 def _is_opencv_column(points: Any, given: dict[str, Tensor]) -> bool:

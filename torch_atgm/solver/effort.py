@@ -1,5 +1,8 @@
-"""Layers pickled by versions 0.1 and 0.2 name this class. They are given today's effort as they open."""
+"""Layers pickled by versions 0.1 and 0.2 name `Effort` here. They drop it as they open."""
 
 
-class Effort:
+class _PickledEffort:
     pass
+
+
+Effort = _PickledEffort

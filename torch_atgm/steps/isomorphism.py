@@ -14,7 +14,7 @@ Colours = NDArray[np.uint64]
 _BUDGET, _SPARE_BUDGET = 3, 3000
 
 
-class Edges(NamedTuple):
+class LabelledEdges(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     labels: Colours
@@ -28,14 +28,14 @@ def hashed(values: np.ndarray) -> Colours:
     return mixed ^ (mixed >> np.uint64(31))
 
 
-def edges_of(graph: np.ndarray, first: int = 0) -> Edges:
+def edges_of(graph: np.ndarray, first: int = 0) -> LabelledEdges:
     """With its nodes numbered from `first`."""
     starts, ends = np.nonzero(graph)
     ranks = np.unique(graph[starts, ends], return_inverse=True)[1]
-    return Edges(starts + first, ends + first, hashed(2 * ranks + (starts == ends)))
+    return LabelledEdges(starts + first, ends + first, hashed(2 * ranks + (starts == ends)))
 
 
-def refined(edges: Edges, colours: Colours) -> Colours:
+def refined(edges: LabelledEdges, colours: Colours) -> Colours:
     """Splits the nodes of one colour by the colours of their neighbours, until nothing splits."""
     classes = len(np.unique(colours))
     while classes < len(colours):
@@ -56,7 +56,7 @@ def isomorphism(a: np.ndarray, b: np.ndarray, colours: Colours, preference: np.n
     m, own, other = len(a), edges_of(a), edges_of(b, len(a))
     if not np.array_equal(np.sort(own.labels), np.sort(other.labels)):
         return None
-    edges = Edges(*map(np.concatenate, zip(own, other, strict=True)))
+    edges = LabelledEdges(*map(np.concatenate, zip(own, other, strict=True)))
     # Each level holds its colours, the node that it fixes, and the partners that are left to try for it.
     levels: list[tuple[Colours, int, list[int]]] = []
     for _ in range(_BUDGET * m + _SPARE_BUDGET):

@@ -86,9 +86,7 @@ class PointObjective:
         if prediction.lengths is not None:
             strength = prediction.lengths.strength * (length_gate * pairs.scales.edge * pairs.scales.prior)
             asked = prediction.lengths._replace(strength=strength)
-            parts.append(
-                (False, length_logits(short.entries, asked, self._geometry.y, prediction.place))
-            )
+            parts.append((False, length_logits(short.entries, asked, self._geometry.y, prediction.place)))
         for everywhere, part in parts:
             if everywhere or candidates is short:
                 logits = logits + part

@@ -32,7 +32,7 @@ _PAIR_RIDGE, _LEAST_RIDGE = 1e-2, 1e-6
 _SHRINKAGE = 0.1
 
 
-class LocalFit(NamedTuple):
+class ShiftFit(NamedTuple):
     """Each point's `place`, the (B, m) mean squared `misfit` of its neighbours to their map, and the `leverage`, which
     grows as the point lies outside them."""
 
@@ -70,7 +70,7 @@ def pair_map(edges: Edges, moved: Tensor, weights: Tensor, last: Tensor) -> Tens
     return solved(torch.addcmul(own, ridge, eye), torch.addcmul(cross, ridge, last))
 
 
-def local_fit(z: Tensor, edges: Edges, weights: Tensor, prior: Tensor, ridge: Tensor) -> LocalFit:
+def local_fit(z: Tensor, edges: Edges, weights: Tensor, prior: Tensor, ridge: Tensor) -> ShiftFit:
     """Fits each A_i by least squares, and steps down G.
 
     The fit reads only the far ends, so a wrong partner cannot hold itself in place. The `weights`, S-bar, sum to 1
@@ -88,7 +88,7 @@ def local_fit(z: Tensor, edges: Edges, weights: Tensor, prior: Tensor, ridge: Te
 
     # G's curvature at a point is twice the sum of its weights, so half the gradient is Newton's step.
     slope = gradient(shift_roughness, z, edges.ends, mapped(edges.spans, linear), weights)
-    return LocalFit(torch.sub(z, slope, alpha=0.5), misfit, (lever * offset).sum(0))
+    return ShiftFit(torch.sub(z, slope, alpha=0.5), misfit, (lever * offset).sum(0))
 
 
 def whitener(misses: Tensor, variance: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

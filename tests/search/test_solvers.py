@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from tests import reference_descent
 from tests.helpers import easy_pair, ragged_batch
+from tests.search import reference_descent
 from torch_atgm import ATGMLayer, match, remove_outliers
 from torch_atgm.assignment import compiled
 from torch_atgm.assignment.assigner import Assigner

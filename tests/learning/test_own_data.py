@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,12 @@ import torch
 from PIL import Image
 from torch_atgm.learning.backbones import EfficientNetLite0
 
-from tests.test_cli import atgm, column  # noqa: F401
+from tests.helpers import column
+from torch_atgm.datasets import Keypoints
 from torch_atgm.learning import MatchingModel, load_model, save_model
 from torch_atgm.learning.encoders import dinov2
 from torch_atgm.learning.lightning.optimizer import JointOptimizer, Muon
 
-# ruff: noqa: F811
 NAMES = ["nose", "left ear", "right ear", "tail", "paw"]
 BRIEFLY = "--trainer.max_epochs=1", "--data.pairs_per_epoch=32", "--data.val_pairs=8", "--data.test_pairs=8"
 
@@ -104,3 +105,46 @@ def test_a_joint_optimiser_takes_later_groups_survives_a_copy_and_rests_unused_m
     before, matrix.grad = matrix.clone(), torch.zeros(3, 3)
     optimizer.step()
     assert torch.equal(matrix, before)
+
+
+def annotated(rng, kind):
+    """Eight objects of five landmarks, as a COCO file or as a folder of labelme's files, each with its box."""
+    shape = 40 * rng.random((5, 2)) + 10
+    objects = [shape + rng.normal(0, 0.3, shape.shape) for _ in range(8)]
+    Path("marked").mkdir()
+    if kind == "labelme":
+        box = {"label": "cat", "shape_type": "rectangle", "points": [[0, 0], [60, 60]]}
+        for k, points in enumerate(objects):
+            marks = [
+                {"label": name, "shape_type": "point", "points": [point]}
+                for name, point in zip(NAMES, points.tolist(), strict=True)
+            ]
+            Path(f"marked/{k}.json").write_text(json.dumps({"shapes": [box, *marks]}))
+        return "marked"
+    content = {
+        "images": [{"id": k, "file_name": f"{k}.png"} for k in range(8)],
+        "categories": [{"id": 1, "name": "cat", "keypoints": NAMES}],
+        "annotations": [
+            {"id": k, "image_id": k, "category_id": 1, "keypoints": np.c_[points, np.full(5, 2)].ravel().tolist()}
+            for k, points in enumerate(objects)
+        ],
+    }
+    Path("marked/keypoints.json").write_text(json.dumps(content))
+    return "marked/keypoints.json"
+
+
+@pytest.mark.parametrize("kind", ["coco", "labelme"])
+def test_the_one_command_trains_on_annotations_and_draws_s(atgm, rng, kind):
+    status, out, err = atgm("train", "fit", "--config", "folder", "--data.root", annotated(rng, kind), *BRIEFLY)
+    assert status == 0 and "frank_wolfe" in out and "1 pairs of left and right" in err
+    model = load_model(next(Path("runs").glob("**/last.ckpt")))
+    assert sorted(model.config["names"]) == sorted(NAMES) and model.layer.network is model.network
+    assert Image.open(next(Path("runs").glob("**/*.png"))).width > 400
+
+
+def test_keypoints_take_a_picture_in_any_usual_form(rng):
+    pixels, points = rng.integers(0, 255, (40, 48, 3), np.uint8), 39 * rng.random((6, 2))
+    model = MatchingModel(backbone=torch.nn.Conv2d(3, 4, 3), image_size=32).eval()
+    forms = pixels, Image.fromarray(pixels), pixels / 255, torch.from_numpy(pixels).permute(2, 0, 1) / 255
+    first, *others = (model.match(*[Keypoints(points, image=image)] * 2).log_probs for image in forms)
+    torch.testing.assert_close(others, [first] * 3, rtol=0, atol=1e-3)

@@ -5,23 +5,25 @@ import os
 import shutil
 import sys
 
+import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests import fake_backward
 from tests.helpers import FIELDS, ROOT, easy_pair, ragged_batch, run_python, tracked
+from tests.pipeline import fake_backward
 from torch_atgm import ATGMLayer, match, tensors
 from torch_atgm.assignment import device
+from torch_atgm.pipeline.inputs import as_tensor
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton runs on Linux only")
 
 INTERPRETED = """
 import numpy as np, torch, torch_linear_assignment
 from torch_linear_assignment._triton import _solve
-from tests.test_assignment import KINDS, assert_optimal
+from tests.assignment.test_solvers import KINDS, assert_optimal
 from torch_atgm.assignment.device import solve_on_device
 
 launches = []
@@ -306,3 +308,30 @@ def test_a_card_matches_a_large_pair_under_autocast(rng):
     x, y, truth = easy_pair(rng, 300, 300, noise=0)
     with torch.autocast("cuda"):
         assert torch.equal(match(x.float().cuda(), y.float().cuda()).indices.cpu(), truth)
+
+
+@needs_triton
+@pytest.mark.parametrize("partial", [False, True])
+def test_nan_never_reaches_the_kernel(rng, monkeypatch, launches, partial):
+    kernel, finite = device._kernel, []
+    monkeypatch.setattr(device, "_kernel", lambda cost: finite.append(bool(cost.isfinite().all())) or kernel(cost))
+    layer = ATGMLayer(method="frank_wolfe", partial=partial, learn_weights=True).eval()
+    layer.network.blocks[0].heads.weight.data.fill_(torch.nan)
+    indices = layer(torch.rand(2, 6, 2), torch.rand(2, 7, 2), unary=torch.rand(2, 6, 7)).indices
+    assert finite and all(finite) and indices.min() >= -1 and indices.max() < 7
+
+
+def test_lists_and_arrays_go_to_mps_as_float32(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "to", lambda tensor, _: tensor)  # there is no such device here
+    for value in [[0.5, 1.0]], np.ones((2, 2)), np.ones((2, 2), int):
+        assert as_tensor("x", value, torch.device("mps")).dtype == torch.float32
+
+
+@pytest.mark.parametrize("highest", [100, 256], ids=["counts", "bits"])
+def test_128_bytes_mean_the_same_where_they_cannot_be_read(rng, highest):
+    (x, y), (f, g) = torch.rand(2, 1, 9, 2), torch.randint(highest, (2, 1, 9, 128), dtype=torch.uint8)
+
+    def soft(x, y, f, g):
+        return match(x, y, x_features=f, y_features=g, method="frank_wolfe").log_probs.exp()
+
+    torch.testing.assert_close(torch.vmap(soft)(x, y, f, g), soft(x, y, f, g), rtol=0, atol=1e-3)

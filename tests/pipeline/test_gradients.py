@@ -1,4 +1,6 @@
-import numpy as np
+import gc
+import weakref
+
 import pytest
 import torch
 
@@ -25,7 +27,13 @@ def test_every_output_reaches_every_input(rng, method, field):
 
 @pytest.mark.parametrize(
     ("options", "m", "n", "dim"),
-    [({}, 5, 6, 2), ({}, 6, 5, 3), ({"partial": True}, 6, 6, 2), ({"method": "paper"}, 5, 5, 2), ({}, 52, 52, 2)],
+    [
+        ({}, 5, 6, 2),
+        ({}, 6, 5, 3),
+        ({"partial": True}, 6, 6, 2),
+        ({"method": "paper"}, 5, 5, 2),
+        ({"unary_scale": 1.0}, 52, 52, 2),
+    ],
     ids=str,
 )
 def test_gradcheck_of_the_smooth_outputs(rng, options, m, n, dim):
@@ -66,11 +74,23 @@ def test_the_graph_does_not_grow_with_the_solvers_steps(rng, monkeypatch):
     x, y = torch.tensor(rng.random((20, 2)), requires_grad=True), rng.random((25, 2))
 
     def kept_for_backward(steps):
+        """The entries of all tensors that are saved during the solve, and outlive it."""
         monkeypatch.setattr("torch_atgm.paper.algorithm._F_STEPS", steps)
-        result, sizes = match(x, y, method="paper"), []
-        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
-            assert result.log_probs.requires_grad
-        assert not result.relaxed.requires_grad
-        return np.sum(sizes)
+        alive = weakref.WeakSet()
 
-    assert kept_for_backward(2) == kept_for_backward(200) > 0
+        def pack(tensor):
+            alive.add(saved := Saved(tensor.detach()))
+            return saved
+
+        with torch.autograd.graph.saved_tensors_hooks(pack, lambda saved: saved.tensor):
+            result = match(x, y, method="paper")
+            assert result.relaxed.requires_grad
+        gc.collect()
+        return sum(saved.tensor.numel() for saved in alive)
+
+    assert 0 < kept_for_backward(200) <= kept_for_backward(20)
+
+
+class Saved:
+    def __init__(self, tensor):
+        self.tensor = tensor

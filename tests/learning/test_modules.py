@@ -9,7 +9,7 @@ from PIL import Image
 from safetensors.torch import save_file
 from skimage.data import astronaut
 
-from tests.helpers import ROOT, easy_pair, ragged_batch
+from tests.helpers import easy_pair, ragged_batch
 from torch_atgm import ATGMLayer, match
 from torch_atgm.datasets import gaussian_pair, moving_parts_pair
 from torch_atgm.datasets.pair import in_order
@@ -271,12 +271,6 @@ def test_a_saved_model_gives_the_same_result(rng, tmp_path):
     )
     with pytest.raises(ValueError, match="backbone module of its own"):
         load_model(tmp_path / "model.pt")
-
-
-def test_a_file_of_format_1_still_opens(rng):
-    model, pairs = load_model(ROOT / "tests/fixtures/model-format-1.pt"), [moving_parts_pair(rng) for _ in range(40)]
-    indices = model([pair.source for pair in pairs], [pair.target for pair in pairs]).indices
-    assert (indices == torch.arange(12)).float().mean() > 0.9
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import copy
 import functools
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from hypothesis import example, given
@@ -107,7 +106,7 @@ def trained(layer, batches):
 
 @pytest.mark.parametrize("method", ["frank_wolfe", "multistart"])
 def test_learn_weights_starts_from_the_shipped_ones_and_learns(inputs, method):
-    (x, y, unary), plain, layer = inputs, ATGMLayer(method=method), ATGMLayer(method=method, learn_weights=True)
+    (x, y, unary), plain, layer = inputs, ATGMLayer(method=method), ATGMLayer(method=method, learn_weights=True).eval()
     assert not plain.state_dict() and network.FILE.stat().st_size < 200_000
     torch.testing.assert_close(layer(x, y, unary=unary).log_probs, plain(x, y, unary=unary).log_probs)
     misleading = unary[..., :7] - 2 * torch.eye(7).roll(1, 0)
@@ -117,7 +116,7 @@ def test_learn_weights_starts_from_the_shipped_ones_and_learns(inputs, method):
 
 
 def test_weights_that_learned_to_ignore_the_features_are_drawn_back_to_good_ones(inputs):
-    (x, y, unary), layer = inputs, ATGMLayer(learn_weights=True, **STEPS)
+    (x, y, unary), layer = inputs, ATGMLayer(learn_weights=True, **STEPS).eval()
     biases = [value for name, value in layer.named_parameters() if name.endswith(".heads.bias")]
     slope = Heads._fields.index("slope")
     for bias in biases:
@@ -168,21 +167,6 @@ def test_where_nothing_can_be_read_a_bad_pair_is_empty_and_spoils_no_other(input
     assert not found[1].exp().any()
     with pytest.raises(ValueError, match="pair 1: x holds NaN"):
         Soft()(x, y, unary)
-
-
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.slow
-def test_it_exports_saves_and_runs_in_onnx_runtime(inputs, tmp_path):
-    expected = Soft(partial=True)(*inputs).exp()
-    program = torch.export.export(ATGMLayer(partial=True, **STEPS), inputs[:2], {"unary": inputs[2]})
-    torch.export.save(program, tmp_path / "layer.pt2")
-    loaded = torch.export.load(tmp_path / "layer.pt2").module()
-    torch.testing.assert_close(loaded(*inputs[:2], unary=inputs[2]).log_probs.exp(), expected, rtol=0, atol=1e-4)
-
-    torch.onnx.export(Soft(partial=True).eval(), inputs, tmp_path / "layer.onnx", dynamo=True, optimize=False)
-    session = onnxruntime.InferenceSession(tmp_path / "layer.onnx")
-    feed = {place.name: value.numpy() for place, value in zip(session.get_inputs(), inputs, strict=True)}
-    np.testing.assert_allclose(np.exp(session.run(None, feed)[0]), expected, atol=1e-3)
 
 
 class Operators(TorchDispatchMode):

@@ -1,30 +1,13 @@
-import csv
-import io
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from tests.helpers import easy_pair, run_python
+from tests.helpers import column, easy_pair, run_python
 from torch_atgm import read_points
-from torch_atgm.cli.main import main
 from torch_atgm.datasets.transforms import turned
 from torch_atgm.learning import MatchingModel, save_model
-
-
-@pytest.fixture
-def atgm(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def atgm(*arguments):
-        try:
-            status = main(list(map(str, arguments)))
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return atgm
 
 
 @pytest.fixture
@@ -33,10 +16,6 @@ def truth(rng, tmp_path):
     np.savetxt(tmp_path / "a.txt", x)
     np.savetxt(tmp_path / "b.txt", y)
     return truth.tolist()
-
-
-def column(text, name="target"):
-    return [row[name] if name != "target" else int(row[name]) for row in csv.DictReader(io.StringIO(text))]
 
 
 @pytest.mark.parametrize("flags", [(), ("--method", "paper")])

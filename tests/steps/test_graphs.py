@@ -102,3 +102,53 @@ def test_match_sets_refuses_what_it_cannot_label(rng):
         match_sets([rng.random((5, 2)), rng.random((5, 3))])
     with pytest.raises(TypeError, match="unary belongs to one pair"):
         match_sets([rng.random((5, 2))] * 2, unary=np.ones((5, 5)))
+
+
+SYMMETRIC = {
+    "path": lambda size: networkx.path_graph(size),
+    "ring": lambda size: networkx.cycle_graph(size),
+    "tree": lambda size: networkx.random_labeled_tree(size, seed=size),
+    "forest": lambda size: networkx.disjoint_union_all(
+        [networkx.random_labeled_tree(6, seed=k % 3) for k in range(size // 6)]
+    ),
+    "grid": lambda size: networkx.grid_2d_graph(6, size // 6),
+    "regular": lambda size: networkx.random_regular_graph(3, size, seed=size),
+    "rings": lambda size: networkx.disjoint_union_all([networkx.cycle_graph(k) for k in (size // 2, 3, size // 2 - 3)]),
+    "directed ring": lambda size: networkx.cycle_graph(size, networkx.DiGraph),
+}
+
+
+def assert_isomorphism_found(graph, seed):
+    a, order = networkx.to_numpy_array(graph), np.random.default_rng(seed).permutation(len(graph))
+    result = match_graphs(a, b := a[np.ix_(order, order)])
+    assert np.array_equal(b[np.ix_(result.indices, result.indices)], a) and result.edges_kept == 1
+
+
+@pytest.mark.parametrize("kind", SYMMETRIC)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 10**6), size=st.sampled_from([12, 30, 96]))
+def test_a_graph_with_symmetries_gets_an_isomorphism(kind, seed, size):
+    assert_isomorphism_found(SYMMETRIC[kind](size), seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["tree", "regular"])
+def test_an_isomorphism_of_a_thousand_nodes(kind):
+    assert_isomorphism_found(SYMMETRIC[kind](1000), 0)
+
+
+def test_self_loops_count():
+    a, b = (networkx.path_graph(5) for _ in range(2))
+    a.add_edge(0, 0)
+    b.add_edge(4, 4)
+    result = match_graphs(a, b)
+    assert result.indices.tolist() == [4, 3, 2, 1, 0] and result.confidence.min() > 0.5
+
+
+def test_the_share_of_edges_kept():
+    assert match_graphs(networkx.cycle_graph(5), networkx.path_graph(5)).edges_kept == pytest.approx(0.8)
+
+
+def test_a_stack_of_edge_types_is_no_batch():
+    with pytest.raises(ValueError, match="several kinds of edge"):
+        match_graphs(np.ones((2, 4, 4)), np.ones((2, 4, 4)))

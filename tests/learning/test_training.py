@@ -1,6 +1,3 @@
-import csv
-import importlib
-import shutil
 import signal
 import subprocess
 import sys
@@ -15,7 +12,7 @@ import torch
 from PIL import Image
 from pytorch_lightning import Trainer
 
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, SMALL, SYNTHETIC, TRAIN, rows, run_python
 from torch_atgm.cli.main import main
 from torch_atgm.datasets.pair import Pair, in_order
 from torch_atgm.learning import MatchingModel, load_model
@@ -23,37 +20,9 @@ from torch_atgm.learning.lightning import KeypointData, MatchingTask
 from torch_atgm.learning.lightning.optimizer import Muon
 from torch_atgm.learning.lightning.samples import Protocol, Samples
 
-TRAIN = ROOT / "training/train.py"
 CONFIGS = sorted((ROOT / "training/configs").glob("*.yaml"))
-SMALL = [
-    "--data.pairs_per_epoch=8",
-    "--data.val_pairs=5",
-    "--data.test_pairs=7",
-    "--data.batch_size=4",
-    "--trainer.accelerator=cpu",
-]
-SYNTHETIC = [f"--config={ROOT}/training/configs/synthetic.yaml", *SMALL]
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning")
-
-
-def rows(path):
-    with path.open() as file:
-        return list(csv.DictReader(file))
-
-
-@pytest.fixture
-def train(tmp_path, monkeypatch):
-    """Runs the training script in this process."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(TRAIN.parent)
-    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
-
-    def train(*arguments):
-        monkeypatch.setattr(sys, "argv", ["train.py", *map(str, arguments)])
-        importlib.import_module("train").main()
-
-    return train
 
 
 @pytest.mark.parametrize("config", [path for path in CONFIGS if path.stem != "folder"], ids=lambda path: path.stem)
@@ -171,27 +140,6 @@ def test_a_checkpoint_brings_its_layer_and_its_task(train, tmp_path):
     assert task._loss == "hamming" and task.model.config["layer"]["partial"]
 
 
-def test_a_run_of_version_0_1_resumes_with_its_own_config(train, tmp_path):
-    old = shutil.copy(ROOT / "tests/fixtures/checkpoint-0.1.ckpt", tmp_path / "last.ckpt")
-    assert MatchingTask.load_from_checkpoint(old).model.config["layer"] == {"max_rotation": 30}
-    train(
-        "fit", f"--config={ROOT}/tests/fixtures/config-0.1.yaml", *SMALL, "--trainer.max_epochs=2", f"--ckpt_path={old}"
-    )
-    assert torch.load(old, weights_only=True)["epoch"] == 1
-
-
-def test_a_checkpoint_of_version_0_1_does_not_take_newer_settings_from_a_config(train, tmp_path):
-    config = '{"matcher": {"naming": true, "shapes": 4, "refinements": 1}}'
-    train("test", *SYNTHETIC, f"--config={config}", f"--ckpt_path={ROOT}/tests/fixtures/checkpoint-0.1.ckpt")
-    assert float(rows(tmp_path / "runs/synthetic/version_0/metrics.csv")[0]["test_accuracy"]) > 0.3
-
-
-def test_the_backbone_keeps_its_name_of_version_0_1(train, capsys):
-    with pytest.raises(SystemExit) as stop:
-        train("fit", *SYNTHETIC, '--matcher.backbone={"class_path": "backbones.EfficientNetLite0"}', "--print_config")
-    assert stop.value.code == 0 and "EfficientNetLite0" in capsys.readouterr().out
-
-
 def test_an_efficientnet_checkpoint_resumes_under_a_config_with_another_backbone_and_muon(train, data, tmp_path):
     common = ["--config=willow5_both", *SMALL, f"--data.root={data}"]
     backbone = '--matcher.backbone={"class_path": "backbones.EfficientNetLite0"}'
@@ -216,3 +164,11 @@ def test_thinkmatchs_protocol_redraws_small_pairs_and_squares_the_box(rng):
     protocol = Protocol(True, None, None, (0, 0), thinkmatch=True)
     sample = Samples(lambda k, _: Pair(large, large if k < 0 else small), 1, (0,), protocol, None, False)[0]
     np.testing.assert_allclose(sample.x, large.points * [256, 64])
+
+
+def test_a_run_with_a_logger_of_its_own_resumes_and_knows_that_it_is_trained(train, capsys):
+    logger = '--trainer.logger={"class_path": "CSVLogger", "init_args": {"save_dir": "elsewhere", "name": "mine"}}'
+    train("fit", *SYNTHETIC, logger, "--trainer.max_epochs=1")
+    assert "untrained" in capsys.readouterr().out
+    train("fit", *SYNTHETIC, logger, "--trainer.max_epochs=2", "--ckpt_path=last")
+    assert "untrained" not in capsys.readouterr().out

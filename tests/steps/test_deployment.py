@@ -1,0 +1,97 @@
+"""The steps at many keypoints, compiled, and exported."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from torch.export import Dim
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.keypoints import keypoint_pair
+from tests.helpers import LargestTensor
+from torch_atgm import ATGMLayer, match
+from torch_atgm.learning import match_scores
+
+
+class Matcher(torch.nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.layer = ATGMLayer(method="frank_wolfe", partial=True, **options)
+
+    def forward(self, x, y, x_features, y_features):
+        result = self.layer(x, y, x_features=x_features, y_features=y_features)
+        return result.indices, result.confidence
+
+
+def batch(count, m, n):
+    """The inputs of `Matcher`, and the truth."""
+    pairs = [keypoint_pair(max(m, n), seed) for seed in range(count)]
+    x, y, f, g, truth = (torch.stack(part) for part in zip(*pairs, strict=True))
+    return (x[:, :m], y[:, :n], f[:, :m], g[:, :n]), truth[:, :m]
+
+
+def f1(indices, truth):
+    return float(match_scores(torch.as_tensor(indices), truth).f1.mean())
+
+
+@pytest.mark.parametrize("method", ["multistart", "frank_wolfe"])
+def test_many_keypoints_need_no_dense_array(method):
+    (x, y, f, g), truth = batch(1, 3000, 3000)
+    with LargestTensor() as seen:
+        result = match(x, y, x_features=f, y_features=g, partial=True, method=method)
+        assert f1(result.indices, truth) > 0.95 and result.confidence.max() <= 1
+    assert seen.largest < 3000**2 / 4
+
+
+def test_kornias_frames_are_points():
+    (x, y, f, g), _ = batch(2, 30, 30)
+    x_frames, y_frames = (torch.cat([torch.rand(2, 30, 2, 2), side[..., None]], 3) for side in (x, y))
+    assert torch.equal(Matcher()(x_frames, y_frames, f, g)[0], Matcher()(x, y, f, g)[0])
+
+
+def test_the_hard_match_compiles_as_one_graph():
+    inputs, _ = batch(2, 40, 44)
+    found = torch.compile(Matcher(), backend="eager", fullgraph=True)(*inputs)
+    torch.testing.assert_close(found, Matcher()(*inputs), rtol=0, atol=1e-3)
+
+
+class Tf32(TorchDispatchMode):
+    """Rounds the factors of every matrix product to ten bits, as a GPU may."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        if function.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm", "matmul"):
+            factors = (
+                ((part.contiguous().view(torch.int32) + 4096) & -8192).view(part.dtype) for part in arguments[-2:]
+            )
+            arguments = (*arguments[:-2], *factors)
+        return function(*arguments, **keywords or {})
+
+
+def varying():
+    count, m, n = Dim("B"), Dim("m"), Dim("n")
+    return [{0: count, 1: size} for size in (m, n, m, n)]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_saved_export_serves_other_sizes_even_in_tf32(tmp_path):
+    program = torch.export.export(Matcher().eval(), batch(2, 40, 44)[0], dynamic_shapes=varying())
+    torch.export.save(program, tmp_path / "matcher.pt2")
+    loaded = torch.export.load(tmp_path / "matcher.pt2").module()
+    for sizes in (3, 30, 26), (1, 2048, 2048):
+        inputs, truth = batch(*sizes)
+        with Tf32():
+            indices, _ = loaded(*inputs)
+        assert f1(indices, truth) > f1(Matcher()(*inputs)[0], truth) - 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_onnx_with_the_default_settings_serves_other_sizes(tmp_path):
+    torch.onnx.export(Matcher().eval(), batch(2, 40, 44)[0], tmp_path / "matcher.onnx", dynamic_shapes=varying())
+    session = onnxruntime.InferenceSession(tmp_path / "matcher.onnx")
+    for sizes in (3, 30, 26), (1, 500, 520), (1, 8, 9):
+        inputs, truth = batch(*sizes)
+        feed = {place.name: value.numpy() for place, value in zip(session.get_inputs(), inputs, strict=True)}
+        indices, confidence = session.run(None, feed)
+        assert np.isfinite(confidence).all() and f1(indices, truth) > f1(Matcher()(*inputs)[0], truth) - 0.03

@@ -1,0 +1,163 @@
+"""Programs that were written against an earlier release keep working, and what it stored keeps opening."""
+
+import importlib
+import inspect
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import FIELDS, FIXTURES, ROOT, SMALL, SYNTHETIC, rows, run_python
+from torch_atgm import ATGMLayer, Transform, match
+from torch_atgm.datasets import Keypoints, moving_parts_pair
+from torch_atgm.learning import load_model
+from torch_atgm.learning.lightning import MatchingTask
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning")
+
+# What the docs of a release import from beyond the packages' `__all__`.
+DOCUMENTED = {
+    "assignment.assigner": "Assigner",
+    "solver.frank_wolfe": "frank_wolfe",
+    "learning.backbones": "EfficientNetLite0",
+}
+CONFIGS = """animals animals_unfiltered bird_pictures birds birds_scales birds_unfiltered birds_weights folder
+parts_edge parts_hamming parts_scales parts_shift synthetic willow5_both willow5_geometry willow5_images willow5_unary
+willow_images willow_unary"""
+
+
+@pytest.mark.parametrize(("module", "name"), DOCUMENTED.items())
+def test_documented_imports(module, name):
+    assert callable(getattr(importlib.import_module(f"torch_atgm.{module}"), name))
+
+
+def test_configs_keep_their_names_and_arguments_their_places():
+    assert set(CONFIGS.split()) <= {path.stem for path in (ROOT / "training/configs").glob("*.yaml")}
+    parameters = inspect.signature(ATGMLayer().forward).parameters.values()
+    positional = [one.name for one in parameters if one.kind is one.POSITIONAL_OR_KEYWORD]
+    assert positional == ["x", "y", "x_mask", "y_mask", "unary", "edge_weights", "shift_weights"]
+
+
+def test_results_and_layers_of_version_0_1_still_open():
+    saved = (
+        pickle.loads((FIXTURES / "matching-0.1.pkl").read_bytes()),
+        torch.load(FIXTURES / "matching-0.1.pt", weights_only=False),
+    )
+    for old in (*saved, pickle.loads(pickle.dumps(saved[0]))):
+        assert old.indices.tolist() == [5, 4, 3, 2, 1, 0] and float(old.energy) == pytest.approx(-22.9574, abs=1e-4)
+        assert set(old) == set(FIELDS[:8]) - {"evidence"} and old.log_probs.shape == (6, 7)
+        with pytest.raises(AttributeError, match=r"version 0\.1"):
+            _ = old.evidence
+    layer, x = torch.load(FIXTURES / "layer-0.1.pt", weights_only=False), torch.rand(8, 2)
+    assert layer.unary_scale == 1 and layer.edge_scale == 2 and layer(x, x).indices.tolist() == list(range(8))
+
+
+def test_the_papers_method_gives_the_matches_of_version_0_1():
+    expected = {
+        0: [3, -1, 1, 4, -1, 5, 9, 0, 2, 7, 8, 6],
+        1: [8, 2, 1, 10, 3, 0, 4, -1, 6, 7, 9, 5],
+        2: [5, 7, 4, 2, 3, 10, 0, 1, 9, 11, 6, 8],
+        5: [11, 8, 10, 0, 5, 14, 9, 3, 4, 1, 7, 13],
+    }
+    for seed, indices in expected.items():
+        rng = np.random.default_rng(seed)
+        x, y, unary = rng.random((12, 2)), rng.random((10 + seed, 2)), rng.random((12, 10 + seed))
+        assert (
+            match(x, y, method="paper", unary=unary if seed % 2 else None, outlier_rounds=seed // 4).indices.tolist()
+            == indices
+        )
+
+
+def test_a_file_of_format_1_still_opens(rng):
+    model, pairs = load_model(FIXTURES / "model-format-1.pt"), [moving_parts_pair(rng) for _ in range(40)]
+    indices = model([pair.source for pair in pairs], [pair.target for pair in pairs]).indices
+    assert (indices == torch.arange(12)).float().mean() > 0.9
+
+
+def test_a_run_of_version_0_1_resumes_with_its_own_config(train, tmp_path):
+    old = shutil.copy(FIXTURES / "checkpoint-0.1.ckpt", tmp_path / "last.ckpt")
+    assert MatchingTask.load_from_checkpoint(old).model.config["layer"] == {"max_rotation": 30}
+    train("fit", f"--config={FIXTURES}/config-0.1.yaml", *SMALL, "--trainer.max_epochs=2", f"--ckpt_path={old}")
+    assert torch.load(old, weights_only=True)["epoch"] == 1
+
+
+def test_a_checkpoint_of_version_0_1_does_not_take_newer_settings_from_a_config(train, tmp_path):
+    config = '{"matcher": {"naming": true, "shapes": 4, "refinements": 1}}'
+    train("test", *SYNTHETIC, f"--config={config}", f"--ckpt_path={FIXTURES}/checkpoint-0.1.ckpt")
+    assert float(rows(tmp_path / "runs/synthetic/version_0/metrics.csv")[0]["test_accuracy"]) > 0.3
+
+
+def test_the_backbone_keeps_its_name_of_version_0_1(train, capsys):
+    with pytest.raises(SystemExit) as stop:
+        train("fit", *SYNTHETIC, '--matcher.backbone={"class_path": "backbones.EfficientNetLite0"}', "--print_config")
+    assert stop.value.code == 0 and "EfficientNetLite0" in capsys.readouterr().out
+
+
+def test_what_version_0_2_saved_still_opens():
+    x = np.random.default_rng(0).random((8, 2))
+    y, backwards = 2 * x[::-1] + 1, list(range(7, -1, -1))
+    old = torch.load(FIXTURES / "matching-0.2.pt")
+    assert set(old) == set(FIELDS[:8]) and old.indices.tolist() == backwards
+    for transform in old.transform, Transform.load(FIXTURES / "transform-format-1.pt"):
+        np.testing.assert_allclose(transform(x), y[::-1], atol=1e-4)
+    moved = Transform.load(FIXTURES / "transform-format-1-large.pt")([[0.5, 0.25]])
+    np.testing.assert_allclose(moved, [[2.0199, 1.5137]], atol=1e-4)
+    layer = torch.load(FIXTURES / "layer-0.2.pt", weights_only=False)
+    assert list(layer.state_dict()) == ["temperature"] and layer(x, y).indices.tolist() == backwards
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_models_of_version_0_2_still_match(pickled):
+    def opened(kind):
+        if pickled:
+            return torch.load(FIXTURES / f"pickled-{kind}-0.2.pt", weights_only=False)
+        return load_model(FIXTURES / f"{kind}-format-2.pt")
+
+    rng = np.random.default_rng(0)
+    x = Keypoints(rng.random((8, 2)), np.arange(8), features=rng.standard_normal((8, 3)).astype(np.float32))
+    y = x.take(np.arange(7, -1, -1))
+    assert opened("model").match(x, y).indices.tolist() == y.labels.tolist()
+    assert opened("atlas").match(2 * y.points + 1).indices.tolist() == y.labels.tolist()
+
+
+@pytest.mark.parametrize("imports", ["torch_atgm, torch", "torch_atgm.learning, torch"])
+def test_torch_load_opens_a_result_in_any_order_of_imports(imports):
+    code = f"import {imports}; print(torch.load({str(FIXTURES / 'matching-0.2.pt')!r}).indices[0].item())"
+    assert run_python("-c", code).strip() == "7"
+
+
+def test_a_layer_of_version_0_3_keeps_its_learned_weights():
+    saved = torch.load(FIXTURES / "layer-0.3.pt", weights_only=False)
+    layer, fresh = saved.pop("layer").eval(), ATGMLayer(learn_weights=True)
+    assert layer(**saved).indices.tolist() == list(range(13, -1, -1))
+    assert not torch.equal(layer.network.flat(), fresh.network.flat())
+
+
+def test_a_state_dict_of_version_0_3_loads_strictly():
+    old = torch.load(FIXTURES / "checkpoint-0.3.ckpt")["state_dict"]
+    old = {name.removeprefix("model."): value for name, value in old.items() if name.startswith("model.network.")}
+    layer = ATGMLayer(method="frank_wolfe", learn_weights=True)
+    assert not set(old) <= set(layer.state_dict())
+    layer.load_state_dict(old, strict=True)
+    stored = torch.cat([value.flatten() for value in old.values()])
+    assert torch.isin(stored, layer.network.flat()).all()
+
+
+def test_a_result_and_the_models_of_version_0_3_still_open():
+    old = torch.load(FIXTURES / "matching-0.3.pt")
+    assert set(old) == set(FIELDS[:8]) and old.indices.tolist() == list(range(13, -1, -1))
+    models = load_model(FIXTURES / "model-0.3.pt"), torch.load(FIXTURES / "pickled-model-0.3.pt", weights_only=False)
+    rng = np.random.default_rng(0)
+    for model in models:
+        x = Keypoints(rng.random((8, 2)), features=rng.standard_normal((8, max(1, model.config["feature_dim"]))))
+        assert model.eval().match(x, x.take(np.arange(7, -1, -1))).indices.tolist() == list(range(7, -1, -1))
+
+
+def test_a_run_of_version_0_3_resumes_with_its_optimiser(train, tmp_path):
+    old = shutil.copy(FIXTURES / "checkpoint-0.3.ckpt", tmp_path / "last.ckpt")
+    before = load_model(old).network.flat()
+    train("fit", *SMALL, "--trainer.max_epochs=2", f"--ckpt_path={old}")
+    after = load_model(old).network.flat()
+    assert torch.load(old)["epoch"] == 1 and 0 < (after - before).abs().max() < 0.05
