@@ -10,6 +10,7 @@ from benchmarks.atlas import run_atlas
 from benchmarks.even import run_even
 from benchmarks.facades import run_facades
 from benchmarks.free_weights import run_free_weights
+from benchmarks.generators import run_generators
 from benchmarks.graphs import run_graphs
 from benchmarks.harness import ROOT, Run
 from benchmarks.keypoints import run_keypoints
@@ -43,13 +44,23 @@ _BENCHMARKS = {
     "large": run_large,
     "photographs": run_photographs,
     "ablation": run_ablation,
+    "generators": run_generators,
     "speed": run_speed,
     "scaling": run_scaling,
     "atlas": run_atlas,
     "learning": run_learning,
     "creatures": run_creatures,
 }
-_NO_QUICK_FORM = {"learning", "creatures", "atlas", "even", "network-long", "network-few", "network-ablation"}
+_NO_QUICK_FORM = {
+    "learning",
+    "creatures",
+    "atlas",
+    "even",
+    "generators",
+    "network-long",
+    "network-few",
+    "network-ablation",
+}
 
 
 def main() -> None:

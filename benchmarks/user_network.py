@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -15,12 +16,14 @@ from benchmarks.harness import Run, calibration_gap, spread
 from benchmarks.labelled_sets import READERS, Batch, Sets, draw_pairs, labelled_sets
 from benchmarks.matchers import Attention, Encoder, OnFeatures, OnScores, Sinkhorn
 from torch_atgm.assignment.solve import solve_allowed
+from torch_atgm.cli.plots import save
 from torch_atgm.learning import match_scores
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 from torch_atgm.tensors import outer_mask, take_matched
 
 _STEPS, _LONG_STEPS, _RATE, _FEW_SETS = 400, 1600, 2e-3, 40
 _TEST_SEED = 99
+_STYLES = ("o", "tab:gray"), ("o", "tab:red"), ("s", "tab:gray"), ("s", "tab:red")
 
 
 def _without_context(dim: int) -> nn.Module:
@@ -122,15 +125,33 @@ def _f1(results: list[Trained]) -> str:
 
 
 def run_network(run: Run) -> None:
-    scores, costs = [], []
+    scores, costs, means = [], [], {}
     for name in tqdm(["Vertebrae"] if run.quick else READERS, "network"):
         results = [trained(run, name, matcher) for matcher in MATCHERS]
         scores.append([name, *map(_f1, results)])
+        means[name] = [Trained(*map(fmean, zip(*own, strict=True))) for own in results]
         gaps = [f"{fmean(one.calibration_gap for one in results[k]):.3f}" for k in (1, 3)]
         costs.append([name, *(f"{1000 * fmean(one.step_seconds for one in own):.0f}" for own in results), *gaps])
     run.publish("network", ["Sets", *MATCHERS], scores)
     gap_titles = "Calibration gap, `scores`", "Calibration gap, `feature_dim`"
     run.publish("network-cost", ["Sets", *(f"{name}, ms" for name in MATCHERS), *gap_titles], costs)
+    _draw(run, means)
+
+
+def _draw(run: Run, means: dict[str, list[Trained]]) -> None:
+    """Accuracy against cost, with a panel for each kind of set."""
+    figure = Figure(figsize=(2.3 * len(means), 3), layout="constrained")
+    for axes, (name, results) in zip(figure.subplots(1, len(means), squeeze=False)[0], means.items(), strict=True):
+        for matcher, one, (marker, colour) in zip(MATCHERS, results, _STYLES, strict=True):
+            label = f"torch-atgm, {matcher.strip('`')}" if "`" in matcher else matcher
+            axes.scatter(1000 * one.step_seconds, one.f1, 60, colour, marker=marker, label=label)
+        axes.margins(0.15)
+        axes.set_xlim(left=0)
+        axes.set_title(name, fontsize=10)
+        axes.set_xlabel("Training step, ms")
+    figure.axes[0].set_ylabel("F1 on unseen objects, %")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(MATCHERS), frameon=False)
+    save(figure, run.picture("network"))
 
 
 def run_long_training(run: Run) -> None:

@@ -17,7 +17,24 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SEARCH_PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def blocks_of(page):
+    return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+WITH_CODE = [page for page in PAGES if blocks_of(page)]
+
+
+def test_the_pages_that_teach_a_call_show_one():
+    assert {page.stem for page in WITH_CODE} == {page.stem for page in PAGES if page.parent.name != "benchmarks"} - {
+        "method"
+    }
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "tutorial")) for page in WITH_CODE],
+)
 def test_code_blocks_run(page, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", SEARCH_PATH)
@@ -26,8 +43,8 @@ def test_code_blocks_run(page, request, tmp_path, monkeypatch):
     for folder in "training", "benchmarks":
         Path(folder).symlink_to(ROOT / folder)
     torch.manual_seed(0)
-    blocks = re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"))
-    for language, code in blocks:
+    session = {}
+    for language, code in blocks_of(page):
         if code.startswith("python3 -m venv"):  # sets up and runs these very tests
             assert code in (ROOT / ".ci/run").read_text()
         elif language == "sh":
@@ -35,7 +52,7 @@ def test_code_blocks_run(page, request, tmp_path, monkeypatch):
             assert done.returncode == 0, done.stderr
         else:
             assert language == "python"
-            exec(code, {})
+            exec(code, session if page.stem == "tutorial" else {})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

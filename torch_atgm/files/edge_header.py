@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from torch_atgm.files.columns import words
-from torch_atgm.files.delimited import TableStyle, Row, split_rows, uncommented
+from torch_atgm.files.delimited import Row, TableStyle, split_rows, uncommented
 from torch_atgm.files.numerals import is_number
 from torch_atgm.files.point_file import shortened
 
