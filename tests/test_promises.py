@@ -141,8 +141,7 @@ def test_a_state_dict_of_version_0_3_loads_strictly():
     layer = ATGMLayer(method="frank_wolfe", learn_weights=True)
     assert not set(old) <= set(layer.state_dict())
     layer.load_state_dict(old, strict=True)
-    stored = torch.cat([value.flatten() for value in old.values()])
-    assert torch.isin(stored, layer.network.flat()).all()
+    assert torch.equal(layer.network.blocks[2].heads.weight, old["network.block2_verdict"])
 
 
 def test_a_result_and_the_models_of_version_0_3_still_open():

@@ -185,8 +185,8 @@ def _counts(rng: Generator, setting: Setting, named: bool) -> tuple[int, int, in
     larger = max(2, round(setting.size * rng.uniform(0.75, 1)))
     least = 0.4 if setting.described else 0.55
     smaller = larger if rng.random() < 0.45 else max(2, round(larger * rng.uniform(least, 1)))
-    if setting.described and not named and rng.random() < 0.08:  # a few points sought among many
-        smaller = max(2, round(larger * _between(rng, 0.01, 0.4)))
+    if setting.described and not named and rng.random() < 0.12:  # a few points sought among many
+        smaller = max(2, round(larger * _between(rng, 0.005, 0.4)))
     share = 1.0
     if setting.partial and named:
         share = rng.uniform(0.65, 1)

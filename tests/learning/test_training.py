@@ -31,8 +31,8 @@ def test_every_config_trains_and_tests(train, request, tmp_path, config):
     root = [f"--data.root={request.getfixturevalue('data') / inside}"] * ("name: moving" not in config.read_text())
     common = [f"--config={config}", *SMALL, *root, "--matcher.image_size=64"]
     train("fit", *common, "--trainer.max_epochs=1")
-    # After two steps no name is likely enough for a partial match, so ask for a full one.
-    full = ['--matcher.layer={"partial": false}'] if "naming: true" in config.read_text() else []
+    # After two steps no partner is likely enough for a partial match, so ask for a full one.
+    full = ['--matcher.layer={"partial": false}'] if "partial: true" in config.read_text() else []
     train("test", *common, *full, "--ckpt_path=best")
     assert 0.1 < float(rows(tmp_path / "runs" / config.stem / "version_1/metrics.csv")[0]["test_accuracy"]) <= 1
 

@@ -13,7 +13,7 @@ def _edges(node):
     return [(child, slot) for child, slot in node.next_functions if child is not None]
 
 
-def grad(output, inputs, create_graph=False):
+def grad(output, inputs, upstream=None, create_graph=False):
     inputs = [inputs] if torch.is_tensor(inputs) else inputs
     children, stack = {}, [output.grad_fn]
     while stack:
@@ -21,7 +21,7 @@ def grad(output, inputs, create_graph=False):
             children[node] = [child for child, _ in _edges(node)]
             stack += children[node]
 
-    arriving, leaves = {(output.grad_fn, 0): torch.ones_like(output)}, {}
+    arriving, leaves = {(output.grad_fn, 0): torch.ones_like(output) if upstream is None else upstream}, {}
     for node in reversed(list(TopologicalSorter(children).static_order())):
         gradients = [arriving.pop((node, slot), None) for slot in range(len(node._input_metadata))]
         if hasattr(node, "variable"):

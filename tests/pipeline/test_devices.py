@@ -317,6 +317,7 @@ def test_nan_never_reaches_the_kernel(rng, monkeypatch, launches, partial):
     monkeypatch.setattr(device, "_kernel", lambda cost: finite.append(bool(cost.isfinite().all())) or kernel(cost))
     layer = ATGMLayer(method="frank_wolfe", partial=partial, learn_weights=True).eval()
     layer.network.blocks[0].heads.weight.data.fill_(torch.nan)
+    monkeypatch.setattr("torch_atgm.pipeline.run.readable", lambda _: False)  # as on a card, where no check can raise
     indices = layer(torch.rand(2, 6, 2), torch.rand(2, 7, 2), unary=torch.rand(2, 6, 7)).indices
     assert finite and all(finite) and indices.min() >= -1 and indices.max() < 7
 

@@ -36,11 +36,11 @@ def f1(indices, truth):
 
 @pytest.mark.parametrize("method", ["multistart", "frank_wolfe"])
 def test_many_keypoints_need_no_dense_array(method):
-    (x, y, f, g), truth = batch(1, 3000, 3000)
+    (x, y, f, g), truth = batch(1, 8000, 8000)
     with LargestTensor() as seen:
         result = match(x, y, x_features=f, y_features=g, partial=True, method=method)
         assert f1(result.indices, truth) > 0.95 and result.confidence.max() <= 1
-    assert seen.largest < 3000**2 / 4
+    assert seen.largest < 8000**2 / 4
 
 
 def test_kornias_frames_are_points():

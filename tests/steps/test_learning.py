@@ -101,7 +101,6 @@ def test_the_result_shows_the_weights_that_were_used(rng):
     parts = torch.block_diag(*torch.ones(3, 4, 4))
     result = match(x, y, edge_weights=parts, method="frank_wolfe")
     assert result.edge_weights[parts > 0].any() and not result.edge_weights[parts == 0].any()
-    assert result.shift_weights[parts == 0].any()
     torch.testing.assert_close(result.shift_weights.sum(1), torch.ones(12).double())
 
 

@@ -147,7 +147,7 @@ def test_vmap_autocast_and_a_whole_graph_agree_with_eager(inputs):
     expected = soft(*inputs).exp()
 
     def recorded(graph, _):
-        targets.extend(str(node.target) for node in graph.graph.nodes)
+        targets.extend(str(node.target) for node in graph.graph.nodes if node.op == "call_function")
         return graph.forward
 
     with torch.autocast("cpu", torch.bfloat16):

@@ -60,9 +60,9 @@ def fit_every(
                 linear[i, a, b] = system[a, dim + b]
                 placed[i, b] += (queries[i, a] - centres[a]) * system[a, dim + b]
         for k in range(size):
-            leverage = 1 / total
+            influence = 1 / total
             for a in range(dim):
-                leverage += system[a, 2 * dim] * points[a, k]
-            spread += (weights[i, k] * leverage) ** 2
+                influence += system[a, 2 * dim] * points[a, k]
+            spread += (weights[i, k] * influence) ** 2
         leverage[i] = spread
     return placed, leverage, linear

@@ -94,6 +94,8 @@ def _minimise(
     p = frank_wolfe(
         objective, data, unary[:, None], problem.y, start[:, None], problem.assigner, steps=steps, tolerance=tolerance
     )[:, 0]
+    # A stage changes few of the matches that it starts from, so the gradient of its start passes through it.
+    p = p + (start - start.detach()) if start.requires_grad else p
     return with_gradient(p, objective, data, unary, problem.y, problem.assigner, problem.allowed)
 
 

@@ -13,8 +13,6 @@ from torch_atgm.tensors import take_matched, take_rows, times, true_positions
 Objective = Callable[..., Tensor]
 
 _SHORTEST_PROBE = 1e-4
-# Gradients pass through so many steps of this length. Through all of them, they would be mostly noise.
-_TRACKED_STEPS, _TRACKED_LENGTH = 2, 0.5
 
 
 @torch.no_grad()
@@ -95,16 +93,13 @@ def with_gradient(
     assigner: Assigner,
     allowed: Tensor,
 ) -> Tensor:
-    """The (B, m, n) solution `p`, with the gradient of its last steps, whose vertices come from `LinearAssignment`.
+    """The (B, m, n) solution `p`, with the gradient of a last step, whose vertex comes from `LinearAssignment`.
 
-    At the solution the line search stands still, and a step of length 0 has no gradient. So these steps have a fixed
-    length, and only their gradient is kept: the value stays `p`.
+    At the solution the line search stands still, and a step of length 0 has no gradient. So this step goes all the way
+    to its vertex, and only its gradient is kept: the value stays `p`. Through more steps, gradients are mostly noise.
     """
     if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (*data, linear, y))):
         return p
-    moved = p
-    for _ in range(_TRACKED_STEPS):
-        slope = value_and_gradient(objective, (moved @ y)[:, None], *data)[1][:, 0] @ y.mT + linear
-        vertex = LinearAssignment.apply(slope, allowed, lambda costs: assigner.full(costs[:, None])[:, 0])
-        moved = moved.lerp(vertex, _TRACKED_LENGTH)
-    return p + (moved - moved.detach())
+    slope = value_and_gradient(objective, (p.detach() @ y)[:, None], *data)[1][:, 0] @ y.mT + linear
+    vertex: Tensor = LinearAssignment.apply(slope, allowed, lambda costs: assigner.full(costs[:, None])[:, 0])
+    return p + (vertex - vertex.detach())

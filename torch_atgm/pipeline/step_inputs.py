@@ -89,7 +89,9 @@ def _weights(weights: Tensor | None, mask: Tensor, dtype: torch.dtype) -> Tensor
     if weights is None:
         return None
     # They are scaled in their own precision, since `dtype` may not hold their unit.
-    return symmetric_weights(weights.to(torch.promote_types(weights.dtype, dtype)), mask).to(dtype)
+    scaled = symmetric_weights(weights.to(torch.promote_types(weights.dtype, dtype)), mask).to(dtype)
+    # The overall size is ignored, so weights that are all 0 are as good as any others that are all alike.
+    return scaled + (scaled.sum((1, 2), keepdim=True) == 0)
 
 
 def _edges(edges: Tensor | None, mask: Tensor) -> Tensor | None:

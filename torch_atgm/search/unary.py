@@ -7,7 +7,7 @@ of each row and column are read, since only those compete, and so no huge cost m
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +23,11 @@ _MOST_SLOPE = 1024.0
 # A cost of so many nats is a mask, and all beyond the second are alike. No match gains more than the first either,
 # which keeps sums exact in float32.
 MASK_NATS, MOST_NATS = 100.0, 1e6
+
+
+def is_far_larger(size: Any, other: Any) -> Any:
+    """Whether a third or more of a set of this `size` can have no partner. Both are numbers or tensors."""
+    return 2 * size > 3 * other
 
 
 def _normal_score(share: Tensor) -> Tensor:
@@ -70,7 +75,7 @@ class FittedUnary:
     """
 
     def __init__(self, unary: Tensor, allowed: Tensor, by_columns: bool = True) -> None:
-        self._unary, self._allowed = unary, allowed
+        self._unary, self._allowed, self._by_columns = unary, allowed, by_columns
         barred = unary.masked_fill(~allowed, torch.inf)
         self._least = barred.amin((1, 2), keepdim=True).nan_to_num(posinf=0)
         barred = barred - self._least
@@ -79,7 +84,8 @@ class FittedUnary:
         counts = [allowed.sum(2), allowed.sum(1)][: 1 + by_columns]
         if by_columns:  # a side's points count only if most of them can have a partner
             m, n = ((count > 0).sum(1)[:, None, None] for count in counts)
-            lowest = [lowest[0].masked_fill(2 * m > 3 * n, torch.inf), lowest[1].masked_fill(2 * n > 3 * m, torch.inf)]
+            idle = is_far_larger(m, n), is_far_larger(n, m)
+            lowest = [side.masked_fill(flag, torch.inf) for side, flag in zip(lowest, idle, strict=True)]
         low = torch.cat(lowest, 1)
         self._gaps, self._rivals, self._two_valued = gaps_between(low)
         masked = (low[..., 1:].isfinite() & ~self._rivals).any(2)
@@ -117,10 +123,13 @@ class FittedUnary:
         return torch.minimum(self._unary - self._least, MOST_NATS * self._lead.detach()) / self._lead
 
     def _level(self, nats: Tensor) -> Tensor:
-        """It makes the likelihood ratio of all but each row's best cost 1 on average."""
+        """It makes the likelihood ratio 1 on average, over all but the best cost of each point that may be matched."""
         allowed, logits = self._allowed, (-nats).masked_fill(~self._allowed, -MOST_NATS)
-        others = logits.scatter(2, logits.argmax(2, keepdim=True), -MOST_NATS).flatten(1).logsumexp(1)
-        count = (allowed.sum((1, 2)) - allowed.any(2).sum(1)).clamp_min(1).to(nats.dtype)
+        m, n = allowed.any(2).sum(1), allowed.any(1).sum(1)
+        rows, columns = (logits.scatter(axis, logits.argmax(axis, keepdim=True), -MOST_NATS) for axis in (2, 1))
+        tall = is_far_larger(m, n) & self._by_columns
+        others = torch.where(tall[:, None, None], columns, rows).flatten(1).logsumexp(1)
+        count = (allowed.sum((1, 2)) - torch.where(tall, n, m)).clamp_min(1).to(nats.dtype)
         return (count.log() - others).clamp_max(MASK_NATS)[:, None, None]
 
     def nats(self, slope: Tensor | None = None) -> Tensor:

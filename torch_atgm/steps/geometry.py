@@ -81,14 +81,15 @@ def _factor(head: Tensor, low: float, high: float) -> Tensor:
 
 
 class Geometry:
-    """Coordinates come first: `x` is (d, B, m) and `y` (d, B, n)."""
+    """Coordinates come first: `x` is (d, B, m) and `y` (d, B, n).
 
-    def __init__(self, pairs: Pairs, network: Network) -> None:
-        self._pairs, self._network = pairs, network
+    The (B, m) `shares` weigh each mean over a pair's points, and `log_ratio`, (B, 1), is log(n / m).
+    """
+
+    def __init__(self, pairs: Pairs, network: Network, shares: Tensor, log_ratio: Tensor) -> None:
+        self._pairs, self._network, self._shares, self._log_ratio = pairs, network, shares, log_ratio
         self.x, self.y = (side.permute(2, 0, 1).contiguous() for side in (pairs.x, pairs.y))
         self._real = pairs.x_mask.to(self.x.dtype)
-        m, n = (mask.sum(1, keepdim=True).clamp_min(1).to(self.x.dtype) for mask in (pairs.x_mask, pairs.y_mask))
-        self._size, self._shares, self.log_ratio = m, self._real / m, (n / m).log()
         self._known = pairs.has_known().to(self.x.dtype)
         given = [matrix for matrix in (pairs.edge_weights, pairs.shift_weights) if matrix is not None]
         self._pool = edge_pool(self.x, pairs.x_mask, given)
@@ -125,8 +126,10 @@ class Geometry:
         pairs, zero = self._pairs, torch.zeros_like(self._real)
         flags = pairs.partial, pairs.mirror, pairs.max_angle / math.pi, self.x.shape[0] > 2
         inputs = [zero + flag if flag else zero for flag in map(float, (*flags, unary is None, not pairs.fit_scores))]
-        inputs.append(((self._size.clamp_max(_MOST_POINTS) / _USUAL_POINTS).log() / 2).expand_as(zero))
-        inputs.append(self.log_ratio.clamp(-MOST_LOG_RATIO, MOST_LOG_RATIO).expand_as(zero))
+        inputs.append(
+            ((self._real.sum(1, keepdim=True).clamp(1, _MOST_POINTS) / _USUAL_POINTS).log() / 2).expand_as(zero)
+        )
+        inputs.append(self._log_ratio.clamp(-MOST_LOG_RATIO, MOST_LOG_RATIO).expand_as(zero))
         inputs += [self._known, squared_norm(self.x).clamp_max(4) / 2]
         if unary is None:
             return torch.stack([*inputs, zero, zero, zero])

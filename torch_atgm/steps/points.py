@@ -27,6 +27,8 @@ from torch_atgm.steps.unary import Unary, unary_of
 _PLAIN_SLOPE, _PLAIN_BIAS = 3.0, -1.0
 # Without a unary, the floor under G has at most the mass of so many points.
 _FLOOR_POINTS = 64
+# A column favours so many of its best rows.
+_FAVOURED = 3
 
 
 class Learned(NamedTuple):
@@ -44,11 +46,14 @@ class PointState(NamedTuple):
 class PointObjective:
     def __init__(self, pairs: Pairs, network: Network) -> None:
         self._pairs, self._features = pairs, network.features
-        self._geometry = Geometry(pairs, network)
         self._given = None if pairs.scores is None else unary_of(pairs, pairs.scores, pairs.fit_scores)
         self._all = pairs.candidates(Entries()) if fits(pairs.y.shape[1], CANDIDATES) else None
-        self._shares = pairs.x_mask.to(pairs.x.dtype) / pairs.x_mask.sum(1, keepdim=True).clamp_min(1)
-        self._log_prior = _log_prior(pairs, self._geometry.log_ratio)
+        m, n = (mask.sum(1, keepdim=True).clamp_min(1).to(pairs.x.dtype) for mask in (pairs.x_mask, pairs.y_mask))
+        log_ratio = (n / m).log()
+        # At most n of the m points have a partner. This is as much of that as the network is not told.
+        self._log_scarcity = (log_ratio + MOST_LOG_RATIO).clamp_max(0)
+        self._shares = _pooling_shares(pairs, self._given, self._log_scarcity)
+        self._geometry, self._log_prior = Geometry(pairs, network, self._shares, log_ratio), _mask_log_odds(pairs)
 
     def _learned(self, features: Features) -> Learned:
         assert self._features is not None
@@ -107,7 +112,7 @@ class PointObjective:
         heads, scales = prediction.heads, self._pairs.scales
         # Before there are edges the place is no motion at all, which is the prior's and not G's.
         scale = scales.prior if prediction.lengths is None else scales.prior * scales.shift
-        log_odds, log_volume = 2 * heads.odds + 2, self._geometry.log_volume
+        log_odds, log_volume = 2 * heads.odds + (2 + self._log_scarcity), self._geometry.log_volume
         if self._given is None and self._features is None:
             # Every far column adds the same floor to the blend PY. Among many, each must add less.
             lowered = (self._pairs.y_mask.sum(1, keepdim=True).to(y.dtype) / _FLOOR_POINTS).clamp_min(1).log()
@@ -143,13 +148,25 @@ class PointObjective:
         return torch.addcmul(levels, unary.at(entries), slope[..., None])
 
 
-def _log_prior(pairs: Pairs, log_ratio: Tensor) -> Tensor:
-    """What the network cannot know of a point's log-odds for each partner; it broadcasts to (B, m)."""
-    # At most n of the m points have a partner.
-    log_prior = (log_ratio + MOST_LOG_RATIO).clamp_max(0)
+def _pooling_shares(pairs: Pairs, unary: Unary | None, log_scarcity: Tensor) -> Tensor:
+    """(B, m) weights that sum to 1, for the network's means over a pair's points.
+
+    Where x is far larger than y, most of its points say nothing. Those that some column favours then count most.
+    """
+    weights = pairs.x_mask.to(pairs.x.dtype)
+    if unary is not None:
+        (rows, *_), allowed = unary.best_rows
+        assert rows is not None
+        votes = allowed[..., :_FAVOURED].flatten(1).to(weights.dtype)
+        favoured = (2 * log_scarcity).exp().expand_as(weights).scatter_add(1, rows[..., :_FAVOURED].flatten(1), votes)
+        weights = weights * favoured.clamp_max(1)
+    return weights / weights.sum(1, keepdim=True).clamp_min(1e-12)
+
+
+def _mask_log_odds(pairs: Pairs) -> Tensor | float:
+    """(B, m). A mask that leaves a point few of the open columns is evidence for each of those."""
     if pairs.forbidden is None or not pairs.fit_scores:
-        return log_prior
-    # A mask that leaves a point few of the open columns is evidence for each of those.
+        return 0.0
     left = pairs.x_mask[:, :, None] & pairs.y_mask[:, None] & ~pairs.forbidden
     choices, open_columns = left.sum(2).clamp_min(1), (left.sum(1) > 0).sum(1, keepdim=True).clamp_min(1)
-    return log_prior + (open_columns / choices).log().to(log_prior.dtype)
+    return (open_columns / choices).log().to(pairs.x.dtype)

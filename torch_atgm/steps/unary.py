@@ -53,8 +53,9 @@ class Unary(NamedTuple):
     # (B, 1, 1), or None for scores in nats.
     origin: Tensor | None
     unit: Tensor | None
-    # Each row's best columns.
+    # Each row's best columns, and each column's best rows.
     best: Candidates
+    best_rows: Candidates
     # (B, m): each row's two best scores, and the mean of its rivals. The same mean for each column is (B, n).
     first: Tensor
     second: Tensor
@@ -125,7 +126,7 @@ def unary_of(pairs: Pairs, scores: ScoreMatrix, fit: bool) -> Unary:
     summary = _standardised(-torch.cat([first, first + gaps.gaps[..., :1], levels], 2), origin, unit)
     best, second, levels = summary.unbind(2)
     levels = levels * (_LOPSIDED**2 * weights[..., 0]).clamp_max(1)
-    return Unary(scores, origin, unit, rows, best[:, :m], second[:, :m], levels[:, :m], levels[:, m:])
+    return Unary(scores, origin, unit, rows, columns, best[:, :m], second[:, :m], levels[:, :m], levels[:, m:])
 
 
 def _fitted(

@@ -11,13 +11,13 @@ from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers
 from torch_atgm.search.large.sparse_unary import spread_over
 from torch_atgm.search.pair import HostPair
-from torch_atgm.search.unary import MASK_NATS, MOST_NATS
+from torch_atgm.search.unary import MASK_NATS, MOST_NATS, is_far_larger
 
 # Up to this many entries, the leftovers are assigned exactly; descriptors are compared up to the second.
 _EXACT_ENTRIES, _DESCRIPTOR_ENTRIES = 1 << 20, 1 << 30
 _RIVALS = 4
-# Rows that are read to see whether descriptors find any outliers at all.
-_SAMPLE = 128
+# Rows that are read to see whether descriptors find any outliers at all, and the share of them that it takes.
+_SAMPLE, _LEAST_SHARE = 128, 0.02
 
 
 class OutlierMatches(NamedTuple):
@@ -41,21 +41,21 @@ def match_outliers(pair: HostPair, partner: Integers) -> OutlierMatches:
     none = OutlierMatches(rows[:0], columns[:0], np.zeros(0), 0.0)
     if pair.unary is None or not 0 < len(rows) * len(columns) <= _DESCRIPTOR_ENTRIES:
         return none
-    unary = pair.unary.weighed(rows, columns)
-    if (
-        unary.features is not None
-        and _posterior(unary.lowest(spread_over(rows, _SAMPLE), columns, _RIVALS)[0], len(columns))[1] < 0.02
-    ):
-        return none
-    nats, best = unary.lowest(rows, columns, _RIVALS)
-    posterior, share, gain = _posterior(nats, len(columns))
-    costs = nats + math.log(len(columns) * (1 - share) / share) - pair.dustbin_cost
-    costs[pair.unary.at(rows.repeat(best.shape[1]), best.ravel()).reshape(best.shape) >= MASK_NATS] = 0
-    costs[~pair.allows(rows[:, None], best)] = 0
-    chosen = cheapest_edges(rows.repeat(best.shape[1]), best.ravel(), costs.ravel())
-    return OutlierMatches(
-        rows[chosen // best.shape[1]], best.ravel()[chosen], posterior.ravel()[chosen], max(0.0, gain)
-    )
+    # Each point of the smaller side chooses among those of the other.
+    way = -1 if is_far_larger(len(rows), len(columns)) else 1
+    unary, (own, others) = pair.unary.weighed(rows, columns), (rows, columns)[::way]
+    unary = unary if way == 1 else unary.transposed()
+    if unary.features is not None:
+        sample = unary.lowest(spread_over(own, _SAMPLE), others, _RIVALS)[0]
+        if _posterior(sample, len(others))[1] < _LEAST_SHARE:
+            return none
+    nats, best = unary.lowest(own, others, _RIVALS)
+    posterior, share, gain = _posterior(nats, len(others))
+    rows, columns = (own.repeat(best.shape[1]), best.ravel())[::way]
+    costs = nats.ravel() + math.log(len(others) * (1 - share) / share) - pair.dustbin_cost
+    costs[(pair.unary.at(rows, columns) >= MASK_NATS) | ~pair.allows(rows, columns)] = 0
+    chosen = cheapest_edges(rows, columns, costs)
+    return OutlierMatches(rows[chosen], columns[chosen], posterior.ravel()[chosen], max(0.0, gain))
 
 
 def _posterior(nats: Floats, choices: int) -> tuple[Floats, float, float]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_atgm.geometry.cloud import Floats, Integers, blocks
 from torch_atgm.geometry.descriptors import descriptor_costs
 from torch_atgm.search.constants import LOCAL
-from torch_atgm.search.unary import MASK_NATS, MOST_NATS, FittedUnary
+from torch_atgm.search.unary import MASK_NATS, MOST_NATS, FittedUnary, is_far_larger
 
 # How many rows and how many costs in all are read to fit the weight of descriptors.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 64, 1 << 22
@@ -48,6 +48,13 @@ class SparseUnary:
     weight: float = 0.0
     level: float = 0.0
     slope: float = 0.0
+
+    def transposed(self) -> Self:
+        return replace(
+            self,
+            matrix=None if self.matrix is None else self.matrix.T,
+            features=self.features and (self.features[1], self.features[0]),
+        )
 
     def _block(self, rows: Integers, columns: Integers) -> Tensor:
         if self.features is None:
@@ -100,6 +107,8 @@ class SparseUnary:
         """With the weight that these `rows` and `columns` suggest by themselves."""
         if not self.fitted:
             return replace(self, weight=self.scale)
+        if self.features is not None and is_far_larger(len(rows), len(columns)):
+            return self.transposed().weighed(columns, rows).transposed()
         if self.features is not None:
             rows = spread_over(rows, max(16, min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // len(columns))))
         costs = self._block(rows, columns)[None]

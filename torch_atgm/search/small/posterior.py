@@ -13,12 +13,13 @@ from torch_atgm.search.small.density import log_density
 from torch_atgm.search.small.descent import BEYOND_LIMIT
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.pool import Pool
-from torch_atgm.search.unary import FittedUnary
+from torch_atgm.search.unary import FittedUnary, is_far_larger
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
 SINKHORN_ITERATIONS = 12
 CERTAIN = -40.0
-_ANY_POSE = 6.0
+# In nats: the most that a pose costs a priori, and the cost of a match that follows no warp at all.
+_ANY_POSE, _WITHOUT_WARP = 6.0, 3.0
 
 
 @torch.no_grad()
@@ -93,13 +94,23 @@ def evidence(energy: Energy, answer: Pool) -> Tensor:
     problem, n, odds = energy.problem, energy.columns, warp_evidence(energy, answer)[:, None]
     if problem.unary is None:
         return odds[:, 0]
-    nats, count = FittedUnary(problem.unary, problem.allowed).nats(), answer.inliers.sum(2)
-    gains = (-nats).minimum(2 * n.log()[..., None]).masked_fill(~problem.allowed, -torch.inf)
-    odds = odds + (take_matched(gains[:, None], answer.indices) * answer.inliers).sum(2)
-    # Any other point may have a partner that only its features find.
-    free = ~(to_matrix(answer.indices, gains.shape[2], torch.bool) & answer.inliers[..., None]).any(2)
-    alone = (gains.masked_fill(~free, -torch.inf).logsumexp(2) - (n - count).clamp_min(1).log()).exp()
-    others = problem.x_mask & ~answer.inliers[:, 0]
-    odds = odds[:, 0] + (((1 + alone) / 2).log() * others).sum(1)
-    without = ((1 + (gains.logsumexp(2) - n.log()).exp()) / 2).log().mul(problem.x_mask).sum(1)
-    return torch.maximum(odds, without - 3)
+    m, inliers = energy.rows, to_matrix(answer.indices, problem.y.shape[1], torch.bool)[:, 0] & answer.inliers.mT
+    most = 2 * torch.maximum(m, n).log()[..., None]
+    log_ratios = (-FittedUnary(problem.unary, problem.allowed).nats()).minimum(most)
+    log_ratios = log_ratios.masked_fill(~problem.allowed, -torch.inf)
+
+    def unary_alone(free_rows: Tensor, free_columns: Tensor) -> Tensor:
+        """Half of the free points may have a partner that only their features find."""
+        by_rows = _mixture_nats(log_ratios, free_rows, free_columns)
+        return torch.where(is_far_larger(m, n)[:, 0], _mixture_nats(log_ratios.mT, free_columns, free_rows), by_rows)
+
+    odds = odds[:, 0] + log_ratios.where(inliers, 0).sum((1, 2))
+    odds = odds + unary_alone(problem.x_mask & ~inliers.any(2), problem.y_mask & ~inliers.any(1))
+    return torch.maximum(odds, unary_alone(problem.x_mask, problem.y_mask) - _WITHOUT_WARP)
+
+
+def _mixture_nats(log_ratios: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """(B,): the log-likelihood ratio of the `rows`, if each is as likely as not the partner of one of the `columns`."""
+    choices = columns.sum(1, keepdim=True).clamp_min(1)
+    ratios = log_ratios.masked_fill(~columns[:, None], -torch.inf).logsumexp(2).exp() / choices
+    return (((1 + ratios) / 2).log() * rows).sum(1)
