@@ -33,8 +33,8 @@ from torch_atgm.tensors import readable, to_device, to_host, without_autocast
 # The steps have settled a pair if they are this sure of the average point, and match this share of the smaller set,
 # mostly as the features would by themselves. On geometry alone, the search is the stronger.
 _SURE, _MATCHED = 0.85, 0.3
-# Or if they expect so many matches right: the search would grow from the same ones, and end where they did.
-_PLENTY = 60
+# Or if they are fairly sure, and expect so many matches right. The search would grow from those, and end the same.
+_FAIRLY_SURE, _PLENTY = 0.72, 60
 # On a large pair the steps weigh good descriptors better than the search, which must expect so many times as much.
 _MARGIN = 1.25
 
@@ -101,8 +101,9 @@ def _default(inputs: Inputs, options: Options, settings: Settings, forbidding: b
 
     expected, follows_unary = steps.confidence().detach().sum(1), steps.follows_unary()
     fewer = torch.minimum(inputs.x_mask.sum(1), inputs.y_mask.sum(1))
-    sure = (expected >= _SURE * (steps.indices() >= 0).sum(1)) & (expected >= _MATCHED * fewer)
-    settled = to_host(follows_unary & (sure | (expected >= _PLENTY)))
+    mean = expected / (steps.indices() >= 0).sum(1).clamp_min(1)
+    sure, plenty = (mean >= _SURE) & (expected >= _MATCHED * fewer), (mean >= _FAIRLY_SURE) & (expected >= _PLENTY)
+    settled = to_host(follows_unary & (sure | plenty))
     doubtful = [pair for pair, is_settled in enumerate(settled) if not is_settled]
     if not (parts := _searched(inputs, options, settings, doubtful, steps.indices()) if doubtful else []):
         return Answer(steps, steps_only=False)

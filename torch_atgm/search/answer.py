@@ -45,6 +45,7 @@ def _around_motion(pair: HostPair, score: Score) -> SparseAnswer:
     """Fit the noise, the share, the unary's weight and the motion to the soft match, in turns, and then round it."""
     (fit, placed, *_), (m, dim), rng = score.hypothesis, pair.x.points.shape, np.random.default_rng(0)
     variance, count = score.noise**2, max(score.share, 0.3) * min(score.near, pair.fewer)
+    is_at_rest = pair.shares_unit and score.hypothesis.fitted <= 1  # no motion, or a common shift
     for _ in range(_ROUNDS):
         placement = _even(placed, variance, (count + 0.5) / (max(score.near, count) + 1))
         rows, columns, costs = candidates(pair, placement, count)
@@ -55,7 +56,7 @@ def _around_motion(pair: HostPair, score: Score) -> SparseAnswer:
         if pair.unary is not None:
             drawn = rng.random(len(rows)) < chances
             pair = replace(pair, unary=pair.unary.refitted(rows[drawn], columns[drawn]))
-        if isinstance(fit, Motion) and pair.motion != "smooth" and score.hypothesis.fitted > 1:
+        if isinstance(fit, Motion) and pair.motion != "smooth" and not is_at_rest:
             fit = fit_motion(pair, pair.motion, x, z, chances)
             placed = fit(pair.x.points)
         squared = ((placed[rows] - z) ** 2).sum(1)

@@ -45,7 +45,17 @@ def _unbounded(pair: HostPair, kind: str, x: Floats, z: Floats, weights: Floats)
     gram = slopes.T * weights @ slopes
     step = np.linalg.solve(gram + (1e-10 * gram.trace() + 1e-30) * np.eye(len(gram)), slopes.T * weights @ misses)
     change, tilt = step[: dim * (dim + 1)].reshape(-1, dim), step[dim * (dim + 1) :]
-    return Motion(linear + change[:-1], offset + change[-1], tilt if len(tilt) else None)
+    linear, centre = linear + change[:-1], np.average(x, 0, weights[::dim] + 1e-300)
+    turned = _turned_within_limits(pair, linear)
+    return Motion(turned, offset + change[-1] + centre @ (linear - turned), tilt if len(tilt) else None)
+
+
+def _turned_within_limits(pair: HostPair, linear: Floats) -> Floats:
+    """The same stretch, with its rotation replaced by the nearest that `max_rotation` and `mirror` allow."""
+    left, _, right = np.linalg.svd(linear)
+    axes, rotation = np.concatenate([np.eye(len(linear)), -np.eye(len(linear))]), left @ right
+    allowed = poses(pair, False, axes, axes @ rotation, np.ones(len(axes)))[0]
+    return np.asarray(linear @ rotation.T @ allowed / (np.linalg.norm(allowed[0]) + 1e-300))
 
 
 def fit_motion(pair: HostPair, kind: str, x: Floats, z: Floats, weights: Floats | None = None) -> Motion:

@@ -48,6 +48,11 @@ class HostPair:
         return min(len(self.x), len(self.y))
 
     @property
+    def shares_unit(self) -> bool:
+        """Whether `home` is the caller's own frame. Otherwise it only aligns the sets' centres and radii."""
+        return self.reach < math.inf or self.motion == "rigid"
+
+    @property
     def flips(self) -> Floats:
         return mirror_signs(self.x.dim, self.mirror, self.limit)
 

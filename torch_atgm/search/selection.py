@@ -10,7 +10,7 @@ from torch_atgm.search.constants import VERIFICATION
 from torch_atgm.search.generators import Generators
 from torch_atgm.search.large.refinement import Refined
 from torch_atgm.search.pair import HostPair
-from torch_atgm.search.verification import Hypothesis, Score, posterior_support, shape_evidence, verify
+from torch_atgm.search.verification import Hypothesis, Score, posterior_support, shape_evidence, shares_points, verify
 
 # A smooth match that leaves more of the smaller set than this unexplained may have missed a part.
 _COVERED = 0.8
@@ -28,11 +28,6 @@ class Selection(NamedTuple):
     resampled: bool
 
 
-def _shares_points(pair: HostPair, score: Score) -> bool:
-    """On a surface any pose gains a little from each point, so it takes more."""
-    return score.evidence > (pair.thin * 0.3 * min(score.near, len(pair.y)))
-
-
 def _covered(pair: HostPair, score: Score) -> float:
     fit = score.hypothesis.fit
     if score.hypothesis.contested:
@@ -41,16 +36,15 @@ def _covered(pair: HostPair, score: Score) -> float:
 
 
 def _rank(pair: HostPair, score: Score) -> tuple[int, float]:
-    """By merit. Among scattered points that means nothing without evidence, and a smooth fit is then the best bet."""
-    if pair.thin or pair.even or score.evidence > 0:
+    """By merit. Among scattered points a model's own odds count too, and without evidence a smooth fit is best."""
+    if pair.thin or pair.even:
         return 2, score.merit
-    if isinstance(score.hypothesis.fit, Motion):
-        return 0, score.merit
-    return 1, max(score.merit, score.hypothesis.odds)
+    tier = 2 if score.evidence > 0 else 0 if isinstance(score.hypothesis.fit, Motion) else 1
+    return tier, max(score.merit, score.hypothesis.odds)
 
 
 def _is_shown(pair: HostPair, score: Score) -> bool:
-    return score.evidence > VERIFICATION.decisive and _shares_points(pair, score)
+    return score.evidence > VERIFICATION.decisive and shares_points(pair, score.evidence, score.near)
 
 
 def _is_decisive(pair: HostPair, score: Score) -> bool:
@@ -113,7 +107,7 @@ def select_among(pair: HostPair, generators: Generators, hypotheses: Iterable[Hy
 
 
 def _selection(pair: HostPair, generators: Generators, best: Score, scores: list[Score]) -> Selection:
-    evidence, resampled = best.evidence, pair.thin and not _shares_points(pair, best)
+    evidence, resampled = best.evidence, pair.thin and not shares_points(pair, best.evidence, best.near)
     if resampled:
         evidence = shape_evidence(pair, best.hypothesis.placed, generators.null_samples(best.hypothesis))
     return Selection(best, evidence, posterior_support(pair, best, scores), resampled)

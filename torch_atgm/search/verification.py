@@ -30,6 +30,8 @@ _PROBES, _NULL_SAMPLES, _NEAREST = 3000, 3000, 6
 # The noise, in spacings, and the share of points with a partner, are the likeliest of these.
 _NOISES = np.geomspace(0.004, 0.6, 10)
 _SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.97, 0.999])
+# Two samplings of a surface are the same points from so many nats a point on.
+_SHARED_NATS = 0.3
 
 
 class Hypothesis(NamedTuple):
@@ -168,6 +170,11 @@ def _distortion(pair: HostPair, placed: Floats, rows: Integers, count: float) ->
     return bends * pair.x.dim / 2 * float(np.log1p(((stretch - np.median(stretch)) / VERIFICATION.stretch) ** 2).mean())
 
 
+def shares_points(pair: HostPair, evidence: float, near: float) -> bool:
+    """For `near` points of x that lie by y. On a surface any pose gains a little from each, so it takes more."""
+    return evidence > pair.thin * _SHARED_NATS * min(near, len(pair.y))
+
+
 def verify(pair: HostPair, hypothesis: Hypothesis) -> Score | None:
     """None for a hypothesis that turns too far, or is a mirror image that the caller does not allow."""
     placed, y = hypothesis.placed, pair.y
@@ -189,12 +196,14 @@ def verify(pair: HostPair, hypothesis: Hypothesis) -> Score | None:
         slipped = weight * _slip_nats(pair, placed, rows, nearest, min(len(rows), len(y) / weight))
         points = min(points, slipped - math.log(len(y)) - VERIFICATION.threshold)
         merit += nats / VERIFICATION.patch  # that the lattices are in step tells as much as a patch's shape
-    merit += points
     if pair.thin:
+        # A scanner lays one pattern on the ground wherever it stands, so a few points in common favour no pose.
+        merit += points if shares_points(pair, points - distortion, count) else min(points, 0)
         merit += _shape(pair, placed)[0] * _patches(pair)
         points -= distortion
-    elif not pair.even:
-        points = max(points, hypothesis.odds)
+    else:
+        merit += points
+        points = points if pair.even else max(points, hypothesis.odds)
     spacing = float(np.median(y.density[nearest])) ** (-1 / y.dim)
     return Score(hypothesis, merit, points, round(count), noise * spacing, share)
 

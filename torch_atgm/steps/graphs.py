@@ -67,9 +67,9 @@ def mutual_best(match: SoftMatch) -> Tensor:
 
 
 class GraphObjective:
-    """`shares` are those at which the nodes' term and the edges' begin."""
+    """The (2, B, 1, 1) `shares` are those at which the nodes' term and the edges' begin."""
 
-    def __init__(self, pairs: Pairs, nodes: Objective, edges: EdgeTerm, shares: tuple[float, float]) -> None:
+    def __init__(self, pairs: Pairs, nodes: Objective, edges: EdgeTerm, shares: Tensor) -> None:
         self._nodes, self._edges, self._shares = nodes, edges, shares
         self._weight = pairs.scales.edge * pairs.gate
         self._loops = edges.loops * self._weight
@@ -84,8 +84,8 @@ class GraphObjective:
 
     def logits(self, state: GraphState, dense: bool = False, keep: Tensor | None = None) -> tuple[Candidates, Tensor]:
         candidates, nodes = self._nodes.logits(state.nodes, dense=True)
-        node_share, edge_share = (share ** (1 - state.progress) for share in self._shares)
-        return candidates, torch.add(nodes * node_share, state.edge_logits, alpha=edge_share)
+        node_share, edge_share = self._shares ** (1 - state.progress)
+        return candidates, torch.addcmul(nodes * node_share, state.edge_logits, edge_share)
 
     @torch.no_grad()
     def log_likelihood_ratio(self, state: GraphState, partners: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
 """The steps' input: a padded batch of pairs in which every value is finite."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from torch_atgm.options import Scales
 from torch_atgm.steps.entries import Candidates, Entries
@@ -84,6 +85,20 @@ class Pairs(NamedTuple):
     dustbin_cost: Tensor | float = 0.0
     # Whether every entry is known to be allowed, which saves a pass over each block.
     unrestricted: bool = False
+
+    def repeated(self, times: int) -> "Pairs":
+        """The whole batch so many `times` over."""
+        count = self.x.shape[0]
+
+        def again(value: Any) -> Any:
+            is_batch = isinstance(value, Tensor) and value.ndim > 1
+            return torch.cat([value.expand(count, *value.shape[1:])] * times) if is_batch else value
+
+        reach = self.reach and Reach(
+            self.reach.x.repeat(1, times, 1), self.reach.y.repeat(1, times, 1), self.reach.distance
+        )
+        copies: Pairs = tree_map(again, self._replace(reach=None))
+        return copies._replace(reach=reach)
 
     def candidates(self, entries: Entries) -> Candidates:
         allowed = entries.of_rows(self.x_mask) & entries.of_columns(self.y_mask)

@@ -92,6 +92,7 @@ class StepResult:
         """(K, B, m) weights of the last step's edges -> (B, m, m)."""
         rows, mask = self._solution.prediction().rows, self.pairs.x_mask
         assert rows is not None
+        rows, weights = rows[:, -len(mask) :], weights[:, -len(mask) :]  # of graphs, those of the last start
         empty = weights.new_zeros(*mask.shape, mask.shape[1])
         return Entries(rows.permute(1, 2, 0)).added_to(empty, (weights * mask).permute(1, 2, 0))
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_atgm.steps.candidates import CANDIDATES, fits
 from torch_atgm.steps.edges import EdgeTerm
+from torch_atgm.steps.entries import Entries
 from torch_atgm.steps.geometry import Prediction
 from torch_atgm.steps.graphs import GraphObjective, PlainNodes, mutual_best
 from torch_atgm.steps.loop import Iterate, Objective, Schedule, descend
@@ -23,6 +24,7 @@ _WITH_EDGES = Schedule(steps=30, rounds=10, last_rounds=30, tracked=3)
 _STARTS = (0.01, 1.0), (1.0, 0.3), (1.0, 0.03)
 # Neighbours are fitted to each other, so the odds between whole matches are too sure. In nats for each node:
 _START_TEMPERATURE = 0.4
+_SMALL_GRAPH = 128
 
 
 def schedule_for(pairs: Pairs) -> Schedule:
@@ -87,16 +89,26 @@ class GraphSolution(Solution):
     """The mixture of several starts, each weighed by the likelihood of where it ends."""
 
     def __init__(self, pairs: Pairs, network: Network, temperature: Tensor | float) -> None:
-        nodes = PointObjective(pairs, network) if pairs.x.shape[2] else PlainNodes(pairs)
-        edges, matches, nats = EdgeTerm(pairs), [], []
-        for shares in _STARTS:
-            objective = GraphObjective(pairs, nodes, edges, shares)
-            super().__init__(pairs, objective, _WITH_EDGES, temperature)
-            matches.append(self.match())
-            nats.append(objective.log_likelihood_ratio(self.last.state, mutual_best(matches[-1])))
+        count, log_probs, nats = pairs.x.shape[0], list[Tensor](), list[Tensor]()
+        # Small graphs wait on operators and not on memory, so their starts run as one batch.
+        together = fits(pairs.x.shape[1], _SMALL_GRAPH) and fits(pairs.y.shape[1], _SMALL_GRAPH)
+        copies = pairs.repeated(len(_STARTS)) if together else pairs
+        nodes, edges = PointObjective(copies, network) if pairs.x.shape[2] else PlainNodes(copies), EdgeTerm(copies)
+        for starts in [_STARTS] if together else [[start] for start in _STARTS]:
+            shares = (
+                torch.cat([pairs.x.new_full((count, 1, 1), one) for one in own]) for own in zip(*starts, strict=True)
+            )
+            objective = GraphObjective(copies, nodes, edges, torch.stack(list(shares)))
+            super().__init__(copies, objective, _WITH_EDGES, temperature)
+            match = self.match()
+            log_probs += match.log_probs.chunk(len(starts))
+            nats += objective.log_likelihood_ratio(self.last.state, mutual_best(match)).chunk(len(starts))
         weights = (torch.stack(nats) / (_START_TEMPERATURE * pairs.x_mask.sum(1).clamp_min(1))).log_softmax(0)
-        mixed = (torch.stack([match.log_probs for match in matches]) + weights[..., None, None]).logsumexp(0)
-        self._matches = {True: matches[-1]._replace(log_probs=mixed)}
+        mixed = (torch.stack(log_probs) + weights[..., None, None]).logsumexp(0)
+        self.pairs = pairs
+        self._matches = {
+            True: SoftMatch(pairs.candidates(Entries()), mixed, match.duals[-count:], match.unmatched[-count:])
+        }
 
     def match(self, dense: bool = False, keep: Tensor | None = None) -> SoftMatch:
         return super().match()

@@ -20,6 +20,8 @@ from torch_atgm.tensors import to_device
 # An isomorphism may cost so many nats of the unary for each node beside the steps' own match, and so many for each edge
 # that it gains.
 _NATS_PER_NODE, _NATS_PER_EDGE = 1e-4, 3.0
+# A partner ties with the rounded one from this share of its probability on.
+_TIED = 0.1
 
 
 class _HostPair(NamedTuple):
@@ -50,8 +52,7 @@ def _classes(joined: np.ndarray) -> Colours:
 
 def _better_isomorphism(pair: _HostPair, partners: np.ndarray, preference: np.ndarray) -> np.ndarray | None:
     """An isomorphism that keeps the unary's own best matches or, failing that, one that is worth what it costs."""
-    matched = np.flatnonzero(partners >= 0)
-    kept = np.count_nonzero(pair.a[np.ix_(matched, matched)] * (pair.b[np.ix_(*[partners[matched]] * 2)] != 0))
+    matched, kept = np.flatnonzero(partners >= 0), _edges_kept(pair, partners)
     edges, rows = np.count_nonzero(pair.a), np.arange(len(pair.a))
     slack = _NATS_PER_NODE * len(rows) + _NATS_PER_EDGE * (edges - kept)
     best, allowed = pair.logits == pair.logits.max(1, keepdims=True), pair.logits > -np.inf
@@ -64,17 +65,45 @@ def _better_isomorphism(pair: _HostPair, partners: np.ndarray, preference: np.nd
     return None
 
 
+def _edges_kept(pair: _HostPair, partners: np.ndarray) -> int:
+    matched = np.flatnonzero(partners >= 0)
+    return np.count_nonzero((pair.a[np.ix_(matched, matched)] != 0) & (pair.b[np.ix_(*[partners[matched]] * 2)] != 0))
+
+
+def _rounded_in_turn(pair: _HostPair, partners: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """For near copies: the matched nodes are fixed one by one, and ties go to the neighbours of those already fixed.
+
+    Rounding all at once may break one symmetry two ways. This result stands only if it keeps more edges.
+    """
+    rows, found = np.flatnonzero(partners >= 0), np.full(len(partners), -1)
+    a, b = pair.a[np.ix_(rows, rows)] != 0, pair.b != 0
+    tied = (p[rows] >= _TIED * p[rows, partners[rows], None]) & (pair.logits[rows] > -np.inf)
+    # An edge that is kept outweighs any probability. The rows and columns that are fixed drop to -inf.
+    merits = np.where(tied, p[rows], np.where(pair.logits[rows] > -np.inf, -len(rows), -np.inf))
+    best = merits.argmax(1)
+    for _ in rows:
+        i = int(merits[np.arange(len(rows)), best].argmax())
+        if merits[i, j := best[i]] == -np.inf:
+            return partners
+        found[rows[i]], merits[i], merits[:, j] = j, -np.inf, -np.inf
+        merits[a[i]] += b[j]
+        merits[a[:, i]] += b[:, j]
+        stale = a[i] | a[:, i] | (best == j)
+        best[stale] = merits[stale].argmax(1)
+    return found if _edges_kept(pair, found) > _edges_kept(pair, partners) else partners
+
+
 def with_ties_broken(pairs: Pairs, partners: Tensor, log_probs: Tensor) -> Tensor:
-    """The (B, m) rounded `partners`, with an isomorphism in their place wherever the graphs have one."""
+    """The (B, m) rounded `partners`, or in their place an isomorphism, or else a rounding that keeps more edges."""
     result, chances = partners.cpu().numpy().copy(), log_probs.detach().exp().cpu().numpy()
     for own, p, pair in zip(result, chances, _host_pairs(pairs), strict=True):
         if len(pair.rows) == 0 or len(pair.columns) == 0:
             continue
         local = np.where(own[pair.rows] >= 0, np.searchsorted(pair.columns, own[pair.rows]), -1)
-        if len(pair.rows) == len(pair.columns):
-            found = _better_isomorphism(pair, local, p[np.ix_(pair.rows, pair.columns)])
-            if found is not None:
-                own[pair.rows] = pair.columns[found]
+        p = p[np.ix_(pair.rows, pair.columns)]
+        found = _better_isomorphism(pair, local, p) if len(pair.rows) == len(pair.columns) else None
+        found = _rounded_in_turn(pair, local, p) if found is None else found
+        own[pair.rows] = np.where(found >= 0, pair.columns[found], -1)
     return to_device(result, partners)
 
 
