@@ -56,7 +56,7 @@ def _lightglue(device: torch.device) -> Callable[..., Any]:
     """With random weights, so only its cost means anything. All nine layers run."""
     from kornia.feature import LightGlue
 
-    model = LightGlue(None, input_dim=_CHANNELS, depth_confidence=-1, width_confidence=-1).eval().to(device)  # type: ignore[arg-type]
+    model = LightGlue(None, input_dim=_CHANNELS, depth_confidence=-1, width_confidence=-1).eval().to(device)
 
     def matched(x: Tensor, y: Tensor, x_features: Tensor, y_features: Tensor) -> Any:
         views = [
@@ -68,7 +68,7 @@ def _lightglue(device: torch.device) -> Callable[..., Any]:
     return matched
 
 
-_MATCHERS = {
+_MATCHERS: dict[str, Callable[[KeypointPair], Tensor]] = {
     "Nearest descriptor": _nearest_descriptor,
     "The steps": partial(_layer, "frank_wolfe"),
     "The default method": partial(_layer, "multistart"),
@@ -111,7 +111,7 @@ def _operator_rows(run: Run) -> list[list[object]]:
     scores, mask, (a, b) = f @ g.mT / 8, torch.ones_like(x[..., 0]) > 0, torch.rand(2, 20, 20, device=run.device)
     layer, learned = ATGMLayer(method="frank_wolfe", partial=True), ATGMLayer(feature_dim=_CHANNELS, partial=True)
     learned.to(run.device).eval()
-    works = {
+    works: dict[str, Callable[[], Any]] = {
         "Sinkhorn": partial(sinkhorn, scores, mask, mask),
         "LightGlue": partial(_lightglue(run.device), x, y, f, g),
         "The steps, `unary`": lambda: layer(x, y, unary=-scores).log_probs,

@@ -75,7 +75,7 @@ def _resnet() -> Describe:
 def _bird_pictures(data: Path, backbone: str) -> Sides:
     """DINOv2 is slow, and gets the first 20 of each species. ResNet gets two thirds of the training pictures and a
     third of the others."""
-    folder, counts, sides = data / "bird-pictures", Counter[int](), ([], [])
+    folder, counts, sides = data / "bird-pictures", Counter[int](), (list[Keypoints](), list[Keypoints]())
     content = json.loads((folder / "keypoints.json").read_text())
     marks = {item["image_id"]: np.reshape(item["keypoints"], (-1, 3)) for item in content["annotations"]}
     describe = _dinov2() if backbone == "dinov2" else _resnet()
@@ -94,7 +94,7 @@ def _bird_pictures(data: Path, backbone: str) -> Sides:
 
 def _bird_points(data: Path) -> Sides:
     """The first hundred species train."""
-    folder, sides = data / "CUB_200_2011", ([], [])
+    folder, sides = data / "CUB_200_2011", (list[Keypoints](), list[Keypoints]())
     species = np.loadtxt(folder / "image_class_labels.txt")[:, 1]
     for parts, kind in zip(np.loadtxt(folder / "parts" / "part_locs.txt").reshape(-1, 15, 5), species, strict=True):
         if len(labels := np.flatnonzero(parts[:, 4])) > _LEAST_COMMON:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -21,7 +22,7 @@ from benchmarks.suites import Suite, generated
 from torch_atgm import match
 from torch_atgm.datasets import Pair, gaussian_pair, warped_pair
 
-_ANY = {"partial": True, "max_rotation": 180}
+_ANY: dict[str, Any] = {"partial": True, "max_rotation": 180}
 
 
 def _any_turn(rng: np.random.Generator, n: int, share: float, dim: int = 2, noise: float = 0.03) -> Pair:

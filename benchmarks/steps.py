@@ -47,6 +47,8 @@ def training_batch(run: Run, count: int, size: int, noise: float) -> tuple[Batch
 def _step(batch: Batch, unary: Tensor, method: str) -> None:
     if method == "sinkhorn":
         log_probs = sinkhorn(-unary, batch.x_mask, batch.y_mask)
+    elif method == "scores":
+        log_probs = ATGMLayer(partial=True)(*batch[:4], scores=-unary).log_probs
     else:
         log_probs = ATGMLayer(method=method, partial=True)(*batch[:4], unary=unary).log_probs  # type: ignore[arg-type]
     plain_loss(log_probs, batch.truth, batch.x_mask).backward()
@@ -65,18 +67,31 @@ def run_step_cost(run: Run) -> None:
     for count, size in tqdm(_SIZES[: 1 if run.quick else None], "step cost"):
         ratios = {}
         for name, noise in _FEATURES.items():
-            given, methods = training_batch(run, count, size, noise), ("sinkhorn", "frank_wolfe", "multistart")
+            given, methods = (
+                training_batch(run, count, size, noise),
+                ("sinkhorn", "scores", "frank_wolfe", "multistart"),
+            )
             times = race(run, {method: partial(_step, *given, method) for method in methods}, 9 if size < 200 else 3)
             ratios[name] = [times[method] / times["sinkhorn"] for method in methods[1:]]
-        steps, default = zip(*ratios.values(), strict=True)
-        rows.append([f"{count} x {size}", f"{1000 * times['sinkhorn']:.0f}", max(steps), *default])
-    header = ["Batch", "Sinkhorn, ms", "The steps, at worst", *(f"The default, {name} features" for name in _FEATURES)]
+        scores, steps, default = zip(*ratios.values(), strict=True)
+        rows.append([f"{count} x {size}", f"{1000 * times['sinkhorn']:.0f}", max(scores), max(steps), *default])
+    header = [
+        "Batch",
+        "Sinkhorn, ms",
+        "The steps, `scores`",
+        "The steps, `unary`",
+        *(f"The default, {name} features" for name in _FEATURES),
+    ]
     run.publish("step-cost", header, rows)
 
     rows = []
-    for method in "sinkhorn", "frank_wolfe":
+    for title, method in (
+        ("Sinkhorn", "sinkhorn"),
+        ("The steps, `scores`", "scores"),
+        ("The steps, `unary`", "frank_wolfe"),
+    ):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            rows.append([method, *fresh.submit(_peak, run, method).result()])
+            rows.append([title, *fresh.submit(_peak, run, method).result()])
     run.publish("step-memory", ["A step at 8 x 2048", "Seconds", "Peak GB"], rows)
 
 

@@ -43,7 +43,7 @@ _OPTIONS = tuple(inspect.signature(ATGMLayer).parameters)
 
 def _new_layer(**settings: Any) -> ATGMLayer:
     layer = ATGMLayer(**settings)
-    layer.training = False
+    layer.training = layer.network is None  # so that it draws no random numbers
     return layer
 
 

@@ -135,7 +135,9 @@ class ATGMLayer(nn.Module):
         }
         options = self._options
         keep = self._kept_pairs(next((given for given in (scores, unary, x_features) if given is not None), None))
-        state = LayerState([getattr(self, name) for name in LEARNABLE], self.network, keep)
+        state = LayerState(
+            [getattr(self, name) for name in LEARNABLE], self.network, keep, self.training and self.network is None
+        )
         if x_edges is not None or y_edges is not None:
             options.check_steps("x_edges and y_edges")
         if scores is not None:

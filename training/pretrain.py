@@ -33,12 +33,13 @@ from training.generated_views import View, example_of, view_pairs
 # The batches of successive steps. Plain ones have no features, and weighted ones have a caller's S or S-bar.
 _KINDS = (
     *(("small", "views"), ("small", "plain"), ("small", "large"), ("weighted", "views")),
-    *(("small", "views"), ("weighted", "plain"), ("small", "large"), ("large plain", "views")),
+    *(("small", "views"), ("weighted", "plain"), ("small", "huge"), ("large plain", "views")),
 )
 # For each kind of generated batch: the least and the largest size of its sets, and its points in all.
 _SIZES = {
     "small": (5, 48, 1000),
     "large": (48, 320, 800),
+    "huge": (320, 1400, 1400),
     "plain": (7, 64, 420),
     "large plain": (64, 400, 400),
     "weighted": (8, 40, 420),
@@ -84,7 +85,7 @@ def collated(rng: Generator, examples: list[Example], setting: Setting) -> tuple
             rng.choice([0, 0, 1, 2, 2])
         ]:
             weights = _stacked([getattr(one, name) for one in examples], x.shape[1], x.shape[1])
-            pairs = pairs._replace(**{name: symmetric_weights(weights, x_mask)})
+            pairs = pairs._replace(**{name: symmetric_weights(weights, x_mask)})  # type: ignore[arg-type]
     return pairs, truth
 
 
@@ -194,7 +195,7 @@ def main() -> None:
         network.load_state_dict({name: torch.from_numpy(value) for name, value in np.load(arguments.start).items()})
     train(network, arguments.steps, arguments.rate, arguments.seed, views)
     with replacing(arguments.output) as file:
-        np.savez_compressed(file, **{name: value.half().numpy() for name, value in network.state_dict().items()})  # type: ignore[arg-type]
+        np.savez_compressed(file, **{name: value.half().numpy() for name, value in network.state_dict().items()})
 
 
 if __name__ == "__main__":

@@ -106,9 +106,8 @@ def test_the_result_shows_the_weights_that_were_used(rng):
 
 @pytest.mark.parametrize("name", ["edge_scale", "shift_scale", "prior_scale"])
 def test_each_scale_acts_on_the_steps(rng, name):
-    x, y, _ = easy_pair(rng, 20, 20, noise=0.05)
-    unary = torch.rand(20, 20)
-    usual, off = (match(x, y, unary=unary, method="frank_wolfe", **{name: scale}).log_probs for scale in (1, 0))
+    x, y, _ = easy_pair(rng, 20, 20, noise=0.1)
+    usual, off = (match(x, y, method="frank_wolfe", **{name: scale}).log_probs for scale in (1, 0))
     assert (usual.exp() - off.exp()).abs().max() > 0.02
 
 

@@ -106,7 +106,11 @@ def trained(layer, batches):
 
 @pytest.mark.parametrize("method", ["frank_wolfe", "multistart"])
 def test_learn_weights_starts_from_the_shipped_ones_and_learns(inputs, method):
-    (x, y, unary), plain, layer = inputs, ATGMLayer(method=method), ATGMLayer(method=method, learn_weights=True).eval()
+    (x, y, unary), plain, layer = (
+        inputs,
+        ATGMLayer(method=method).eval(),
+        ATGMLayer(method=method, learn_weights=True).eval(),
+    )
     assert not plain.state_dict() and network.FILE.stat().st_size < 200_000
     torch.testing.assert_close(layer(x, y, unary=unary).log_probs, plain(x, y, unary=unary).log_probs)
     misleading = unary[..., :7] - 2 * torch.eye(7).roll(1, 0)

@@ -70,7 +70,7 @@ class Matcher:
 
     @torch.no_grad()
     def __call__(self, pairs: Sequence[FilePair], **changes: Any) -> list[Matching]:
-        options = self.options | changes | {"progress": self._progress}
+        options: dict[str, Any] = self.options | changes | {"progress": self._progress}
         known = [pair.known for pair in pairs]
         try:
             if self._model is None:

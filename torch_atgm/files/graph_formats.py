@@ -4,7 +4,7 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -107,5 +107,6 @@ def _sif(text: str) -> EdgeList:
             continue
         if len(cells) == 2:
             raise ValueError(f"line {number}: a line of SIF is a node, a kind of edge, and the nodes that it leads to")
-        edges |= dict.fromkeys([(cells[0], end, 1.0) for end in cells[2:]] or [(cells[0], None, 0.0)])
+        ends: Sequence[str | None] = cells[2:] if len(cells) > 2 else [None]
+        edges |= dict.fromkeys((cells[0], end, 1.0) for end in ends)
     return collected(edges, "SIF, unweighted", None)

@@ -230,7 +230,7 @@ class MatchingModel(nn.Module):
         return plain_cross_entropy(self._unary_alone(unary, source, target), truth, source.mask)
 
     def _layer_inputs(self, source: Side, target: Side) -> dict[str, Tensor]:
-        features, y_features, inputs = self._features(source), self._features(target), {}
+        features, y_features, inputs = self._features(source), self._features(target), dict[str, Tensor]()
         if features is not None and y_features is not None and self.head is not None:
             inputs |= {"x_features": self.head(features), "y_features": self.head(y_features)}
         elif features is not None and y_features is not None:
@@ -252,8 +252,9 @@ class MatchingModel(nn.Module):
         factors = zip(LEARNABLE, self.log_scales.exp(), strict=True)
         scales = {name: options.get(name, 1.0) * factor for name, factor in factors if options.get(name) != "auto"}
         # The model holds the network, so the layer is built without one of its own.
-        layer = ATGMLayer(**options | scales | {"learn_weights": False, "feature_dim": None})
-        learned = {"learn_weights": self.network is not None, "feature_dim": options.get("feature_dim")}
+        plain: dict[str, Any] = options | scales | {"learn_weights": False, "feature_dim": None}
+        layer = ATGMLayer(**plain)
+        learned: dict[str, Any] = {"learn_weights": self.network is not None, "feature_dim": options.get("feature_dim")}
         layer._options, layer.network, layer.training = replace(layer._options, **learned), self.network, self.training
         return layer
 

@@ -40,14 +40,14 @@ def match_in_graph(options: Options, state: LayerState, x: Any, y: Any, **option
         given |= {_NETWORK + name: value for name, value in state.network.named_parameters()}
     tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
     plain = [None if isinstance(value, Tensor) else value for value in state.values]
-    fields = _match(list(tensors.values()), _describe(options, tuple(tensors), tuple(plain)))
+    fields = _match(list(tensors.values()), _describe(options, tuple(tensors), tuple(plain), state.mean_of_dropout))
     return Matching(dict(zip(FIELDS, fields, strict=True)), FIELDS)
 
 
-def _describe(options: Options, names: tuple[str, ...], plain: tuple[Any, ...]) -> str:
+def _describe(options: Options, names: tuple[str, ...], plain: tuple[Any, ...], mean_of_dropout: bool) -> str:
     numbers = [value if isinstance(value, str | None) else float(value) for value in plain]
     settings = {name: value.item() if hasattr(value, "item") else value for name, value in vars(options).items()}
-    return repr((settings, names, numbers))
+    return repr((settings, names, numbers, mean_of_dropout))
 
 
 # The mark of `torch.compiler.assume_constant_result`, which would load the compiler, for seconds, in every import.
@@ -65,11 +65,11 @@ def _with_autograd() -> Iterator[None]:
 
 
 def _run(tensors: Sequence[Tensor], description: str) -> Matching:
-    settings, names, plain = ast.literal_eval(description)
+    settings, names, plain, mean_of_dropout = ast.literal_eval(description)
     given = dict(zip(names, tensors, strict=True))
     learned = [given.pop(name, value) for name, value in zip(LEARNABLE, plain, strict=True)]
     weights = {name.removeprefix(_NETWORK): given.pop(name) for name in names if name.startswith(_NETWORK)}
-    state = LayerState(learned, network_of(weights) if weights else None, given.pop("keep", None))
+    state = LayerState(learned, network_of(weights) if weights else None, given.pop("keep", None), mean_of_dropout)
     return run_match(Options(**settings), state, **given)
 
 

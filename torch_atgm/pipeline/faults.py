@@ -43,8 +43,8 @@ def checked(inputs: Inputs, options: Options, read: bool) -> tuple[Inputs, Tenso
             raise PairError(message, pairs.index(True) if inputs.batched else None)
     if any(forbidding) and not options.partial:
         copies["unary"] = _feasible_unary(inputs, copies["unary"])
-    if unary is not None and copies.get("unary") is unary:
-        copies["unary"] = unary.clone()
+    if "unary" in copies and copies["unary"] is unary:
+        copies["unary"] = copies["unary"].clone()
     return replace(inputs, **copies), None, any(forbidding)
 
 

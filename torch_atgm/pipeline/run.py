@@ -77,7 +77,7 @@ def _steps(inputs: Inputs, options: Options, settings: Settings, forbidding: boo
         return None
     pairs = step_pairs(inputs, options, settings, forbidding)
     network = shipped_network(pairs.x.device, pairs.x.dtype) if settings.network is None else settings.network
-    return StepResult(solve(pairs, network, settings.temperature), options.lap, settings.keep)
+    return StepResult(solve(pairs, network, settings.temperature), options.lap, settings.keep, settings.mean_of_dropout)
 
 
 def _paper(inputs: Inputs, options: Options, settings: Settings) -> Answer:

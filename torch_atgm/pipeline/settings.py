@@ -16,12 +16,14 @@ _LEAST_TEMPERATURE = 1e-6
 class LayerState(NamedTuple):
     """The `values` of the `LEARNABLE` settings, and the `network`, which is None for the shipped weights.
 
-    With dropout, only the (B,) pairs in `keep` have geometry in their soft match.
+    With dropout, only the (B,) pairs in `keep` have geometry in their soft match. A layer without parameters draws no
+    random numbers, and in training takes the `mean_of_dropout` instead.
     """
 
     values: Sequence[Any]
     network: Network | None
     keep: Tensor | None = None
+    mean_of_dropout: bool = False
 
 
 class Settings(NamedTuple):
@@ -32,6 +34,7 @@ class Settings(NamedTuple):
     fit_unary: bool = False
     network: Network | None = None
     keep: Tensor | None = None
+    mean_of_dropout: bool = False
 
 
 def read_settings(state: LayerState, like: Tensor, dtype: torch.dtype, check: bool) -> Settings:
@@ -50,4 +53,5 @@ def read_settings(state: LayerState, like: Tensor, dtype: torch.dtype, check: bo
     if check and named and not all(finite := to_host(torch.stack(list(named.values())).isfinite())):
         raise ValueError(f"{list(named)[finite.index(False)]} is not finite; lower the learning rate")
     keep = None if state.keep is None else state.keep.reshape(-1)
-    return Settings(Scales(*values[:-1]), values[-1], isinstance(state.values[0], str), state.network, keep)
+    fit_unary = isinstance(state.values[0], str)
+    return Settings(Scales(*values[:-1]), values[-1], fit_unary, state.network, keep, state.mean_of_dropout)

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import expit
 
 from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.geometry.cloud import Floats, Integers
-from torch_atgm.geometry.maps import Bend, Motion
+from torch_atgm.geometry.maps import Motion
 from torch_atgm.search.constants import LOCAL
 from torch_atgm.search.large.leftovers import complete, match_outliers, nearest_samples
 from torch_atgm.search.large.local_warp import LocalWarp, Placement
@@ -17,7 +17,7 @@ from torch_atgm.search.large.refinement import Refined, candidates, posterior
 from torch_atgm.search.motions import fit_motion
 from torch_atgm.search.pair import HostPair
 from torch_atgm.search.selection import Selection
-from torch_atgm.search.verification import Score
+from torch_atgm.search.verification import HostMap, Score
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 
 _ROUNDS = 25
@@ -29,7 +29,7 @@ class SparseAnswer(NamedTuple):
     pair: HostPair
     indices: Integers
     confidence: Floats
-    fit: Motion | Bend | Refined
+    fit: HostMap
     placement: Placement
     # With and without what the features show by themselves.
     evidence: float = 0.0
@@ -67,7 +67,7 @@ def _around_motion(pair: HostPair, score: Score) -> SparseAnswer:
     chosen = cheapest_edges(rows, columns, LEAST_PROBABILITY - chances)
     indices, confidence = np.full(m, -1), np.zeros(m)
     indices[rows[chosen]], confidence[rows[chosen]] = columns[chosen], chances[chosen]
-    return SparseAnswer(pair, indices, confidence, fit, placement)
+    return SparseAnswer(pair, indices, confidence, cast(HostMap, fit), placement)
 
 
 def _around_anchors(fit: Refined) -> SparseAnswer:
@@ -87,7 +87,7 @@ def _on_surface(pair: HostPair, score: Score) -> SparseAnswer:
     )
     confidence = (indices >= 0) * np.exp(-doubt) * -np.expm1(-1 / (slide**2 * 8 + 1e-9))
     placement = fit.placement if isinstance(fit, Refined) else _even(placed, reach**2 / 4, 0.5)
-    return SparseAnswer(pair, indices, confidence, fit, placement)
+    return SparseAnswer(pair, indices, confidence, cast(HostMap, fit), placement)
 
 
 def finish(pair: HostPair, selection: Selection) -> SparseAnswer:
@@ -105,7 +105,7 @@ def finish(pair: HostPair, selection: Selection) -> SparseAnswer:
     if pair.motion == "smooth" and not selection.resampled:  # under any other motion no point moves on its own
         outliers = match_outliers(pair, indices)
         hinted[outliers.rows], confidence[outliers.rows] = outliers.columns, outliers.confidence
-        evidence = max(evidence, -math.log(m) - 1) + outliers.evidence
+        evidence = max(evidence, -math.log(pair.fewer) - 1) + outliers.evidence
     if not pair.partial:
         exact = pair.unary is not None and m * len(pair.y) < 1 << 22
         # The last round of refinement may have dropped anchors.

@@ -84,7 +84,7 @@ def bent(pair: HostPair, start: Motion, jointed: bool = False) -> tuple[Bend, fl
     x, y = (rng.permutation(side.points[some_rows(len(side), _FINE_SAMPLES)]) for side in (pair.x, pair.y))
     everyone = torch.ones(1, len(x), dtype=torch.bool)
     marks = x[farthest_points(torch.from_numpy(x)[None], everyone, min(_LANDMARKS, len(x) // 3))[0].numpy()]
-    basis = RBFBasis(*map(torch.from_numpy, (x, marks, _WIDTHS, _VARIANCES)))
+    basis = RBFBasis(torch.from_numpy(x), torch.from_numpy(marks), torch.tensor(_WIDTHS), torch.tensor(_VARIANCES))
     posed, code = start(x), torch.zeros(marks.shape, dtype=torch.float64)
 
     # A blend of partners lies inside a curved surface, so the last steps take the nearest.

@@ -19,13 +19,14 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
-from torch_atgm.geometry.maps import Bend, Motion
+from torch_atgm.geometry.maps import Motion
 from torch_atgm.geometry.moving_fit import MovingMap
 from torch_atgm.search import motions
 from torch_atgm.search.bending import bent
@@ -37,12 +38,13 @@ from torch_atgm.search.large.refinement import Refined, refine
 from torch_atgm.search.large.seeds import descriptor_anchors, grow_patterns, pattern_seeds
 from torch_atgm.search.lattice import Carry, landings, slips
 from torch_atgm.search.pair import HostPair
-from torch_atgm.search.verification import Hypothesis
+from torch_atgm.search.small.outputs import DenseOutputs
+from torch_atgm.search.verification import HostMap, Hypothesis
 
 Report = Callable[[int], object]
 
 
-def _carrier(fit: Motion | Bend | Refined) -> Carry:
+def _carrier(fit: HostMap) -> Carry:
     if not isinstance(fit, Refined):
         return fit.__call__
     rows, columns, groups, weights = fit.anchors
@@ -176,7 +178,7 @@ class Generators:
         if not pair.thin:
             yield from self._from_placement(self._allowed_optima[0].placed)
         elif pair.motion in ("affine", "projective"):
-            start = self._allowed_optima[0].fit
+            start = cast(Motion, self._allowed_optima[0].fit)
             yield self._of_motion(motions.icp(pair, pair.motion, start, pair.y.spacing), pair.motion)
 
     def nonrigid_registration(self, pose: Motion) -> Iterator[Hypothesis]:
@@ -190,12 +192,8 @@ class Generators:
 
     def lattice_shifts(self, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
         # The dense search's warp reaches only x's own points, so its matches are fitted anew.
-        maps = (
-            [hypothesis]
-            if isinstance(hypothesis.fit, Motion | Bend | Refined)
-            else self._from_placement(hypothesis.placed)
-        )
-        for placed in (placed for one in maps for placed in slips(self._pair, _carrier(one.fit))):
+        maps = self._from_placement(hypothesis.placed) if isinstance(hypothesis.fit, DenseOutputs) else [hypothesis]
+        for placed in (placed for one in maps for placed in slips(self._pair, _carrier(cast(HostMap, one.fit)))):
             yield from self._from_placement(placed)
 
     def null_samples(self, winner: Hypothesis) -> list[Floats]:

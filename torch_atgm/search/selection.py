@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch_atgm.geometry.cloud import Floats
 from torch_atgm.geometry.maps import Motion
@@ -90,7 +90,7 @@ def select_hypothesis(
         best = best_with(generators.icp())
     if not _is_shown(pair, best):
         posed = max((one for one in scores if isinstance(one.hypothesis.fit, Motion)), key=lambda one: one.merit)
-        best = best_with(generators.nonrigid_registration(posed.hypothesis.fit))
+        best = best_with(generators.nonrigid_registration(cast(Motion, posed.hypothesis.fit)))
     if _leaves_much(pair, best):
         best = best_with(dense(_is_shown(pair, best)))
     for _ in range(_SLIPS if pair.periodic and not pair.thin else 0):

@@ -33,6 +33,9 @@ _SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.97, 0.999])
 # Two samplings of a surface are the same points from so many nats a point on.
 _SHARED_NATS = 0.3
 
+# A map that can carry any point, which the dense search's cannot.
+HostMap = Motion | Bend | Refined
+
 
 class Hypothesis(NamedTuple):
     """Where a `fit` has `placed` x. A point's own partner has no part in that, but for `fitted` points' worth.
@@ -41,7 +44,7 @@ class Hypothesis(NamedTuple):
     and `whole` marks the rows of its largest object. It is `contested` if a sure seed contradicts it.
     """
 
-    fit: Motion | Bend | Refined | DenseOutputs
+    fit: HostMap | DenseOutputs
     placed: Floats
     searched: float
     fitted: float = 0.0

@@ -10,7 +10,7 @@ The ranges and offsets here only bring the network's inputs and outputs near 1. 
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from torch_atgm.steps.candidates import nearest
 from torch_atgm.steps.entries import Entries
 from torch_atgm.steps.lengths import Lengths
 from torch_atgm.steps.neighbours import COINCIDENT, Edges, edge_pool, edges_to_inliers, log_inverse_density
-from torch_atgm.steps.network import BLOCKS, Heads, Network
+from torch_atgm.steps.network import BLOCKS, Block, Heads, Network
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.pairs import Pairs
 from torch_atgm.steps.shifts import local_fit, pair_map, whitener
@@ -140,7 +140,7 @@ class Geometry:
         pairs = self._pairs
         # Without a unary, each block takes two steps.
         number, repeat = (step, 0) if unary is not None else divmod(step, 2)
-        block = self._network.blocks[min(number, BLOCKS - 1)]
+        block = cast(Block, self._network.blocks[min(number, BLOCKS - 1)])
 
         z, partner_inputs = self._moved(match, last, unary, repeat)
         hidden = block.with_partner(last.hidden, partner_inputs)

@@ -56,7 +56,7 @@ def upgrade_optimizer(state: dict[str, Any], groups: list[list[str]], prefix: st
     """
     if len(groups) != len(state["param_groups"]):  # it was saved for other settings, which the optimiser will report
         return
-    by_name, count = {}, 0
+    by_name, count = dict[str, Any](), 0
     for names, group in zip(groups, state["param_groups"], strict=True):
         first = next((k for k, name in enumerate(names) if name.startswith(prefix)), 0)
         old = [name for name in names if not name.startswith(prefix)]

@@ -99,6 +99,12 @@ class PointObjective:
                 logits = short.entries.added_to(logits, part * short.allowed)
         return candidates, logits
 
+    def logits_without_geometry(self) -> Tensor:
+        """(B, m, n), of a standardised unary."""
+        assert self._given is not None
+        levels = _PLAIN_BIAS + self._pairs.dustbin_cost - _PLAIN_SLOPE * self._given.row_level
+        return torch.add(levels[..., None], self._given.at(Entries()), alpha=_PLAIN_SLOPE)
+
     def _gates(self, state: PointState, keep: Tensor | None) -> tuple[Tensor | float, Tensor | float]:
         """The factors on G with the bias, and on F. Each is a number, or broadcasts to (B, m)."""
         gates: tuple[Tensor | float, ...] = self._pairs.gate, self._pairs.gate

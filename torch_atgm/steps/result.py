@@ -1,5 +1,6 @@
 """The fields that the steps give by themselves, each computed when it is first read. All have a leading B."""
 
+import math
 from typing import Any
 
 import torch
@@ -10,18 +11,25 @@ from torch_atgm.assignment.sinkhorn import IMPOSSIBLE, SoftAssignment, proper
 from torch_atgm.assignment.solve import Backend
 from torch_atgm.eager import run_eagerly
 from torch_atgm.steps.entries import Entries
-from torch_atgm.steps.oracle import SoftMatch
+from torch_atgm.steps.oracle import SoftMatch, sinkhorn
+from torch_atgm.steps.points import PointObjective
 from torch_atgm.steps.rounding import DENSE_ENTRIES, costs_of, dense_partners, partners
 from torch_atgm.steps.solve import Solution
 from torch_atgm.steps.symmetry import shared_among_equivalent, with_ties_broken
 from torch_atgm.tensors import is_exporting, take_matched, to_matrix
 
+_PLAIN_ROUNDS = 2
+
 
 class StepResult:
-    """Pairs outside (B,) `keep` have their geometry dropped from the soft match, though not from the hard one."""
+    """Pairs outside (B,) `keep` have their geometry dropped from the soft match, though not from the hard one.
 
-    def __init__(self, solution: Solution, backend: Backend, keep: Tensor | None) -> None:
+    With `mean_of_dropout`, every soft match of a standardised unary is half without geometry.
+    """
+
+    def __init__(self, solution: Solution, backend: Backend, keep: Tensor | None, mean_of_dropout: bool) -> None:
         self.pairs, self._solution, self._backend, self._keep = solution.pairs, solution, backend, keep
+        self._averages = mean_of_dropout and self.pairs.scores is not None and self.pairs.fit_scores
         self._cache: dict[str, Any] = {}
 
     def _has_only_edges(self) -> bool:
@@ -31,7 +39,11 @@ class StepResult:
         """`log_probs`, `x_unmatched` and `y_unmatched`."""
         if "soft" not in self._cache:
             match = self._solution.match(dense=True, keep=self._keep)
-            self._cache["soft"] = proper(match.log_probs, match.candidates.allowed, self.pairs.partial, match.duals)
+            log_probs, objective = match.log_probs, self._solution.objective
+            if self._averages and isinstance(objective, PointObjective):
+                plain = sinkhorn(self.pairs, match.candidates, objective.logits_without_geometry(), None, _PLAIN_ROUNDS)
+                log_probs = torch.logaddexp(log_probs, plain.log_probs) - math.log(2)
+            self._cache["soft"] = proper(log_probs, match.candidates.allowed, self.pairs.partial, match.duals)
         soft: SoftAssignment = self._cache["soft"]
         return soft
 
@@ -76,7 +88,8 @@ class StepResult:
         return matrix + (solved - solved.detach())
 
     def relaxed(self) -> Tensor:
-        return self.soft().log_probs.detach().exp()
+        match = self._solution.match(dense=True)
+        return match.log_probs.detach().exp() * match.candidates.allowed
 
     def edge_weights(self) -> Tensor:
         lengths = self._solution.prediction().lengths

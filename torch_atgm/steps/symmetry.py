@@ -67,7 +67,7 @@ def _better_isomorphism(pair: _HostPair, partners: np.ndarray, preference: np.nd
 
 def _edges_kept(pair: _HostPair, partners: np.ndarray) -> int:
     matched = np.flatnonzero(partners >= 0)
-    return np.count_nonzero((pair.a[np.ix_(matched, matched)] != 0) & (pair.b[np.ix_(*[partners[matched]] * 2)] != 0))
+    return int(((pair.a[np.ix_(matched, matched)] != 0) & (pair.b[np.ix_(*[partners[matched]] * 2)] != 0)).sum())
 
 
 def _rounded_in_turn(pair: _HostPair, partners: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ def save_weights_picture(model: MatchingModel, batch: Batch, path: Path) -> bool
     points, matrix = batch.source.points[0].cpu()[real, :2].numpy(), matrix[0][real][:, real]
     ends = matrix.nonzero()
     strengths = (matrix[ends[:, 0], ends[:, 1]] / matrix.max()).numpy() if len(ends) else None
-    edges.add_collection(LineCollection(list(points[ends.numpy()]), colors="tab:red", alpha=strengths))  # type: ignore[arg-type]
+    edges.add_collection(LineCollection(list(points[ends.numpy()]), colors="tab:red", alpha=strengths))
     edges.scatter(*points.T, c="black", s=12, zorder=2)
     edges.set(title=f"{_TITLES[name]} on one set", aspect="equal", xticks=[], yticks=[])
     edges.invert_yaxis()  # as in a picture

@@ -34,7 +34,7 @@ def dense_search(problem: Problem, effort: Effort) -> DenseAnswer:
     with torch.inference_mode():  # small operations are a quarter faster
         host = problem.on_host()
         unary = FittedUnary(host.unary, host.allowed) if host.unary is not None and host.fit_unary else None
-        energy, pool, seeds = _explored(Energy(host, slope=unary and unary.first_slope), effort)
+        energy, pool, seeds = _explored(Energy(host, slope=None if unary is None else unary.first_slope), effort)
         if unary is not None:
             energy, pool = stages.with_refitted_unary(energy, unary, pool)
         pool = stages.within_limits(energy, pool)

@@ -6,6 +6,7 @@ A stage takes the pool of the best candidates so far, or nothing, and returns ca
 
 import functools
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -174,7 +175,7 @@ def with_refitted_unary(energy: Energy, unary: FittedUnary, pool: Pool) -> tuple
     """Once geometry has found most partners, their costs show what the unary is worth, and it settles the rest."""
     for _ in range(_REFITS):
         slope = unary.refitted_slope(pool.indices[:, 0].masked_fill(~pool.inliers[:, 0], -1))
-        if not (active := (slope != energy.slope)[:, 0, 0]).any():
+        if not (active := (slope != cast(Tensor, energy.slope))[:, 0, 0]).any():
             break
         refitted, scored = Energy(energy.problem, slope=slope), pool.energy.isfinite()
         change = refitted.node_energy(pool.indices) - energy.node_energy(pool.indices)
