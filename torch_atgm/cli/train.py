@@ -21,7 +21,13 @@ from torch_atgm.cli.messages import say
 from torch_atgm.learning import MatchingModel
 from torch_atgm.learning.encoders import backbones
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
-from torch_atgm.learning.lightning.callbacks import FinalValidation, GainReport, PredictionWriter, WeightsPicture
+from torch_atgm.learning.lightning.callbacks import (
+    FinalValidation,
+    GainReport,
+    LatestBest,
+    PredictionWriter,
+    WeightsPicture,
+)
 from torch_atgm.learning.lightning.task import DATA_SETTINGS, SETTINGS
 from torch_atgm.learning.storage import KEY, has_efficientnet, read_file
 
@@ -94,7 +100,7 @@ class MatchingCLI(LightningCLI):
         if trainer.enable_checkpointing is not False:
             # A resumed run logs to a new folder but keeps its checkpoints together, so the best one stays the best.
             shared: dict[str, Any] = {"dirpath": resumed and Path(resumed).parent, "enable_version_counter": False}
-            best = ModelCheckpoint(filename="best", monitor="val_accuracy", mode="max", **shared)
+            best = LatestBest(filename="best", monitor="val_accuracy", mode="max", **shared)
             callbacks = [best, ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared), *callbacks]
         logger = CSVLogger(trainer.default_root_dir, name="") if trainer.logger is None else trainer.logger
         return super().instantiate_trainer(callbacks=callbacks, logger=logger, **options)

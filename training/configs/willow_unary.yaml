@@ -2,7 +2,7 @@
 trainer:
   default_root_dir: runs/willow_unary
   max_epochs: 6
-  # Validation is saturated from the start, so choosing an epoch by it would pick the first.
+  # Validation is saturated from the start, so it cannot choose among the epochs.
   check_val_every_n_epoch: 6
 matcher:
   backbone: dinov2_small

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
 
 from torch_atgm.files.atomic import replacing
 from torch_atgm.files.csv_output import csv_text
@@ -53,6 +54,19 @@ class GainReport(Callback):
             )
             path = getattr(trainer.checkpoint_callback, "best_model_path", "")
             print(f"Validation accuracy: {before}{float(best):.1%} trained. Model: {path}")
+
+
+class LatestBest(ModelCheckpoint):
+    """Keeps the last of the epochs that validate best. A small validation set saturates before training ends."""
+
+    @property
+    def state_key(self) -> str:
+        """Under its parent's name, which is the one in every stored checkpoint."""
+        return super().state_key.replace(type(self).__qualname__, ModelCheckpoint.__qualname__, 1)
+
+    def check_monitor_top_k(self, trainer: Trainer, current: Any = None) -> bool:
+        is_better = super().check_monitor_top_k(trainer, current)
+        return is_better or (current is not None and float(current) == float(self.kth_value))
 
 
 class WeightsPicture(Callback):
