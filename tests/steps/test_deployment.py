@@ -27,7 +27,7 @@ def batch(count, m, n):
     """The inputs of `Matcher`, and the truth."""
     pairs = [keypoint_pair(max(m, n), seed) for seed in range(count)]
     x, y, f, g, truth = (torch.stack(part) for part in zip(*pairs, strict=True))
-    return (x[:, :m], y[:, :n], f[:, :m], g[:, :n]), truth[:, :m]
+    return tuple(part.contiguous() for part in (x[:, :m], y[:, :n], f[:, :m], g[:, :n])), truth[:, :m]
 
 
 def f1(indices, truth):

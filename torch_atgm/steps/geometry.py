@@ -190,7 +190,7 @@ class Geometry:
         Without a unary, Z is the blend PY. With one, a row's rivals lie far apart, and Z is the likeliest partner.
         """
         log_best, places = match.log_probs.max(2, keepdim=True)
-        log_best = log_best[..., 0].clamp(_LEAST_LOG, 0)
+        log_best = log_best[..., 0].clamp(_LEAST_LOG, 0.0)
         chosen = match.candidates.entries.column_at(places)
         partners = chosen[..., 0]
         if unary is None:

@@ -68,7 +68,7 @@ class StepResult:
     def confidence(self) -> Tensor:
         match, indices = self._rounded(), self.indices()
         entries, allowed = match.candidates
-        p = match.log_probs.clamp(IMPOSSIBLE, 0).exp() * allowed
+        p = match.log_probs.clamp(IMPOSSIBLE, 0.0).exp() * allowed
         if self._has_only_edges():
             p = run_eagerly(shared_among_equivalent, self.pairs, p)
         if entries.chosen is None:
