@@ -83,10 +83,14 @@ def run_even(run: Run) -> None:
     for name, cases, rival_name, rival in tqdm(_real_suites(run), "even"):
         found, theirs = _outcomes(run, name, cases), list(map(rival, cases))
         scores = [one.score for one in found]
-        figures = fmean(scores), min(scores), f"{rival_name} {fmean(theirs):.1f}", min(np.subtract(scores, theirs))
+        figures = fmean(scores), min(scores), rival_name, fmean(theirs), min(np.subtract(scores, theirs))
         rows.append([name, len(cases), *figures, *_summary(found)])
         everything += found
-    run.publish("even", ["Suite", "Pairs", "torch-atgm", "Its worst pair", "Rival", "Worst against it", *tail], rows)
+    run.publish(
+        "even",
+        ["Suite", "Pairs", "torch-atgm", "Its worst pair", "Rival", "Its score", "Worst against it", *tail],
+        rows,
+    )
 
     rows = []
     for number, (case, error) in enumerate(even.kitchens(run.data)):

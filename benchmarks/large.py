@@ -111,7 +111,7 @@ def _photograph_rows(run: Run, pairs: Iterable[Photographs], total: bool) -> lis
     return [
         [
             name,
-            *(f"{right:.0f} ({100 * right / max(made, 1):.1f}%)" for right, made, _ in row),
+            *(cell for right, made, _ in row for cell in (round(right), 100 * right / max(made, 1))),
             f"{row[0, 2] / row[1, 2]:.2f}",
         ]
         for name, row in zip(names, table, strict=True)
@@ -119,7 +119,11 @@ def _photograph_rows(run: Run, pairs: Iterable[Photographs], total: bool) -> lis
 
 
 def run_photographs(run: Run) -> None:
-    header = ["Pair", *_MATCHERS, "Time over AdaLAM's"]
+    header = [
+        "Pair",
+        *(title for name in _MATCHERS for title in (f"{name}: correct", "Precision")),
+        "Time over AdaLAM's",
+    ]
     run.publish("photographs", header, _photograph_rows(run, oxford(run.data), True))
     rows = [
         [f"{name}, {kind}", *rest]

@@ -87,6 +87,8 @@ def test_matrices_sif_and_workbooks(tmp_path):
         ",".join([name, *map(str, row)]) for name, row in zip(plain.names, plain.matrix(True).toarray(), strict=True)
     )
     assert named(read(tmp_path, "\n".join([",".join(["", *plain.names]), *rows]))) == WEIGHTED
+    with pytest.raises(ValueError, match=r"adjacency matrix, but .*Ann"):
+        read(tmp_path, (tmp_path / "graph.csv").read_text().replace("ann", "Ann", 1))
     assert named(read(tmp_path, lines("{0} pp {1}"), "graph.sif")) == PLAIN
     book = openpyxl.Workbook()
     for row in ("Source", "Target", "Weight"), *EDGES:

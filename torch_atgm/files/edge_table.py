@@ -124,6 +124,9 @@ def _as_matrix(table: Table, request: Request) -> EdgeList | None:
         starts, ends = table.column(0), names[1:]
     elif len(names) == size > 3 and len(_numeric(table)) == size and named_ends(names) is None:
         starts, ends = names, names
+    elif len(names) == size + 1 > 4 and len(_numeric(table)) >= size and named_ends(names) is None:
+        odd = listed(sorted(set(names[1:]) ^ set(table.column(0))))
+        raise ValueError(f"looks like an adjacency matrix, but {odd} name only a row or only a column; name both alike")
     else:
         return None
     if len(set(starts)) < size:

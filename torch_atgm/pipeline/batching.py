@@ -46,7 +46,7 @@ class Chunk:
 def _bytes(m: int, n: int, dim: int, options: Options, effort: Effort, large: bool = False) -> int:
     """An upper estimate of the memory that solving one pair takes, fitted to measured peaks."""
     if options.method == "paper":
-        return 8 * (9 * m * m + 9 * m * n + 2 * n * n + 3000 * (m + n))
+        return 8 * (9 * m * m + 9 * m * n + 7 * n * n + 3000 * (m + n))
     return 500 * dim * (m + n) if large else dense_bytes(m, n, dim, effort, options.mirror)
 
 

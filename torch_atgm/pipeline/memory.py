@@ -6,18 +6,32 @@ from torch import Tensor
 from torch_atgm.options import Options
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
-from torch_atgm.tensors import is_exporting
+from torch_atgm.steps.levels import MOST_LEVELS, level_count
+from torch_atgm.tensors import is_exporting, readable
 
 # Comparing more descriptors than this would take minutes. The search reads only a sample of them.
 _MOST_ENTRIES = 1 << 32
-# Floats for each entry of m x n, without and with gradients: of graphs, of points alone, and of a given unary.
-_GRAPH, _PLAIN, _UNARY = (60, 240), (16, 48), (8, 24)
-# The same for each entry of a graph's own matrix or of the caller's weights, and for each point.
-_OWN_EDGE, _WEIGHT, _POINT = (60, 90), (8, 12), (3000, 12000)
+# Floats, without and with gradients: for each entry of m x n with points alone, and with a given unary.
+_PLAIN, _UNARY = (16, 64), (12, 32)
+# The same for each entry of the caller's weights, and for each point.
+_WEIGHT, _POINT = (8, 12), (3000, 12000)
+# For each entry of two graphs of one size, and for each of their levels. A gradient keeps both directions apart.
+_GRAPH, _LEVEL = (36, 380), (17, 80)
 
 
-def graph_bytes(m: int, n: int, tracked: bool = False) -> int:
-    return 4 * (_GRAPH[tracked] * m * n + _OWN_EDGE[tracked] * (m * m + n * n))
+def graph_bytes(m: int, n: int, tracked: bool = False, levels: int = 1, directed: bool = False) -> int:
+    floats = _GRAPH[tracked] + _LEVEL[tracked] * levels * (2 if tracked and directed else 1)
+    return 4 * floats * (m * n + m * m + n * n) // 3
+
+
+def _kind_of_graphs(inputs: Inputs) -> tuple[int, bool]:
+    """How many levels their edges take, and whether any is directed. The worst, where that cannot be read."""
+    sides = [edges.detach().nan_to_num() for edges in (inputs.x_edges, inputs.y_edges) if edges is not None]
+    if inputs.is_empty or not readable(sides[0]):
+        return MOST_LEVELS, True
+    is_weighted = any(((edges != 0) & (edges != edges.max())).any() for edges in sides)
+    levels = int(level_count(sides[0], inputs.x_mask).max()) if is_weighted else 1
+    return levels, any(not torch.equal(edges, edges.mT) for edges in sides)
 
 
 def _step_bytes(inputs: Inputs, tracked: bool) -> int:
@@ -26,7 +40,7 @@ def _step_bytes(inputs: Inputs, tracked: bool) -> int:
     width = 0 if inputs.x_features is None else inputs.x_features.shape[2]
     floats = (_POINT[tracked] + 20 * (1 + 4 * tracked) * width) * (m + n)
     if inputs.x_edges is not None:
-        floats += graph_bytes(m, n, tracked) // 4
+        floats += graph_bytes(m, n, tracked, *_kind_of_graphs(inputs)) // 4
     elif inputs.x_features is None:
         floats += (_PLAIN if inputs.unary is None else _UNARY)[tracked] * m * n
     floats += _WEIGHT[tracked] * m * m * ((inputs.edge_weights is not None) + (inputs.shift_weights is not None))

@@ -60,7 +60,9 @@ def is_large(m: int, n: int) -> bool:
 def dense_bytes(m: int, n: int, dim: int, effort: Effort, mirror: bool) -> int:
     """An upper estimate of the memory that the dense search of one pair takes, fitted to measured peaks."""
     starts = effort.poses * (1 + mirror * min(dim, 3))
-    return 8 * (3 * m * m + 30 * m * n + 3 * n * n + 1000 * n + starts * m * (3 * min(m, 48) + 3 * n + 16 * dim))
+    return 8 * (
+        3 * m * m + 30 * m * max(m, n) + 3 * n * n + 1000 * n + starts * m * (3 * min(m, 48) + 3 * n + 16 * dim)
+    )
 
 
 class GrowthConstants(NamedTuple):

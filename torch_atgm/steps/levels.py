@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torch_atgm.tensors import readable, take_block
 
-_MOST_LEVELS, _LOOP_LEVELS = 8, 4
+MOST_LEVELS, _LOOP_LEVELS = 8, 4
 # Before there is a match to fit it to: the chance that an edge keeps its rank.
 _KEPT = 0.7
 # The share of a fitted table that is left to chance, so that no one edge can veto a match.
@@ -29,7 +29,7 @@ class Levels(NamedTuple):
 def level_count(edges: Tensor, mask: Tensor) -> Tensor:
     """(B, 1): the more edges a node has, the finer the ranks that they can tell apart."""
     degree = (edges != 0).sum((1, 2)) / mask.sum(1).clamp_min(1)
-    return degree.clamp_min(1).log2().round().clamp(2, _MOST_LEVELS)[:, None]
+    return degree.clamp_min(1).log2().round().clamp(2, MOST_LEVELS)[:, None]
 
 
 def levels_of(edges: Tensor, mask: Tensor, count: Tensor, dtype: torch.dtype) -> Levels:
@@ -40,13 +40,13 @@ def levels_of(edges: Tensor, mask: Tensor, count: Tensor, dtype: torch.dtype) ->
 def _levels(edges: Tensor, entries: Tensor, count: Tensor, dtype: torch.dtype) -> Levels:
     """Among (B, 1) real `entries`. Each edge is shared between the two nearest of `count` quantiles, so gradients
     reach its weight. The quantiles are taken in the edges' own precision, which `dtype` may not hold."""
-    present, ranks = edges != 0, torch.arange(_MOST_LEVELS, device=edges.device)
+    present, ranks = edges != 0, torch.arange(MOST_LEVELS, device=edges.device)
     ordered = edges.detach().masked_fill(~present, torch.inf).flatten(1).sort().values.nan_to_num(posinf=0)
     places = (ranks + 0.5).minimum(count - 0.5) / count * present.sum((1, 2))[:, None]
     knots = ordered.gather(1, places.long())[..., None, None]
 
     above, members = present.to(edges.dtype), []
-    for rank in range(1, int(count.max()) if readable(edges) else _MOST_LEVELS):
+    for rank in range(1, int(count.max()) if readable(edges) else MOST_LEVELS):
         low, width = knots[:, rank - 1], knots[:, rank] - knots[:, rank - 1]
         ramp = ((edges - low) / torch.where(width > 0, width, 1)).clamp(0, 1)
         higher = torch.where(width > 0, ramp, (edges > low).to(edges.dtype)) * (present & (rank < count[..., None]))
