@@ -153,9 +153,9 @@ def facade_rows(run: Run, kind: str, pairs: list[tuple[Photograph, Photograph]])
         if not rows:
             rival_right, rival_time = right.sum(), sum(times)
         gap = None if confidences[0] is None else f"{calibration_gap(np.concatenate(confidences), right):.3f}"
-        share = f"{right.sum()} ({100 * right.sum() / rival_right:.0f}%)"
+        counts = int(right.sum()), round(100 * right.sum() / rival_right)
         pose, time = 100 * float(np.mean(poses)), f"{sum(times) / rival_time:.2f}"
-        rows.append([f"{kind}, {len(pairs)} pairs", name, share, 100 * float(right.mean()), pose, time, gap])
+        rows.append([f"{kind}, {len(pairs)} pairs", name, *counts, 100 * float(right.mean()), pose, time, gap])
     return rows
 
 
@@ -164,5 +164,5 @@ def run_facades(run: Run) -> None:
     for kind in ("SIFT",) if run.quick else ("SIFT", "ALIKED"):
         pairs = list(facade_pairs(run.data, kind, 1 if run.quick else None))
         rows += facade_rows(run, kind, pairs[: 1 if run.quick else None])
-    header = ["Keypoints", "Matcher", "Correct", "Precision", "Pose", "Time over AdaLAM's", "Calibration gap"]
-    run.publish("facades", header, rows)
+    header = ["Keypoints", "Matcher", "Correct", "% of AdaLAM's", "Precision", "Pose", "Time over AdaLAM's"]
+    run.publish("facades", [*header, "Calibration gap"], rows)
