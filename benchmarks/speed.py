@@ -13,15 +13,18 @@ from benchmarks.suites import Suite, generated, house
 from torch_atgm import match
 from torch_atgm.datasets import Pair, gaussian_pair, warped_pair
 
+_PEERS = ("CPD", "IPFP", "RRWM")
+
 
 def _singly(matcher: Matcher, pairs: Sequence[Pair]) -> None:
     for pair in pairs:
         matcher([pair])
 
 
-def _row(work: str, ours: float, peers: dict[str, float], right: str = "") -> list[object]:
-    against = "; ".join(f"{name} {seconds / ours:.3g}x" for name, seconds in peers.items())
-    return [work, f"{ours * 1e3:.0f} ms" if ours < 1 else f"{ours:.1f} s", against, right]
+def _row(
+    work: str, ours: float, peers: dict[str, float], right: float | None = None, best: float | None = None
+) -> list[object]:
+    return [work, f"{ours * 1e3:.0f}", *(peers[name] / ours if name in peers else None for name in _PEERS), right, best]
 
 
 def house_pairs(run: Run) -> list[Pair]:
@@ -31,11 +34,9 @@ def house_pairs(run: Run) -> list[Pair]:
 
 def _small_rows(run: Run) -> list[list[object]]:
     pairs = house_pairs(run)
-    peers = {name: PEERS[name] for name in ("CPD", "IPFP", "RRWM")}
+    peers = {name: PEERS[name] for name in _PEERS}
     times = race(run, {name: partial(matcher, pairs) for name, matcher in {"": run.indices, **peers}.items()})
-    rows = [
-        _row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, f"{percent(pairs, run.indices(pairs)):.1f}")
-    ]
+    rows = [_row("64 House 20-vs-30 pairs, `match_many`", times.pop(""), times, percent(pairs, run.indices(pairs)))]
 
     xs, ys = ([run.tensor(getattr(pair, side)) for pair in pairs] for side in "xy")
     works: dict[str, Callable[[], Any]] = {name: partial(_singly, peer, pairs) for name, peer in peers.items()}
@@ -64,14 +65,13 @@ def _large_rows(run: Run) -> list[list[object]]:
     for suite, method in tqdm(works, "speed"):
         pairs = run.pairs(suite)
         solve = partial(run.indices, method=method)
-        right = f"{percent(pairs, solve(pairs)):.1f}" + (
-            f" (ceiling {ceiling(suite, run):.1f})" if "sigma" in suite.name else ""
-        )
+        right, best = percent(pairs, solve(pairs)), ceiling(suite, run) if "sigma" in suite.name else None
         seconds = timed(partial(_singly, solve, pairs), run.device) / len(pairs)
         label = suite.name + (', `method="paper"`' if method == "paper" else "")
-        rows.append(_row(label, seconds, {f"CPD on {n} x {n}": cpd}, right))
+        rows.append(_row(label, seconds, {"CPD": cpd}, right, best))
     return rows
 
 
 def run_speed(run: Run) -> None:
-    run.publish("speed", ["Work", "Time", "Others' time over ours", "% right"], _small_rows(run) + _large_rows(run))
+    header = ["Work", "Milliseconds", *(f"{name}'s time over ours" for name in _PEERS), "% right", "Ceiling"]
+    run.publish("speed", header, _small_rows(run) + _large_rows(run))

@@ -34,7 +34,7 @@ from torch_atgm.tensors import readable, to_device, to_host, without_autocast
 # mostly as the features would by themselves. On geometry alone, the search is the stronger.
 _SURE, _MATCHED = 0.85, 0.3
 # Or if they are fairly sure, and expect so many matches right. The search would grow from those, and end the same.
-_FAIRLY_SURE, _PLENTY = 0.72, 60
+_FAIRLY_SURE, _PLENTY = 0.8, 60
 # On a large pair the steps weigh good descriptors better than the search, which must expect so many times as much.
 _MARGIN = 1.25
 

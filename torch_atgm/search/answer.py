@@ -10,7 +10,7 @@ from scipy.special import expit
 from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.geometry.cloud import Floats, Integers
 from torch_atgm.geometry.maps import Motion
-from torch_atgm.search.constants import LOCAL
+from torch_atgm.search.constants import LOCAL, VERIFICATION
 from torch_atgm.search.large.leftovers import complete, match_outliers, nearest_samples
 from torch_atgm.search.large.local_warp import LocalWarp, Placement
 from torch_atgm.search.large.refinement import Refined, candidates, posterior
@@ -21,6 +21,8 @@ from torch_atgm.search.verification import HostMap, Score
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 
 _ROUNDS = 25
+# A wide noise, in spacings.
+_WIDE = 0.4
 
 
 class SparseAnswer(NamedTuple):
@@ -45,6 +47,9 @@ def _around_motion(pair: HostPair, score: Score) -> SparseAnswer:
     """Fit the noise, the share, the unary's weight and the motion to the soft match, in turns, and then round it."""
     (fit, placed, *_), (m, dim), rng = score.hypothesis, pair.x.points.shape, np.random.default_rng(0)
     variance, count = score.noise**2, max(score.share, 0.3) * min(score.near, pair.fewer)
+    if score.evidence < VERIFICATION.decisive and pair.reach < math.inf:
+        # Such a score fits the few points that hardly moved, and the fit widens from there too slowly.
+        variance, count = max(variance, (_WIDE * min(pair.y.spacing, pair.reach)) ** 2), min(score.near, pair.fewer)
     is_at_rest = pair.shares_unit and score.hypothesis.fitted <= 1  # no motion, or a common shift
     for _ in range(_ROUNDS):
         placement = _even(placed, variance, (count + 0.5) / (max(score.near, count) + 1))

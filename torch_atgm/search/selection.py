@@ -40,7 +40,8 @@ def _rank(pair: HostPair, score: Score) -> tuple[int, float]:
     if pair.thin or pair.even:
         return 2, score.merit
     tier = 2 if score.evidence > 0 else 0 if isinstance(score.hypothesis.fit, Motion) else 1
-    return tier, max(score.merit, score.hypothesis.odds)
+    # Those odds fit the unary's weight by another rule than the merit, so with a unary the two do not compare.
+    return tier, score.merit if tier == 2 and pair.unary is not None else max(score.merit, score.hypothesis.odds)
 
 
 def _is_shown(pair: HostPair, score: Score) -> bool:
