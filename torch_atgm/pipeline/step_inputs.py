@@ -61,6 +61,7 @@ def step_pairs(inputs: Inputs, options: Options, settings: Settings, forbidding:
         scales=settings.scales,
         gate=network.gate().to(x) if inputs.has_scores and network is not None else 1.0,
         dustbin_cost=dustbin_cost,
+        learns=network is not None,
         unrestricted=unrestricted,
     )
 

@@ -18,13 +18,19 @@ from torch_atgm.tensors import is_exporting, largest, readable
 BY_SCORE, CANDIDATES = 8, 24
 # Entries in a block. A CPU wants them in its cache, and a GPU wants few launches.
 _CPU_BLOCK, _DEVICE_BLOCK = 1 << 20, 1 << 24
-# From so many points on, a k-d tree finds the same neighbours faster.
-_TREE_FROM = 1500
+# From so many points for each neighbour sought, a k-d tree finds the same ones faster.
+_TREE_FROM, _LEAST_FOR_TREE = 24, 400
 
 
 def fits(size: int, count: int) -> bool:
     """Whether `count` candidates are all there are. An export must serve every size, so it cannot tell."""
     return not is_exporting() and size <= count
+
+
+def _largest_unsorted(block: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """For many entries of each row, NumPy's selection is several times faster than `topk`."""
+    columns = torch.from_numpy(np.argpartition(block.numpy(), -count)[..., -count:].copy())
+    return block.gather(2, columns), columns
 
 
 def _largest_by_blocks(block_of: Callable[[slice], Tensor], own: Tensor, other: Tensor, count: int) -> Candidates:
@@ -35,7 +41,8 @@ def _largest_by_blocks(block_of: Callable[[slice], Tensor], own: Tensor, other: 
         size = max(1, (_CPU_BLOCK if readable(own) else _DEVICE_BLOCK) // other.numel())
         runs = [slice(first, first + size) for first in range(0, own.shape[1], size)]
     with torch.no_grad():
-        found = [largest(block_of(run), count) for run in runs]
+        choose = _largest_unsorted if count > CANDIDATES and readable(own) else largest
+        found = [choose(block_of(run), count) for run in runs]
     values, columns = found[0] if len(found) == 1 else (torch.cat(parts, 1) for parts in zip(*found, strict=True))
     return Candidates(Entries(columns), values > -torch.inf)
 
@@ -60,7 +67,7 @@ def best_by_score(pairs: Pairs, scores: ScoreMatrix, count: int, of_columns: boo
 def nearest(places: Tensor, points: Tensor, mask: Tensor, count: int, taken: Tensor | None = None) -> Candidates:
     """For each of the (d, B, m) `places`, the `count` nearest real (d, B, n) `points` that are not already `taken`."""
     places, points = places.detach(), points.detach()
-    if readable(points) and points.shape[2] >= _TREE_FROM:
+    if readable(points) and points.shape[2] >= max(_LEAST_FOR_TREE, _TREE_FROM * count):
         return _nearest_by_tree(places, points, mask, count, taken)
     barrier = torch.zeros_like(points[0]).masked_fill(~mask, -torch.inf)[:, None]
 

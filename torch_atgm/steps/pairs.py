@@ -83,6 +83,8 @@ class Pairs(NamedTuple):
     gate: Tensor | float = 1.0
     # What leaving a point out costs beyond the default, in nats.
     dustbin_cost: Tensor | float = 0.0
+    # Whether the network is the caller's to train.
+    learns: bool = False
     # Whether every entry is known to be allowed, which saves a pass over each block.
     unrestricted: bool = False
 

@@ -37,8 +37,8 @@ def schedule_for(pairs: Pairs) -> Schedule:
     steps = fewest + sum(not (fits(padded[0], size) and fits(padded[1], size)) for size in _SIZES)
     # Scores in nats may be far sharper than standardised ones, and then take more rounds to balance.
     rounds, last_rounds = (1, 8) if pairs.fit_scores else (2, 20)
-    # The features learn in the first steps, so their gradients must pass through all.
-    schedule = Schedule(steps, rounds, last_rounds, tracked=_TRACKED if pairs.features is None else BLOCKS)
+    # Each step has layers of its own, which learn only if gradients pass through all of these few.
+    schedule = Schedule(steps, rounds, last_rounds, tracked=BLOCKS if pairs.learns else _TRACKED)
     if steps == fewest:
         return schedule
     sizes = torch.maximum(pairs.x_mask.sum(1), pairs.y_mask.sum(1))[:, None]
