@@ -60,7 +60,7 @@ def _lightglue(device: torch.device) -> Callable[..., Any]:
 
     def matched(x: Tensor, y: Tensor, x_features: Tensor, y_features: Tensor) -> Any:
         views = [
-            {"keypoints": points, "descriptors": features, "image_size": torch.ones_like(points[:, 0])}
+            {"keypoints": points + 0.5, "descriptors": features, "image_size": torch.full_like(points[:, 0], 2)}
             for points, features in ((x, x_features), (y, y_features))
         ]
         return model({"image0": views[0], "image1": views[1]})

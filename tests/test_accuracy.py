@@ -1,4 +1,4 @@
-"""Samples of the benchmark's suites, with floors a little under the published figures."""
+"""Samples of the benchmark's suites, with floors within about two standard errors of the published figures."""
 
 from functools import partial
 
@@ -24,18 +24,18 @@ def run(tmp_path):
     ("name", "stride", "floor"),
     [
         ("House 20-vs-30", 6, 98),
-        ("House 30-vs-20", 12, 98),
-        ("Cars", 4, 85),
-        ("Motorbikes", 3, 88),
-        ("Cars, both sides", 4, 72),
-        ("Willow", 10, 97),
+        ("House 30-vs-20", 12, 99),
+        ("Cars", 4, 90),
+        ("Motorbikes", 3, 92),
+        ("Cars, both sides", 4, 80),
+        ("Willow", 10, 97.5),
         ("Fish def 3", 2, 99),
-        ("Fish rot 6", 3, 95),
-        ("Fish occlusion 4", 2, 70),
-        ("15 of 60, 2D, local", 4, 95),
-        ("15 of 60, 3D, scattered", 2, 90),
-        ("Birds", 4, 72),
-        ("Animals", 2, 55),
+        ("Fish rot 6", 3, 99),
+        ("Fish occlusion 4", 2, 92),
+        ("15 of 60, 2D, local", 4, 99),
+        ("15 of 60, 3D, scattered", 2, 99),
+        ("Birds", 4, 78),
+        ("Animals", 2, 57),
     ],
 )
 def test_the_default_method(run, data, name, stride, floor):
@@ -99,7 +99,7 @@ def test_the_callers_unary_steers_the_match(run, rng):
 
 @pytest.mark.slow
 def test_the_benchmarks_run(data, tmp_path):
-    names = "paper", "accuracy", "ablation", "robustness", "speed"
+    names = "paper", "accuracy", "ablation", "robustness", "speed", "keypoints"
     run_python("-m", "benchmarks", *names, "--quick", "--data", data, "--output", tmp_path, cwd=ROOT)
     assert "| House 30-vs-30 | 1 | 100.0 |" in (tmp_path / "accuracy.md").read_text()
     assert all(list(tmp_path.glob(f"{name}*.md")) for name in names)
