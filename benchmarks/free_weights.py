@@ -26,9 +26,9 @@ _CASES = (
 
 def learn_weights(method: Any, field: str, kinds: Any, seed: int, steps: int = _STEPS) -> tuple[float, float]:
     """Percent right before and after training."""
-    rng, layer = np.random.default_rng(seed), ATGMLayer(method=method)
+    rng, layer = np.random.default_rng(seed), ATGMLayer(method=method, edge_scale=nn.Parameter(torch.ones(())))
     weights = nn.ModuleDict({f"{kind}_weights": TemplateWeights(_POINTS, kind) for kind in kinds})
-    optimizer = torch.optim.Adam(weights.parameters(), _RATE)
+    optimizer = torch.optim.Adam([*weights.parameters(), *layer.parameters()], _RATE)
 
     def drawn(count: int) -> Tensor:
         pairs = [moving_parts_pair(rng) for _ in range(count)]
