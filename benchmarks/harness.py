@@ -59,13 +59,18 @@ class Run:
                 file.write(json.dumps(value).encode())
         return json.loads(path.read_bytes())
 
-    def publish(self, name: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-        """Print and save a table; with `update_docs`, also put it between its markers in the docs."""
+    def show(self, name: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+        """Print and save a table."""
         lines = [header, ["---"] * len(header), *rows]
         table = "".join("| " + " | ".join(map(_cell, line)) + " |\n" for line in lines)
         print(f"\n{name}\n{table}")
         with replacing(self.output / f"{name}.md") as file:
             file.write(table.encode())
+        return table
+
+    def publish(self, name: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+        """The same; with `update_docs`, also put it between its markers in the docs."""
+        table = self.show(name, header, rows)
         if self.update_docs:
             pages = sorted((ROOT / "docs" / "benchmarks").glob("*.md"))
             marked = (page for page in pages if f"<!-- table: {name} -->" in page.read_text(encoding="utf-8"))

@@ -112,7 +112,7 @@ def run_creatures(run: Run) -> None:
         runs = [results[config, seed, *changes] for seed in seeds]
         scores = (spread([one[name] for one in runs]) for name in ("test_f1", "test_unary_f1"))
         rows.append([title, f"`{config}`", *scores, max(one["minutes"] for one in runs)])
-    run.publish("creatures", ["Task", "Config", "With the layer", "Its unary alone", "Minutes"], rows)
+    run.show("creatures", ["Task", "Config", "With the layer", "Its unary alone", "Minutes"], rows)
 
 
 def run_learning(run: Run) -> None:
