@@ -9,6 +9,7 @@ from torch_atgm.geometry.distances import distances
 from torch_atgm.geometry.weights import default_edge_weights, default_shift_weights, on_edges
 from torch_atgm.learning.points import normalised
 from torch_atgm.options import check_choice
+from torch_atgm.tensors import is_exporting
 
 Kind = Literal["edge", "shift"]
 
@@ -49,7 +50,7 @@ class TemplateWeights(nn.Module):
         if labels is None:
             labels = torch.arange(mask.shape[1], device=x.device)
         labels = labels.expand(mask.shape).masked_fill(~mask, -1)
-        if (labels >= len(self.offsets)).any():
+        if not is_exporting() and (labels >= len(self.offsets)).any():  # an export cannot read values
             raise ValueError(
                 f"the template has {len(self.offsets)} landmarks, but x has one numbered {int(labels.max())}"
             )
