@@ -152,3 +152,9 @@ def test_the_share_of_edges_kept():
 def test_a_stack_of_edge_types_is_no_batch():
     with pytest.raises(ValueError, match="several kinds of edge"):
         match_graphs(np.ones((2, 4, 4)), np.ones((2, 4, 4)))
+
+
+@pytest.mark.parametrize("kind", ["ring", "tree"])
+def test_a_near_copy_keeps_its_edges(rng, kind):
+    b, rows = networkx.to_numpy_array(SYMMETRIC[kind](30)), rng.permutation(30)[:-2]
+    assert match_graphs(b[np.ix_(rows, rows)], b).edges_kept > 0.9

@@ -22,6 +22,8 @@ from torch_atgm.tensors import to_device
 _NATS_PER_NODE, _NATS_PER_EDGE = 1e-4, 3.0
 # A partner ties with the rounded one from this share of its probability on.
 _TIED = 0.1
+# Rounding in turn must leave less than this share of the broken edges.
+_MENDED = 0.75
 
 
 class _HostPair(NamedTuple):
@@ -73,7 +75,8 @@ def _edges_kept(pair: _HostPair, partners: np.ndarray) -> int:
 def _rounded_in_turn(pair: _HostPair, partners: np.ndarray, p: np.ndarray) -> np.ndarray:
     """For near copies: the matched nodes are fixed one by one, and ties go to the neighbours of those already fixed.
 
-    Rounding all at once may break one symmetry two ways. This result stands only if it keeps more edges.
+    Rounding all at once may break one symmetry two ways. This result stands only if it breaks far fewer edges.
+    Among noisy edges, a few more kept ones are chance.
     """
     rows, found = np.flatnonzero(partners >= 0), np.full(len(partners), -1)
     a, b = pair.a[np.ix_(rows, rows)] != 0, pair.b != 0
@@ -90,7 +93,8 @@ def _rounded_in_turn(pair: _HostPair, partners: np.ndarray, p: np.ndarray) -> np
         merits[a[:, i]] += b[:, j]
         stale = a[i] | a[:, i] | (best == j)
         best[stale] = merits[stale].argmax(1)
-    return found if _edges_kept(pair, found) > _edges_kept(pair, partners) else partners
+    broken, before = (a.sum() - _edges_kept(pair, one) for one in (found, partners))
+    return found if broken < _MENDED * before else partners
 
 
 def with_ties_broken(pairs: Pairs, partners: Tensor, log_probs: Tensor) -> Tensor:
