@@ -27,8 +27,6 @@ from torch_atgm.steps.unary import Unary, unary_of
 _PLAIN_SLOPE, _PLAIN_BIAS = 3.0, -1.0
 # Without a unary, the floor under G has at most the mass of so many points.
 _FLOOR_POINTS = 64
-# A column favours so many of its best rows.
-_FAVOURED = 3
 
 
 class Learned(NamedTuple):
@@ -157,14 +155,14 @@ class PointObjective:
 def _pooling_shares(pairs: Pairs, unary: Unary | None, log_scarcity: Tensor) -> Tensor:
     """(B, m) weights that sum to 1, for the network's means over a pair's points.
 
-    Where x is far larger than y, most of its points say nothing. Those that some column favours then count most.
+    Where x is far larger than y, most of its points say nothing. Each column's best row then counts most.
     """
     weights = pairs.x_mask.to(pairs.x.dtype)
     if unary is not None:
         (rows, *_), allowed = unary.best_rows
         assert rows is not None
-        votes = allowed[..., :_FAVOURED].flatten(1).to(weights.dtype)
-        favoured = (2 * log_scarcity).exp().expand_as(weights).scatter_add(1, rows[..., :_FAVOURED].flatten(1), votes)
+        votes = allowed[..., 0].to(weights.dtype)
+        favoured = (2 * log_scarcity).exp().expand_as(weights).scatter_add(1, rows[..., 0], votes)
         weights = weights * favoured.clamp_max(1)
     return weights / weights.sum(1, keepdim=True).clamp_min(1e-12)
 
