@@ -43,7 +43,7 @@ def checked(inputs: Inputs, options: Options, read: bool) -> tuple[Inputs, Tenso
             raise PairError(message, pairs.index(True) if inputs.batched else None)
     if any(forbidding) and not options.partial:
         copies["unary"] = _feasible_unary(inputs, copies["unary"])
-    if "unary" in copies and copies["unary"] is unary:
+    if "unary" in copies:  # it may still be the caller's own
         copies["unary"] = copies["unary"].clone()
     return replace(inputs, **copies), None, any(forbidding)
 
