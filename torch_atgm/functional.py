@@ -1,5 +1,6 @@
 """Matching without building a layer."""
 
+import copy
 import difflib
 import functools
 import inspect
@@ -43,9 +44,16 @@ _OPTIONS = tuple(inspect.signature(ATGMLayer).parameters)
 
 
 def _new_layer(**settings: Any) -> ATGMLayer:
-    layer = ATGMLayer(**settings)
-    layer.training = layer.network is None  # so that it draws no random numbers
-    return layer
+    return ATGMLayer(**settings).eval()
+
+
+def _without_dropout(layer: ATGMLayer) -> ATGMLayer:
+    """It shares the `layer`'s parameters. The layer itself keeps its mode, since another thread may be training it."""
+    if not layer.training:
+        return layer
+    twin = copy.copy(layer)
+    twin.training = False
+    return twin
 
 
 # Building a module costs a twentieth of a small match.
@@ -63,6 +71,7 @@ def _split_options(layer: ATGMLayer | None, options: dict[str, Any]) -> tuple[AT
             raise TypeError(f"layer must be an ATGMLayer, such as a model's `.layer`; got a {type(layer).__name__}")
         if settings:
             raise TypeError(f"layer stands in place of the options, so build it with {next(iter(settings))}")
+        layer = _without_dropout(layer)
     elif settings.get("feature_dim") is not None:
         raise TypeError("feature_dim needs training: build an ATGMLayer with it, train that, and pass it as layer=")
     else:
@@ -75,7 +84,7 @@ def match(x: Any, y: Any, *, layer: ATGMLayer | None = None, **options: Any) -> 
     """Match x (m, d) to y (n, d): tensors, arrays, nested lists, or what `read_points` returns.
 
     `options` are those of `ATGMLayer` and of its call, such as ``partial=True`` or ``unary=costs``. A built or
-    trained `layer` may stand in place of its options.
+    trained `layer` may stand in place of its options, and acts as it does in evaluation mode.
     """
     layer, arguments = _split_options(layer, options)
     result: Matching = layer(x, y, **arguments)

@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_atgm.layer import ATGMLayer
+from torch_atgm.matching import likeliest
 from torch_atgm.options import check_number
-
-# The least at which 98% of the matches of generated views are right; see `python -m benchmarks threshold`.
-THRESHOLD = 0.9
+from torch_atgm.steps.rounding import LEAST_PROBABILITY
 
 
 class KeypointMatcher(nn.Module):
@@ -19,10 +18,11 @@ class KeypointMatcher(nn.Module):
 
     Args:
         layer: by default one that is partial, takes the steps, and allows any rotation.
-        threshold: the least confidence of a match. The default suits pose estimation; 0 keeps every match.
+        threshold: the least confidence of a match. The default keeps all that a partial layer makes, which suits the
+            estimation of a pose. A higher one gives fewer matches, of which more are right.
     """
 
-    def __init__(self, layer: ATGMLayer | None = None, threshold: float = THRESHOLD) -> None:
+    def __init__(self, layer: ATGMLayer | None = None, threshold: float = LEAST_PROBABILITY) -> None:
         super().__init__()
         check_number("threshold", threshold, 0, 1, "a probability, from 0 to 1")
         if not isinstance(layer, ATGMLayer | None):
@@ -34,28 +34,30 @@ class KeypointMatcher(nn.Module):
         """`data["image0"]` has (B, m, 2) "keypoints", (B, m, c) "descriptors", and perhaps a (B, m) "mask" of the real
         ones; likewise "image1". The flat keys "keypoints0", "descriptors0" and "mask0" serve too.
 
-        The result has `matches0`, (B, m) partners or -1, their (B, m) `matching_scores0`, and the same for image 1.
-        `matches` is a list of (k, 2) rows for each pair, and `scores` a list of their (k,) confidences. Where there is
-        something to train, it also has the (B, m + 1, n + 1) `log_assignment`, with the dustbins last.
+        The result has `matches0`, (B, m) partners or -1, and the (B, m) `matching_scores0`: the confidence in the
+        partner, or without one in the likeliest. Image 1 has the same. `matches` is a list of (k, 2) rows for each
+        pair, and `scores` a list of their (k,) confidences. Where the layer has parameters or the input a gradient,
+        there is also the (B, m + 1, n + 1) `log_assignment`, with the dustbins last.
         """
         (x, f, x_mask), (y, g, y_mask) = _view(data, 0), _view(data, 1)
         result = self.layer(x, y, x_mask, y_mask, x_features=f, y_features=g)
         partners, scores, n = result.indices, result.confidence, y.shape[1]
         rows = torch.arange(x.shape[1], device=partners.device).expand_as(partners)
         kept = partners.masked_fill(scores < self.threshold, -1)
+        x_best, y_best = likeliest(result)
 
-        def of_columns(values: Tensor, places: Tensor, empty: int) -> Tensor:
-            return values.new_full((len(values), n + 1), empty).scatter(1, places + 1, values)[:, 1:]
+        def of_columns(values: Tensor, places: Tensor, others: Tensor) -> Tensor:
+            return pad(others, (1, 0)).scatter(1, places + 1, values)[:, 1:]
 
         found = {
             "matches0": kept,
-            "matches1": of_columns(rows, kept, -1),
-            "matching_scores0": scores,
-            "matching_scores1": of_columns(scores, partners, 0),
+            "matches1": of_columns(rows, kept, rows.new_full((len(rows), n), -1)),
+            "matching_scores0": scores.where(partners >= 0, x_best),
+            "matching_scores1": of_columns(scores, partners, y_best),
             "matches": [both[both[:, 1] >= 0] for both in torch.stack([rows, kept], 2)],
             "scores": [own[chosen >= 0] for own, chosen in zip(scores, kept, strict=True)],
         }
-        if scores.requires_grad:
+        if scores.requires_grad or list(self.layer.parameters()):
             upper = torch.cat([result.log_probs, result.x_unmatched[..., None]], 2)
             found["log_assignment"] = torch.cat([upper, pad(result.y_unmatched, (0, 1))[:, None]], 1)
         return found

@@ -227,6 +227,11 @@ class Matching(dict[str, Tensor]):
         return f"Matching({self._names[0]}={self[self._names[0]]!r})"
 
 
+def likeliest(result: Matching) -> tuple[Tensor, Tensor]:
+    """(m,) and (n,): the probability of each point's likeliest partner, whether or not it was matched to it."""
+    return result._read("x_likeliest"), result._read("y_likeliest")
+
+
 def unpadded(batch: Matching, pair: int, m: int, n: int) -> Matching:
     """One `pair` of a batch, cut to its own size."""
 

@@ -15,11 +15,26 @@ Function = Callable[..., Tensor]
 _HAS_EXPORT_FLAG = torch.__version__ >= "2.7"
 
 
+def _has_autocast(device: torch.device) -> bool:
+    return device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type)
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Half precision cannot hold the geometry."""
-    if device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    return torch.autocast(device.type, enabled=False) if _has_autocast(device) else nullcontext()
+
+
+def with_present_autocast(function: Callable[[Tensor], Tensor], device: torch.device) -> Callable[[Tensor], Tensor]:
+    """The `function`, under the autocast that holds now, wherever it is called later."""
+    if not _has_autocast(device):
+        return function
+    dtype = torch.get_autocast_dtype(device.type)
+
+    def cast(values: Tensor) -> Tensor:
+        with torch.autocast(device.type, dtype):
+            return function(values)
+
+    return cast
 
 
 def is_exporting() -> bool:

@@ -19,7 +19,7 @@ from tqdm import tqdm
 from torch_atgm.cli.matcher import checked_device
 from torch_atgm.cli.messages import note
 from torch_atgm.files.decoding import read_text
-from torch_atgm.keypoint_matcher import THRESHOLD, KeypointMatcher
+from torch_atgm.keypoint_matcher import KeypointMatcher
 from torch_atgm.learning.batches import padded
 
 if importlib.util.find_spec("pycolmap") is None:
@@ -28,6 +28,9 @@ if importlib.util.find_spec("pycolmap") is None:
 import pycolmap
 
 _TABLES = {"cameras", "images", "keypoints", "descriptors", "matches", "two_view_geometries"}
+# On repeated structure, doubtful matches let false pairs of images pass verification. This is the least confidence at
+# which 98% of the matches of generated views are right; see `python -m benchmarks threshold`.
+_THRESHOLD = 0.9
 _CACHED_IMAGES, _LOCK_SECONDS = 128, 1.0
 Ends = tuple[int, int]
 
@@ -105,7 +108,7 @@ def _verified(pair: tuple[_Image, _Image], matches: np.ndarray) -> Any:
 
 def _match_all(database: Any, waiting: list[Ends], arguments: Namespace, advance: Callable[[int], object]) -> int:
     """Returns how many pairs COLMAP verified."""
-    matcher = KeypointMatcher(threshold=THRESHOLD if arguments.threshold is None else arguments.threshold).eval()
+    matcher = KeypointMatcher(threshold=_THRESHOLD if arguments.threshold is None else arguments.threshold).eval()
     image, verified = functools.lru_cache(_CACHED_IMAGES)(functools.partial(_read_image, database)), 0
     device = checked_device(arguments.device)
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:

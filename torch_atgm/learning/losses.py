@@ -1,6 +1,6 @@
-"""Losses against (..., m) true partners: -1 for a point that has none, and -100 for one whose partner is not known.
+"""Losses against (..., m) true partners: -1 for a point that has none, and any lower number for one to ignore.
 
-Each is a mean over the real points whose truth is known.
+PyTorch marks those with -100, and glue-factory with -2. Each loss is a mean over the real points whose truth is known.
 """
 
 import torch
@@ -16,8 +16,11 @@ from torch_atgm.tensors import take_matched, to_matrix
 # The least chance of "no partner" that float32 can tell from rounding in a row's sum.
 _LEAST_CHANCE = 1e-5
 _KNEE = 3.0
-# As for PyTorch's own losses.
-IGNORE = -100
+_IGNORED = -100
+
+
+def is_ignored(truth: Tensor) -> Tensor:
+    return truth < -1
 
 
 def _real_rows(matrix: Tensor, truth: Tensor, x_mask: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -26,7 +29,7 @@ def _real_rows(matrix: Tensor, truth: Tensor, x_mask: Tensor | None) -> tuple[Te
         raise ValueError(
             f"truth, of integers, and x_mask must have shape {tuple(matrix.shape[:-1])}; got {tuple(truth.shape)}"
         )
-    real = real & (truth != IGNORE)
+    real = real & ~is_ignored(truth)
     return truth.long().masked_fill(~real, -1), real
 
 
@@ -50,8 +53,8 @@ def matching_loss(
         partners = known.new_full((*known.shape[:-1], log_probs.shape[-1] + 1), -1).scatter(-1, known + 1, rows)[
             ..., 1:
         ]
-        is_open = ((truth == IGNORE) if x_mask is None else (truth == IGNORE) & x_mask).any(-1, keepdim=True)
-        y_truth = partners.masked_fill((partners < 0) & is_open, IGNORE)
+        is_open = (is_ignored(truth) if x_mask is None else is_ignored(truth) & x_mask).any(-1, keepdim=True)
+        y_truth = partners.masked_fill((partners < 0) & is_open, _IGNORED)
     y_known, y_counts = _real_rows(log_probs.mT, y_truth, y_mask)
     if log_probs.numel() == 0:
         return log_probs.sum()

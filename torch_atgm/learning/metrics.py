@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_atgm.learning.losses import IGNORE
+from torch_atgm.learning.losses import is_ignored
 
 
 class Scores(NamedTuple):
@@ -18,7 +18,7 @@ class Scores(NamedTuple):
 
 
 def match_scores(indices: Any, truth: Any) -> Scores:
-    """Compare (..., m) partners with the true ones; -1 is none, and a point whose truth is -100 is left out.
+    """Compare (..., m) partners with the true ones; -1 is none, and a point whose truth is lower is left out.
 
     With nothing to find, finding nothing scores 1.
     """
@@ -26,7 +26,7 @@ def match_scores(indices: Any, truth: Any) -> Scores:
     truth = torch.as_tensor(truth, device=indices.device)
     if indices.shape != truth.shape:
         raise ValueError(f"indices and truth must have one shape; got {tuple(indices.shape)} and {tuple(truth.shape)}")
-    indices = indices.masked_fill(truth == IGNORE, -1)
+    indices = indices.masked_fill(is_ignored(truth), -1)
     correct, found, wanted = ((indices == truth) & (truth >= 0)).sum(-1), (indices >= 0).sum(-1), (truth >= 0).sum(-1)
 
     def share(part: Tensor, whole: Tensor) -> Tensor:

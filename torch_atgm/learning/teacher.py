@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.batches import padded
-from torch_atgm.pipeline.inputs import as_tensor
+from torch_atgm.pipeline.inputs import as_features, as_tensor
 
 _GROUP = 10
 # The share of the direct match in the average, and the least average that makes a match.
@@ -59,9 +59,10 @@ def teacher_matches(
         raise ValueError(f"there must be 3 sets or more, each with features; got {len(point_sets)} and {len(features)}")
     if teacher is not None and options:
         raise TypeError(f"{next(iter(options))} is an option of the default teacher; build your own with it")
-    points, described = (
-        [as_tensor(f"set {k}", own).float() for k, own in enumerate(part)] for part in (point_sets, features)
-    )
+    points = [as_tensor(f"set {k}", own) for k, own in enumerate(point_sets)]
+    described = [as_features(f"the features of set {k}", own) for k, own in enumerate(features)]
+    # Bytes may be packed bits, which the layer unpacks.
+    described = [own if own.dtype == torch.uint8 else own.float() for own in described]
     for k, (own, values) in enumerate(zip(points, described, strict=True)):
         if own.ndim != 2 or values.ndim != 2 or len(own) != len(values):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Keypoints that are listed more than once, with one place and one descriptor.
+"""Keypoints that are listed more than once, at one place and with one descriptor, exactly or nearly.
 
 Copies would be each other's rivals and neighbours, and would share the probability of one match. So a partial match
 is made of the first of each alone. The k-th copy of a point then takes the k-th copy of its partner, if there is one.
@@ -9,14 +9,27 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_atgm.assignment.soft import IMPOSSIBLE, SoftAssignment
+from torch_atgm.geometry.descriptors import centred_features
+from torch_atgm.geometry.frames import normalise, squared_norm
+from torch_atgm.kernels.choices import nearest, products_at
 from torch_atgm.modes import is_exporting, readable
 from torch_atgm.pipeline.inputs import Inputs
-from torch_atgm.tensors import outer_mask, take_block
+from torch_atgm.steps.support import Entries
+from torch_atgm.tensors import outer_mask, take_block, take_rows
 
 # The costs of two copies differ by rounding, as a share of their size.
 _ROUNDING = 1e-5
+# Near copies are sought among so many neighbours.
+_NEIGHBOURS = 24
+# They lie within this share of the set's RMS radius, and within this share of the distance to the last neighbour.
+_OF_RADIUS, _OF_NEIGHBOURHOOD = 0.02, 0.3
+# The descriptor of any other neighbour is so many times as far from theirs.
+_GAP = 4.0
+# Features that vary smoothly along a curve show such a gap at up to a third of the points, so a set must show more.
+_LEAST_SHARE = 0.4
 
 
 class Listing(NamedTuple):
@@ -69,12 +82,7 @@ def without_copies(inputs: Inputs) -> tuple[Inputs, Copies | None]:
     others = inputs.x_edges, inputs.edge_weights, inputs.shift_weights
     if inputs.is_empty or is_exporting() or inputs.terms or any(other is not None for other in others):
         return inputs, None
-    if inputs.unary is not None:
-        costs = inputs.unary.detach().to(inputs.step_dtype).where(outer_mask(inputs.x_mask, inputs.y_mask), 0)
-        descriptions = costs, costs.mT
-    elif inputs.x_features is not None and inputs.y_features is not None:
-        descriptions = inputs.x_features.detach(), inputs.y_features.detach()
-    else:
+    if not inputs.x.shape[2] or (inputs.unary is None and inputs.x_features is None):
         return inputs, None
 
     x_free, y_free = inputs.x_mask, inputs.y_mask
@@ -82,32 +90,100 @@ def without_copies(inputs: Inputs) -> tuple[Inputs, Copies | None]:
         known = inputs.known.where(x_free, -1).clamp(-1, y_free.shape[1] - 1)
         named = known.new_zeros(len(known), y_free.shape[1] + 1).scatter(1, known + 1, 1)[:, 1:]
         x_free, y_free = x_free & (known < 0), y_free & (named == 0)
-    x, y = _side(inputs.x, descriptions[0], x_free), _side(inputs.y, descriptions[1], y_free)
-    if readable(x.rank) and not (x.rank.any() or y.rank.any()):
+    x, y = _firsts(inputs, "x", x_free), _firsts(inputs, "y", y_free)
+    x_is_first, y_is_first = x == _rows(x), y == _rows(y)
+    if readable(x) and x_is_first.all() and y_is_first.all():
         return inputs, None
-    return replace(inputs, x_mask=inputs.x_mask & (x.rank == 0), y_mask=inputs.y_mask & (y.rank == 0)), Copies(x, y)
+    masks = {"x_mask": inputs.x_mask & x_is_first, "y_mask": inputs.y_mask & y_is_first}
+    return replace(inputs, **masks), Copies(_listing(x), _listing(y))  # type: ignore[arg-type]
 
 
-def _side(points: Tensor, descriptions: Tensor, free: Tensor) -> Listing:
-    """Copies are found by sorting, with one fixed projection standing for each (B, k, c) description."""
-    descriptions = descriptions.to(torch.promote_types(descriptions.dtype, torch.float32))
+def _rows(like: Tensor) -> Tensor:
+    return torch.arange(like.shape[1], device=like.device).expand(like.shape[0], -1)
+
+
+def _firsts(inputs: Inputs, side: str, free: Tensor) -> Tensor:
+    """(B, k): the row that stands for each point of this `side`. Only the `free` points may be copies."""
+    points, features, first = getattr(inputs, side).detach(), getattr(inputs, f"{side}_features"), _rows(free)
+    if inputs.unary is not None:
+        if not _may_coincide(points[..., 0], free):
+            return first
+        costs = inputs.unary.detach().to(inputs.step_dtype).where(outer_mask(inputs.x_mask, inputs.y_mask), 0)
+        return _first_of_equals(points, costs if side == "x" else costs.mT, free)
+    features = centred_features(features.detach(), free, features.detach()[:, :0], free[:, :0])[0]
+    signatures = _signatures(features)
+    if _may_coincide(points[..., 0].double() + signatures if readable(free) else signatures, free):
+        first = _first_of_equals(points, features, free)
+    points = normalise(points.to(inputs.result_dtype), free).points.to(features.dtype).permute(2, 0, 1)
+    return _first_of_near(points, features, signatures, free & (first == _rows(free))).gather(1, first)
+
+
+def _signatures(descriptions: Tensor) -> Tensor:
+    """(B, k): one fixed projection of (B, k, c) `descriptions`, by weights of which no two sums of a few agree."""
+    weights = torch.arange(1, descriptions.shape[2] + 1, device=descriptions.device).to(descriptions.dtype)
+    return (descriptions * weights.sqrt().sin()).sum(2)
+
+
+def _may_coincide(keys: Tensor, free: Tensor) -> bool:
+    """A quick look at one number for each point, which spares most batches the sorting."""
+    if not readable(keys):
+        return True
+    ordered = keys.where(free, torch.nan).sort().values
+    return bool((ordered[:, 1:] == ordered[:, :-1]).any())
+
+
+def _first_of_equals(points: Tensor, descriptions: Tensor, free: Tensor) -> Tensor:
+    """Sorting brings equal points together, and each is then compared with the one before it."""
     finite = descriptions.isfinite()
     descriptions = descriptions.where(finite, 0)
-    # Their sizes differ by irrational amounts, so that no two sums of a few of them agree.
-    weights = torch.arange(1, descriptions.shape[2] + 1, device=points.device).to(descriptions.dtype).sqrt().sin()
-    signature, size = descriptions @ weights, descriptions.square().sum(2).sqrt()
-    keys = [*points.detach().unbind(2), (finite * weights).sum(2), free.long()]
-
-    places = torch.arange(points.shape[1], device=points.device).expand_as(free)
-    order = signature.argsort(dim=1, stable=True)
+    keys = [*points.unbind(2), _signatures(finite.to(descriptions.dtype)), free.long()]
+    order = _signatures(descriptions).argsort(dim=1, stable=True)
     for key in keys:
         order = order.gather(1, key.gather(1, order).argsort(dim=1, stable=True))
-    signature, size, follows = (part.gather(1, order) for part in (signature, size, free))
-    follows = follows & (places > 0) & ((signature - signature.roll(1, 1)).abs() <= _ROUNDING * size)
+
+    places, ordered = _rows(free), take_rows(descriptions, order)
+    is_alike = (ordered - ordered.roll(1, 1)).abs().amax(2) <= _ROUNDING * ordered.abs().amax(2)
+    follows = free.gather(1, order) & (places > 0) & is_alike
     for key in keys:
         follows = follows & (key.gather(1, order) == key.gather(1, order).roll(1, 1))
+    groups = places.scatter(1, order, (~follows).cumsum(1) - 1)
+    # Each group's lowest row: a stable sort keeps the caller's order within a group.
+    listed = groups.argsort(dim=1, stable=True)
+    return listed.gather(1, _starts(groups)[0])
 
-    start = places.scatter(1, order, places.where(~follows, 0).cummax(1).values)
-    count = torch.zeros_like(start).scatter_add(1, start, torch.ones_like(start)).gather(1, start)
-    order = start.argsort(dim=1, stable=True)  # copies keep the caller's order
-    return Listing(order.gather(1, start), places.scatter(1, order, places) - start, count, order, start)
+
+def _first_of_near(points: Tensor, features: Tensor, signatures: Tensor, free: Tensor) -> Tensor:
+    """For (d, B, k) normalised `points`. The copy of the least signature stands for all, in any order of the rows."""
+    columns, found = nearest(points, points, free, _NEIGHBOURS)
+    entries, rows = Entries(columns), _rows(free)
+    apart = squared_norm(entries.of_columns(points) - entries.of_rows(points)).where(found, 0)
+    is_near = found & (apart < (_OF_NEIGHBOURHOOD**2 * apart.amax(2, keepdim=True)).clamp_max(_OF_RADIUS**2))
+    sizes = features.square().sum(2)
+    unlike = entries.of_rows(sizes) + entries.of_columns(sizes) - 2 * products_at(features, features, columns)
+    unlike, order = unlike.clamp_min(0).where(found, torch.inf).sort(2)
+
+    # The copies are the most alike neighbours up to a gap, if all of those are near.
+    are_near = (~is_near.gather(2, order)).cumsum(2) == 0
+    is_last = are_near & (pad(unlike[..., 1:], (0, 1)) > _GAP**2 * unlike)
+    is_copy = (is_last.flip(2).cumsum(2).flip(2) > 0) & free[..., None]
+    has_copies = is_copy.sum(2) > 1
+    has_copies = has_copies & (has_copies.sum(1, keepdim=True) > _LEAST_SHARE * free.sum(1, keepdim=True))
+    if readable(has_copies) and not has_copies.any():
+        return rows
+
+    copies = Entries(columns.gather(2, order))
+    least = copies.of_columns(signatures).where(is_copy, torch.inf).argmin(2, keepdim=True)
+    first = copies.column_at(least)[..., 0].where(has_copies, rows)
+    first = first.gather(1, first)
+    return first.where(first.gather(1, first) == first, rows)
+
+
+def _starts(groups: Tensor) -> tuple[Tensor, Tensor]:
+    """For (B, k) `groups`: where each point's group starts in a list of the points by group, and its size."""
+    sizes = torch.zeros_like(groups).scatter_add(1, groups, torch.ones_like(groups))
+    return (sizes.cumsum(1) - sizes).gather(1, groups), sizes.gather(1, groups)
+
+
+def _listing(first: Tensor) -> Listing:
+    order, (start, total), places = first.argsort(dim=1, stable=True), _starts(first), _rows(first)
+    return Listing(first, places.scatter(1, order, places) - start, total, order, start)

@@ -77,6 +77,7 @@ def _evidence(steps: Outcome) -> Tensor:
     pairs, confidence, is_best = steps.pairs, steps.confidence(), steps.is_best()
     m, n = (mask.sum(1).to(confidence.dtype) for mask in (pairs.x_mask, pairs.y_mask))
     sure = confidence.pow(_POWER)
+    sure = sure if pairs.known is None else sure * (pairs.known < 0)  # the caller's word is no evidence
     chosen = (sure * is_best).sum(1) - sure.sum(1) / n.clamp_min(1)
     return _NATS * (chosen.where(_lies_evenly(pairs.y, pairs.y_mask), sure.sum(1)) - _BY_CHANCE * m.minimum(n).log1p())
 

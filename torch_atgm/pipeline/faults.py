@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_atgm.assignment.solve import is_feasible
 from torch_atgm.geometry.weights import non_edges
-from torch_atgm.modes import anywhere, readable, to_host
+from torch_atgm.modes import anywhere, is_exporting, readable, to_host
 from torch_atgm.options import LEARNABLE, Options, Scales
 from torch_atgm.pipeline.copies import Copies, without_copies
 from torch_atgm.pipeline.inputs import WEIGHTS, Inputs, PairError
@@ -20,6 +20,10 @@ from torch_atgm.tensors import outer_mask, take_matched
 # Squares of larger numbers overflow float64.
 _HUGE = 1e150
 _LEAST_TEMPERATURE = 1e-6
+# Rounding to steps of this share of the spacing is a noise that begins to swap neighbours.
+_COARSE = 0.2
+# So many features are not all 0 by chance.
+_DESCRIPTOR = 16
 
 
 class Usable(NamedTuple):
@@ -52,26 +56,29 @@ def checked_settings(settings: Settings, like: Tensor, dtype: torch.dtype, read:
 def checked(inputs: Inputs, options: Options, read: bool) -> Usable:
     barred = None if read or options.partial or inputs.unary is None else inputs.unary == torch.inf
     inputs, sound, forbidding = _cloned(inputs, options, read)
-    may_repeat = options.partial and not inputs.is_empty and _may_repeat(inputs)
-    inputs, copies = without_copies(inputs) if may_repeat else (inputs, None)
+    inputs = _without_zero_padding(inputs)
+    inputs, copies = without_copies(inputs) if options.partial else (inputs, None)
     return Usable(inputs, sound, forbidding, copies, barred)
 
 
-def _may_repeat(inputs: Inputs) -> bool:
-    """A quick look at one number for each point, which spares most batches the search for repeated keypoints."""
-    if not inputs.x.shape[2] or not readable(inputs.x):
-        return bool(inputs.x.shape[2])
-    for points, features, mask in (
-        (inputs.x, inputs.x_features, inputs.x_mask),
-        (inputs.y, inputs.y_features, inputs.y_mask),
-    ):
-        keys = points[..., 0].detach().double()
-        if features is not None:
-            keys = keys + (features.detach() * torch.linspace(1, 2, features.shape[2])).sum(2)
-        ordered = keys.where(mask, torch.nan).sort().values
-        if (ordered[:, 1:] == ordered[:, :-1]).any():
-            return True
-    return False
+def _without_zero_padding(inputs: Inputs) -> Inputs:
+    """Rows that hold only zeros, in their coordinates and their features, are padding that came without a mask.
+
+    A few features may all be 0 by chance. One such row among those is then a point at the origin.
+    """
+    if inputs.is_empty or not inputs.x.shape[2] or inputs.x_edges is not None:
+        return inputs
+    masks: dict[str, Any] = {}
+    for side in "xy":
+        points, features, mask = (getattr(inputs, side + name) for name in ("", "_features", "_mask"))
+        is_blank = mask & ~anywhere(points != 0, 2)
+        if features is None or (readable(mask) and not is_blank.any()):
+            continue
+        is_blank = is_blank & ~anywhere(features != 0, 2)
+        count = is_blank.sum(1, keepdim=True)
+        is_padded = (count > int(features.shape[2] < _DESCRIPTOR)) & (count < mask.sum(1, keepdim=True))
+        masks[f"{side}_mask"] = mask & ~(is_blank & is_padded)
+    return replace(inputs, **masks)
 
 
 def _cloned(inputs: Inputs, options: Options, read: bool) -> tuple[Inputs, Tensor | None, bool]:
@@ -142,6 +149,14 @@ def _anywhere(flags: Tensor) -> Tensor:
     return anywhere(flags.flatten(1), 1)
 
 
+def _is_coarse(points: Tensor, mask: Tensor) -> Tensor:
+    """(B, d): the axes along which the points vary, in steps of rounding that near their spacing."""
+    low, high = points.where(mask[..., None], torch.inf).amin(1), points.where(mask[..., None], -torch.inf).amax(1)
+    extents, count = high - low, mask.sum(1, keepdim=True).to(points.dtype)
+    spacing = extents.amax(1, keepdim=True) * count.pow(-1 / points.shape[2])
+    return (extents > 0) & (torch.finfo(points.dtype).eps * high.maximum(-low) > _COARSE * spacing)
+
+
 def faults(inputs: Inputs) -> dict[str, Tensor]:
     """What may be wrong, and in which of the (B,) pairs it is."""
     faults = {}
@@ -152,6 +167,12 @@ def faults(inputs: Inputs) -> dict[str, Tensor]:
         cure = f"remove that point, or mark it False in {side}_mask"
         usable = points.abs() < _HUGE if points.dtype == torch.float64 else points.isfinite()
         faults[f"{side} holds NaN, infinity or a value beyond 1e150; {cure}"] = ~usable & mask[..., None]
+        if points.dtype == torch.float32 and (is_exporting() or points.numel()):
+            message = (
+                f"{side} lies so far from the origin that float32 rounds it by much of the distance between its "
+                "points; keep it in float64 from the start, or subtract a nearby origin before converting it"
+            )
+            faults[message] = _is_coarse(points.detach(), mask)
         if features is not None:
             faults[f"{side}_features holds NaN or infinity; {cure}"] = ~features.isfinite() & mask[..., None]
     if inputs.unary is not None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_atgm.assignment.soft import IMPOSSIBLE, SoftAssignment
 from torch_atgm.eager import run_eagerly
@@ -23,7 +24,7 @@ from torch_atgm.search.constants import POSTERIOR
 from torch_atgm.search.run import explain
 from torch_atgm.steps.matcher import Outcome
 from torch_atgm.steps.oracle import proper
-from torch_atgm.steps.rounding import assignment_gradient
+from torch_atgm.steps.rounding import assignment_gradient, best_probabilities
 from torch_atgm.tensors import to_matrix
 from torch_atgm.transform import Transform, capped
 
@@ -156,6 +157,21 @@ class Fields:
     def confidence(self) -> Tensor:
         found = self._merged("confidence")
         return found if self._copies is None else self._copies.of_rows(found) * (self.indices() >= 0)
+
+    def x_likeliest(self) -> Tensor:
+        return self._likeliest()[0]
+
+    def y_likeliest(self) -> Tensor:
+        return self._likeliest()[1]
+
+    def _likeliest(self) -> tuple[Tensor, Tensor]:
+        if self._steps is not None and not self._parts:
+            rows, columns = best_probabilities(self._steps.rounded(), self._inputs.y_mask)
+            if self._copies is not None:
+                rows, columns = self._copies.of_rows(rows), columns.gather(1, self._copies.y.first)
+            return rows, columns
+        p = pad(self.soft().log_probs.exp(), (0, 1, 0, 1))  # either set may be empty
+        return p.amax(2)[:, :-1], p.amax(1)[:, :-1]
 
     def soft(self) -> SoftAssignment:
         if "soft" not in self._cache:

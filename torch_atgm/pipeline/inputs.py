@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.modes import is_exporting, readable
+from torch_atgm.modes import is_exporting, readable, with_present_autocast
 from torch_atgm.options import warn
 from torch_atgm.steps.pairs import EnergyFunction
 
@@ -86,7 +86,17 @@ class PairError(ValueError):
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """Tensors as they are, arrays and nested lists as copies on `device`. Integers become float64, which holds them."""
+    """As `as_features`, but bytes are numbers."""
+    value = as_features(name, value, device)
+    return _as_floats(value) if value.dtype == torch.uint8 and name not in _FEATURES else value
+
+
+def _as_floats(whole: Tensor) -> Tensor:
+    return whole.float() if whole.device.type == "mps" else whole.double()
+
+
+def as_features(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """Tensors as they are, arrays and nested lists as copies on `device`. Integers above uint8 become float64."""
     if not isinstance(value, Tensor):
         if isinstance(value, list | tuple) and value and hasattr(value[0], "pt"):  # OpenCV's keypoints
             value = [keypoint.pt for keypoint in value]
@@ -108,9 +118,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         if value.is_floating_point() or value.dtype == torch.bool:
             raise TypeError(f"known must hold whole numbers, a row of y or -1 for each point of x; got {value.dtype}")
         return value.long()
-    if value.is_floating_point() or value.dtype == torch.bool or (name in _FEATURES and value.dtype == torch.uint8):
-        return value
-    return value.float() if value.device.type == "mps" else value.double()
+    return value if value.is_floating_point() or value.dtype in (torch.bool, torch.uint8) else _as_floats(value)
 
 
 def as_mask(name: str, value: Tensor | None, shape: tuple[int, ...], device: torch.device) -> Tensor:
@@ -192,19 +200,19 @@ def gather_inputs(x: Any, y: Any, feature_dim: int | None = None, terms: Any = N
         rest[3],
         rest[4],
         "scores" in given,
-        _terms(terms),
+        _terms(terms, x.device),
     )
 
 
-def _terms(terms: Any) -> tuple[EnergyFunction, ...]:
-    """One callable, or any number of them."""
+def _terms(terms: Any, device: torch.device) -> tuple[EnergyFunction, ...]:
+    """One callable, or any number of them. They keep the caller's autocast, which the steps turn off."""
     if terms is None:
         return ()
     listed = tuple(terms) if isinstance(terms, list | tuple | torch.nn.ModuleList) else (terms,)
     for place, term in enumerate(listed):
         if not callable(term):
             raise TypeError(f"terms[{place}] must be a function of the soft match; got a {type(term).__name__}")
-    return listed
+    return tuple([with_present_autocast(term, device) for term in listed])
 
 
 def _check_learned_features(given: dict[str, Tensor], width: int, x: Tensor) -> None:
@@ -271,18 +279,24 @@ def _nodes(given: dict[str, Tensor], x_edges: Tensor, y_edges: Tensor) -> tuple[
     return x, y
 
 
+def _has_rows(features: Tensor | None, points: Tensor) -> bool:
+    return features is not None and features.shape[:-1] == points.shape[:-1] and features.shape[-1] > 0
+
+
 def _descriptors(given: dict[str, Tensor], x: Tensor, y: Tensor) -> list[Tensor | None]:
     present = [name for name in _FEATURES if name in given]
-    if not present or (
-        not is_exporting() and 0 in (x.shape[-2], y.shape[-2])
-    ):  # OpenCV has None for the descriptors of no keypoints
+    if not present:
         return [None, None]
+    if not is_exporting() and 0 in (x.shape[-2], y.shape[-2]):
+        # OpenCV has None for the descriptors of no keypoints. Those that are there must still get a gradient.
+        fitting = [name for name, points in zip(_FEATURES, (x, y), strict=True) if _has_rows(given.get(name), points)]
+        return [given[name] if len(fitting) == 2 else None for name in _FEATURES]
     if len(present) == 1:
         raise ValueError(f"x_features and y_features go together; got only {present[0]}")
     if "unary" in given:
         raise ValueError("give either unary or x_features and y_features, which stand in its place")
     for name, points in zip(_FEATURES, (x, y), strict=True):
-        if given[name].shape[:-1] != points.shape[:-1] or given[name].shape[-1] == 0:
+        if not _has_rows(given[name], points):
             expected = ", ".join(map(str, points.shape[:-1]))
             raise ValueError(
                 f"{name} must have shape ({expected}, c), a row for each point; got {tuple(given[name].shape)}"

@@ -19,9 +19,6 @@ _FAIRLY_SURE, _PLENTY = 0.8, 60
 # Descriptors of pictures have so many channels or more, and are more alike between neighbours than by chance, by so
 # many standard errors.
 _CHANNELS, _ALIKE = 32, 4.0
-# With those, a pair is clearly unrelated below so many expected matches. It is clearly related at the evidence that
-# would end a search.
-_NEXT_TO_NONE = 5.0
 _MOST = 0.7
 
 
@@ -46,7 +43,7 @@ def are_settled(inputs: Inputs, steps: Outcome) -> Tensor:
     # Where the features alone chose most partners and the steps still doubt them, the doubt is between keypoints that
     # nearly coincide, as ORB's do. The search fits the noise finely enough to settle that.
     is_crowded = steps.is_best().sum(1) > _MOST * (steps.indices() >= 0).sum(1)
-    is_clear = (expected < _NEXT_TO_NONE) | ((step_evidence(steps) > VERIFICATION.decisive) & ~is_crowded)
+    is_clear = (step_evidence(steps) > VERIFICATION.decisive) & ~is_crowded
     is_pictured = _describe_a_picture(pairs.x, features[0], pairs.x_mask)
     is_pictured = is_pictured & _describe_a_picture(pairs.y, features[1], pairs.y_mask)
     return settled | (is_clear & is_pictured & (m * n > LARGE_ENTRIES))

@@ -74,6 +74,14 @@ def sparse_confidence(oracle: Oracle, match: SoftMatch, indices: Tensor) -> Tens
     return own + rows * columns.gather(1, indices.clamp_min(0)) * (indices >= 0)
 
 
+def best_probabilities(match: SoftMatch, y_mask: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, m) and (B, n): the largest probability in each row and in each column."""
+    p, chosen = probabilities(match.log_probs, match), match.candidates.entries.chosen
+    if chosen is None:
+        return p.amax(2), p.amax(1)
+    return p.amax(2), p.new_zeros(y_mask.shape).scatter_reduce(1, chosen.flatten(1), p.flatten(1), "amax")
+
+
 def assignment_gradient(pairs: Pairs, log_probs: Tensor, backend: Backend) -> Tensor:
     """(B, m, n) zeros that have the gradient of the assignment's autograd function."""
     allowed = candidates_at(pairs, Entries()).allowed

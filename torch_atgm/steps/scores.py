@@ -159,6 +159,8 @@ class Learned(Nats):
     def __init__(self, pairs: Pairs, network: FeatureNetwork, features: Features) -> None:
         super().__init__(pairs, product_scores(*network.score_factors(features, pairs.x.dtype)))
         self._network, self._features = network, features
+        # Now, since the last solve is made late, perhaps after an optimiser has changed the network.
+        self._learned_gates = network.gates(features, pairs.x.dtype)
 
     def after(self, match: SoftMatch, place: Tensor, variance: Tensor, step: int) -> Self:
         if step >= FEATURE_STEPS:
@@ -167,7 +169,7 @@ class Learned(Nats):
         return type(self)(self.pairs, self._network, features)
 
     def _gates(self) -> tuple[Tensor | float, ...]:
-        return self._network.gates(self._features, self.pairs.x.dtype)
+        return self._learned_gates
 
     def pooling_weights(self, log_scarcity: Tensor) -> Tensor:
         return UnaryTerm.pooling_weights(self, log_scarcity)
