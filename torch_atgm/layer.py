@@ -29,7 +29,8 @@ class ATGMLayer(nn.Module):
     Args:
         method: "frank_wolfe" takes a fixed number of steps on any device; "multistart" also searches from many poses;
             "paper" is the published algorithm.
-        max_rotation: how many degrees y may be turned against x; 180 means any.
+        max_rotation: how many degrees y may be turned against x. None allows any turn, but one beyond 45 degrees must
+            fit clearly better. At 180 no turn is preferred.
         mirror: whether y may be a mirror image of x.
         partial: whether points on either side may stay unmatched.
         unmatched_cost: with `partial`, the cost in nats of leaving a point out. Higher matches more.
@@ -50,7 +51,7 @@ class ATGMLayer(nn.Module):
         self,
         *,
         method: Method = "multistart",
-        max_rotation: float = 45.0,
+        max_rotation: float | None = None,
         mirror: bool = False,
         partial: bool = False,
         unmatched_cost: float = 3.0,

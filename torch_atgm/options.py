@@ -19,6 +19,8 @@ LEARNABLE = ("unary_scale", "edge_scale", "shift_scale", "prior_scale", "tempera
 # The rates that the caller's numbers are stated in: nats for each unit of `unary` at `unary_scale=1`, the shares of F
 # and G beside the prior's 1 in the search, and the `unmatched_cost` at which a match must be as likely as not.
 UNARY_NATS, EDGE_SHARE, SHIFT_SHARE, NEUTRAL_COST = 4.0, 0.15, 0.25, 3.0
+# The degrees within which `max_rotation=None` looks first.
+UPRIGHT = 45.0
 
 
 class Scales(NamedTuple):
@@ -35,7 +37,7 @@ class Options:
     """The settings that are plain values. `ATGMLayer` documents them and holds their defaults."""
 
     method: Method
-    max_rotation: float
+    max_rotation: float | None
     partial: bool
     unmatched_cost: float
     lap: Backend
@@ -59,7 +61,8 @@ class Options:
             raise ValueError(f"motion={self.motion!r} needs method='multistart': the other methods bend x freely")
         if self.method == "paper" and self.max_shift is not None:
             raise ValueError("max_shift needs another method: the paper's centres each set first")
-        check_number("max_rotation", self.max_rotation, 0, 180, "degrees from 0 to 180")
+        if self.max_rotation is not None:
+            check_number("max_rotation", self.max_rotation, 0, 180, "None, or degrees from 0 to 180")
         check_number("unmatched_cost", self.unmatched_cost, -math.inf, math.inf, "a finite number")
         check_number("memory_limit_gb", self.memory_limit_gb, 1e-6, math.inf, "a positive number")
         for name in ("partial", "mirror", "progress", "learn_weights"):
@@ -81,6 +84,11 @@ class Options:
             raise ValueError("learn_weights=True needs another method: the paper's has no network for S")
         if self.method != "paper" and self.outlier_rounds:
             raise ValueError("outlier_rounds needs method='paper': the default method deals with outliers by itself")
+
+    @property
+    def expected_rotation(self) -> float:
+        """The degrees that one solve allows."""
+        return UPRIGHT if self.max_rotation is None else float(self.max_rotation)
 
     def check_steps(self, cause: str) -> None:
         """For an argument or an option that only the steps can take."""

@@ -36,8 +36,8 @@ _REMEDIES = {
     "--mirror": ("mirror", True),
     "--partial": ("partial", True),
 }
-# A further flag must add so many nats to the evidence, and this share of it.
-_WORTHWHILE_NATS, _WORTHWHILE_SHARE = 5.0, 0.05
+# A further pose must add so many nats to the evidence, and this share of it.
+_WORTHWHILE_NATS, _WORTHWHILE_SHARE = 8.0, 0.05
 # With --auto, points are left out if fewer than this share of the matches are likelier than not.
 _MOSTLY = 0.9
 
@@ -97,6 +97,9 @@ class PairMatcher:
     def _untried(self) -> list[str]:
         settings = self._settings
         flags = [flag for flag, (name, value) in _REMEDIES.items() if settings.get(name) != value]
+        is_searched = (self._model.method if self._model else settings.get("method")) != "frank_wolfe"
+        if is_searched and settings.get("max_rotation") is None:  # that tries every turn already
+            flags.remove("--max-rotation 180")
         return [] if settings.get("method") == "paper" else flags
 
     def doubt(self, evidence: float) -> str:
@@ -114,16 +117,19 @@ class PairMatcher:
             say(f"evidence {float(tried[flags].evidence):.0f} nats with {' '.join(flags) or 'no further flag'}")
             return float(tried[flags].evidence)
 
-        best, most = (), attempt(())
-        for flags in [flags for size in (1, 2) for flags in combinations(poses, size)]:
-            if (evidence := attempt(flags)) > max(0, most + _WORTHWHILE_NATS + _WORTHWHILE_SHARE * abs(most)):
-                best, most = flags, evidence  # type: ignore[assignment]
+        def best_pose(*others: str) -> tuple[tuple[str, ...], float]:
+            best, most = others, attempt(others)
+            for flags in [(*flags, *others) for size in (1, 2) for flags in combinations(poses, size)]:
+                if (evidence := attempt(flags)) > max(0, most + _WORTHWHILE_NATS + _WORTHWHILE_SHARE * abs(most)):
+                    best, most = flags, evidence
+            return best, most
+
+        best, most = best_pose()
         sure = tried[best].confidence[tried[best].indices >= 0] > 0.5
         if "--partial" in untried and (most <= 0 or sure.float().mean() < _MOSTLY):
-            for flags in [(*best, "--partial"), *([(*poses, "--partial")] * (most <= 0 and bool(poses)))]:
-                if attempt(flags) > 0:
-                    best, most = flags, float(tried[flags].evidence)  # type: ignore[assignment]
-                    break
+            flags, evidence = best_pose("--partial")
+            if evidence > 0:
+                best, most = flags, evidence
         say(f"explained by {' '.join(best) or 'the flags as given'}" if most > 0 else "no flag explains the data")
         self.options |= dict(_REMEDIES.values())  # none is left to suggest
         return tried[best]

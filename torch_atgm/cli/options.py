@@ -60,7 +60,7 @@ def _add_match(match: argparse.ArgumentParser) -> None:
     method.add_argument(
         "--auto",
         action="store_true",
-        help="try --max-rotation 180, --mirror and --partial, and say which explain the data",
+        help="try --mirror and --partial, and any turn, and say which explain the data",
     )
     method.add_argument(
         "--known",

@@ -28,7 +28,7 @@ _SPARSE, _SPARSE_FROM = 0.1, 100
 # No probability counts as less than the exponential of the first, and no likelihood ratio as less than the second.
 _FLOOR, _LEAST_RATIO = -30.0, 1e-6
 # Both terms count in full from this step on, and the table is fitted to the match at these.
-_ANNEALED, _REFITS = 20, (15, 20, 25)
+_ANNEALED, REFITS = 20, (15, 20, 25)
 # How much of each step's edge logits is new. Undamped, neighbours swap places for ever.
 _DAMPING = 0.8
 
@@ -117,7 +117,7 @@ class EdgeTerm(NamedTuple):
 
     def after(self, match: SoftMatch, step: int) -> Term:
         levels = self.levels
-        table = levels.fitted_table(mutual_best(match)) if step in _REFITS else self.table
+        table = levels.fitted_table(mutual_best(match)) if step in REFITS else self.table
         logits = self.logits.lerp(levels.logits(match, table) * levels.weight + levels.loops, _DAMPING)
         return EdgeTerm(levels, self.shares, logits, table, min(1, step / _ANNEALED))
 

@@ -68,7 +68,8 @@ def split_batch(inputs: Inputs, options: Options, settings: Settings, members: l
         m, n = sizes[pair]
         if m == 0 or n == 0:
             continue
-        large, effort = growable and is_large(m, n), Effort().fitted(m, n, dim, options.max_rotation, options.partial)
+        large = growable and is_large(m, n)
+        effort = Effort().fitted(m, n, dim, options.expected_rotation, options.partial)
         if (needed := _bytes(m, n, dim, options, effort, large)) > limit:
             raise PairError(
                 f"x and y, {m} and {n} points, would need about {needed / 2**30:.3g} GB, above "
@@ -157,7 +158,7 @@ def _chunk(
         y.radius / x.radius,
         Assigner(row_counts, column_counts, options.lap, forbidden),
         shape,
-        float(options.max_rotation),
+        options.expected_rotation,
         float(options.unmatched_cost),
         settings.scales,
         unary,

@@ -13,31 +13,60 @@ from torch_atgm.geometry.cloud import EVEN
 from torch_atgm.geometry.frames import squared_norm
 from torch_atgm.kernels.choices import nearest
 from torch_atgm.options import Scales
+from torch_atgm.search.constants import VERIFICATION
 from torch_atgm.steps.matcher import Outcome, matcher_for
 from torch_atgm.steps.network import shipped_network
-from torch_atgm.steps.pairs import Pairs, Reach, ScoreMatrix
+from torch_atgm.steps.pairs import Pairs, Reach
 from torch_atgm.steps.support import Entries, transposed
+from torch_atgm.tensors import take_rows
 
 _POWER, _NATS = 8, 3.0
 # Chance gives at most so many sure matches for each nat of the smaller set's size.
 _BY_CHANCE = 0.5
 _TALL = 3
+_OVERLAP_RATIO = 4.0
+# Barring places takes an m x n array.
+_MOST_BARRED = 1 << 26
+
+
+def _solved(pairs: Pairs, steps: Outcome) -> Outcome:
+    return Outcome(matcher_for(pairs, shipped_network(pairs.x.device, pairs.x.dtype)), 1.0, steps.backend)
 
 
 @torch.no_grad()
 def step_evidence(steps: Outcome) -> Tensor:
     """(B,), of pairs with scores. Under any but the usual settings, the steps run again under those."""
-
-    def again(pairs: Pairs) -> Outcome:
-        return Outcome(matcher_for(pairs, shipped_network(pairs.x.device, pairs.x.dtype)), 1.0, steps.backend)
-
-    pairs, unary = steps.pairs, steps.state.scores.unary
-    assert unary is not None
-    usual = _calibrated(pairs, unary.scores if pairs.scores is None else pairs.scores)
-    found = _evidence(steps if _is_calibrated(steps) else again(usual))
+    pairs, usual = steps.pairs, _calibrated(steps)
+    found = _evidence(steps if _is_calibrated(steps) else _solved(usual, steps))
     # Among far more rows than columns, chance gives each column a row that is sure of it.
     is_tall = pairs.x_mask.sum(1) > _TALL * pairs.y_mask.sum(1)
-    return found.where(~is_tall, _evidence(again(_exchanged(usual)))) if is_tall.any() else found
+    return found.where(~is_tall, _evidence(_solved(_exchanged(usual), steps))) if is_tall.any() else found
+
+
+@torch.no_grad()
+def support_against_repeats(steps: Outcome, partners: Tensor) -> Tensor:
+    """(B, 1): the share of the probability that these (B, m) `partners` keep, if a texture repeats.
+
+    Then the features cannot tell a partner from its repeats, and the match fits as well one period further on. So where
+    the features did not choose most partners, the steps run again with the places of those barred.
+    """
+    pairs, is_matched = steps.pairs, partners >= 0
+    in_doubt = 2 * steps.is_best(partners).sum(1) < is_matched.sum(1)
+    if not in_doubt.any() or partners.shape[1] * pairs.y.shape[1] > _MOST_BARRED:
+        return pairs.x.new_ones(len(partners), 1)
+    barred = (torch.cdist(take_rows(pairs.y, partners), pairs.y) < same_place(pairs)[..., None]) & is_matched[..., None]
+    barred = barred if pairs.forbidden is None else barred | pairs.forbidden
+    rival = _evidence(_solved(_calibrated(steps)._replace(forbidden=barred, unrestricted=False), steps))
+    if not (in_doubt := in_doubt & (rival > VERIFICATION.decisive)).any():
+        return pairs.x.new_ones(len(partners), 1)
+    # The overlap differs from period to period, so a rival with far less evidence may still be the true one.
+    odds = (_OVERLAP_RATIO * rival / step_evidence(steps).maximum(rival)).clamp_max(1).square()
+    return (1 + odds * in_doubt).reciprocal()[:, None]
+
+
+def same_place(pairs: Pairs) -> Tensor:
+    """(B, 1) RMS radii within which points of y are one place: about half the spacing of evenly spread ones."""
+    return pairs.y_mask.sum(1, keepdim=True).clamp_min(1).to(pairs.y.dtype).pow(-1 / pairs.y.shape[2])
 
 
 def _is_calibrated(steps: Outcome) -> bool:
@@ -48,9 +77,12 @@ def _is_calibrated(steps: Outcome) -> bool:
     return pairs.partial and pairs.fit_scores and is_default and pairs.x_edges is None and not pairs.terms
 
 
-def _calibrated(pairs: Pairs, scores: ScoreMatrix) -> Pairs:
+def _calibrated(steps: Outcome) -> Pairs:
     """The same pairs as the shipped weights know them. A full match is sure of partners that do not exist, and
     scores in nats are as sure as their author."""
+    pairs, unary = steps.pairs, steps.state.scores.unary
+    assert unary is not None
+    scores = unary.scores if pairs.scores is None else pairs.scores
     given = {"scores": scores, "features": None, "fit_scores": True, "partial": True, "learns": False}
     return pairs._replace(**given, x_edges=None, y_edges=None, terms=(), scales=Scales(), gate=1.0, dustbin_cost=0.0)  # type: ignore[arg-type]
 

@@ -1,9 +1,8 @@
 """The fields of one call's result, each computed when it is first read."""
 
 import math
-from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,9 +15,9 @@ from torch_atgm.matching import FIELDS, WEIGHT_FIELDS, Matching, NoCoordinatesEr
 from torch_atgm.modes import is_exporting, tied_zero, to_host, without_autocast
 from torch_atgm.options import Options
 from torch_atgm.pipeline.batching import split_batch
-from torch_atgm.pipeline.evidence import step_evidence
+from torch_atgm.pipeline.evidence import step_evidence, support_against_repeats
 from torch_atgm.pipeline.faults import Usable
-from torch_atgm.pipeline.parts import Part, assemble, in_chunk_order, pair_maps
+from torch_atgm.pipeline.parts import Part, Searched, assemble, in_chunk_order, pair_maps
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.search.constants import POSTERIOR
 from torch_atgm.search.run import explain
@@ -33,13 +32,6 @@ _OF_THE_MAP = ("transformed", "transform", "energy", "evidence")
 _SOFT = SoftAssignment._fields
 # Bytes for each entry of a dense field, with what it takes to compute it.
 _ENTRY_BYTES = {"assignment": 24, "relaxed": 24, **dict.fromkeys(_SOFT, 80), **dict.fromkeys(WEIGHT_FIELDS, 16)}
-
-
-class Searched(NamedTuple):
-    """The `parts` from the search or the paper's method. If the steps ran too, they count in the (B,) `overruled`."""
-
-    parts: Sequence[Part]
-    overruled: Tensor | None = None
 
 
 def in_custom_function() -> bool:
@@ -60,7 +52,8 @@ class Fields:
     ) -> None:
         self._inputs, self._sound, self._copies = usable.inputs, usable.sound, usable.copies
         self._options, self._settings, self._steps, self._steps_only = options, settings, steps, searched is None
-        self._parts, self._overruled = ([], None) if searched is None else (list(searched.parts), searched.overruled)
+        self._search = searched or Searched([])
+        self._parts, self._overruled = list(self._search.parts), self._search.overruled
         self._grad, self._cut_off = torch.is_grad_enabled(), False
         self._cache: dict[str, Any] = {}
 
@@ -133,7 +126,7 @@ class Fields:
 
     def _searched(self, name: str) -> Tensor:
         if name not in self._cache:
-            self._cache[name] = assemble(name, self._inputs, self._parts)
+            self._cache[name] = self._search.field(name, self._inputs)
         found: Tensor = self._cache[name]
         return found
 
@@ -141,6 +134,7 @@ class Fields:
         """(B, m): the points whose partner is the search's. The steps keep theirs among those that it leaves out."""
         found, theirs, overruled = self._searched("indices"), steps.indices(), self._overruled
         assert overruled is not None
+        found = found.masked_fill(steps.are_strangers(found), -1)
         taken = found.new_zeros(len(found), self._inputs.y.shape[1] + 1).scatter(1, found + 1, 1)
         return overruled[:, None] & ((found >= 0) | (taken.gather(1, theirs + 1) > 0))
 
@@ -148,7 +142,12 @@ class Fields:
         if self._steps is None:
             return self._searched(name)
         own: Tensor = getattr(self._steps, name)()
-        return torch.where(self._from_search(self._steps), self._searched(name), own) if self._parts else own
+        if not self._parts:
+            return own
+        found = self._searched(name).masked_fill(
+            self._steps.are_strangers(self._searched("indices")), -(name == "indices")
+        )
+        return torch.where(self._from_search(self._steps), found, own)
 
     def indices(self) -> Tensor:
         found = self._merged("indices")
@@ -156,6 +155,8 @@ class Fields:
 
     def confidence(self) -> Tensor:
         found = self._merged("confidence")
+        if self._steps is not None and not self._steps_only:
+            found = found * support_against_repeats(self._steps, self._merged("indices")).to(found)
         return found if self._copies is None else self._copies.of_rows(found) * (self.indices() >= 0)
 
     def x_likeliest(self) -> Tensor:

@@ -16,18 +16,20 @@ from torch_atgm.modes import to_host, without_autocast
 from torch_atgm.options import Options, warn
 from torch_atgm.paper.outputs import paper_outputs
 from torch_atgm.pipeline.batching import split_batch, working_dtype
+from torch_atgm.pipeline.evidence import same_place
 from torch_atgm.pipeline.faults import Usable, checked, checked_settings
-from torch_atgm.pipeline.fields import Fields, Searched, in_custom_function
+from torch_atgm.pipeline.fields import Fields, in_custom_function
 from torch_atgm.pipeline.inputs import Inputs, gather_inputs
 from torch_atgm.pipeline.interrupts import interruptible
-from torch_atgm.pipeline.parts import Part, assemble, in_chunk_order
+from torch_atgm.pipeline.parts import Part, Searched, in_chunk_order
+from torch_atgm.pipeline.priors import search_under_priors
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.pipeline.settling import are_settled, follows_unary
 from torch_atgm.pipeline.stepping import step_bytes, take_steps
 from torch_atgm.search.constants import VERIFICATION
 from torch_atgm.search.run import search
 from torch_atgm.steps.matcher import Outcome
-from torch_atgm.tensors import to_device
+from torch_atgm.tensors import take_rows, to_device
 
 # Comparing more descriptors than this would take minutes. The search reads only a sample of them.
 _MOST_ENTRIES = 1 << 32
@@ -81,44 +83,52 @@ def _first_steps(usable: Usable, options: Options, settings: Settings) -> Outcom
 
 def _default(inputs: Inputs, options: Options, settings: Settings, steps: Outcome | None) -> Searched:
     if steps is None or options.motion != "smooth":
-        return Searched(_searched(inputs, options, settings, None, None if steps is None else steps.indices()))
+        return _searched(inputs, options, settings, None, None if steps is None else steps.indices())
 
     settled = to_host(are_settled(inputs, steps))
     doubtful = [pair for pair, is_settled in enumerate(settled) if not is_settled]
-    if not (parts := _searched(inputs, options, settings, doubtful, steps.indices()) if doubtful else []):
-        return Searched([])
+    found = _searched(inputs, options, settings, doubtful, steps.indices()) if doubtful else Searched([])
+    if not found.parts:
+        return found
 
-    large = [pair for part in parts if part.chunk.problem.large for pair in part.members]
+    large = [pair for part in found.parts if part.chunk.problem.large for pair in part.members]
     is_large = to_device(torch.tensor([pair in large for pair in range(len(settled))]), inputs.x)
-    evidence, confidence = assemble("geometric_evidence", inputs, parts), assemble("confidence", inputs, parts)
-    against = _odds_against(steps, assemble("indices", inputs, parts), confidence)
+    evidence, confidence = found.field("geometric_evidence", inputs), found.field("confidence", inputs)
+    against = _odds_against(steps, found.field("indices", inputs), confidence)
     surer = confidence.sum(1) > _MARGIN * steps.confidence().detach().sum(1)
     outweighs = (evidence - against > VERIFICATION.decisive) & (~is_large | surer)
     # Steps that do not follow the features rest on geometry, where the search is the stronger.
-    return Searched(parts, torch.where(follows_unary(steps), outweighs, evidence > VERIFICATION.decisive))
+    return found._replace(overruled=torch.where(follows_unary(steps), outweighs, evidence > VERIFICATION.decisive))
 
 
 def _odds_against(steps: Outcome, others: Tensor, confidence: Tensor) -> Tensor:
     """(B,) nats by which the features side with the steps, against the (B, m) `others` partners of this `confidence`.
 
-    Where the two answers differ, each counts its matches that the features chose as well.
+    Where the two answers differ, each counts its matches that the features chose as well. Keypoints that nearly
+    coincide are one place, and a choice between those is no difference.
     """
 
     def nats(sure: Tensor, counted: Tensor) -> Tensor:
         return -(-sure.detach().clamp_max(_SUREST) * counted).log1p().sum(1)
 
-    differs = (others >= 0) & (others != steps.indices())
+    y, partners = steps.pairs.y.detach(), steps.indices()
+    apart = (take_rows(y, others) - take_rows(y, partners)).norm(dim=2)
+    differs = (others >= 0) & ((partners < 0) | (apart > same_place(steps.pairs)))
     own, theirs = nats(steps.confidence(), differs & steps.is_best()), nats(confidence, differs & steps.is_best(others))
     return (own - theirs).clamp_min(0)
 
 
 def _searched(
     inputs: Inputs, options: Options, settings: Settings, members: list[int] | None, hints: Tensor | None
-) -> list[Part]:
+) -> Searched:
     """The search's answers for these `members` of the batch, or for all. `hints` are (B, m) likely partners or -1."""
-    parts = []
-    for chunk in split_batch(inputs, options, settings, members):
-        own_hints = None if hints is None else in_chunk_order(chunk, hints, inputs.y.shape[1])
-        found = search(chunk.problem, options, chunk.effort, settings.temperature, own_hints)
-        parts += [Part(chunk, places, outputs) for places, outputs in found]
-    return parts
+
+    def parts_of(own: Options, pairs: list[int] | None) -> list[Part]:
+        parts = []
+        for chunk in split_batch(inputs, own, settings, pairs):
+            own_hints = None if hints is None else in_chunk_order(chunk, hints, inputs.y.shape[1])
+            found = search(chunk.problem, own, chunk.effort, settings.temperature, own_hints)
+            parts += [Part(chunk, places, outputs) for places, outputs in found]
+        return parts
+
+    return search_under_priors(parts_of, inputs, options, members)

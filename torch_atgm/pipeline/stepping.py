@@ -82,7 +82,7 @@ def _pairs(inputs: Inputs, options: Options, settings: Settings, forbidding: boo
         x_mask,
         y_mask,
         partial=options.partial,
-        max_angle=math.radians(options.max_rotation),
+        max_angle=math.radians(options.expected_rotation),
         mirror=options.mirror,
         scores=scores,
         fit_scores=fit_scores,

@@ -132,6 +132,23 @@ class VerificationConstants(NamedTuple):
     decisive: float = 10.0
 
 
+class DoubtConstants(NamedTuple):
+    """For the defaults' priors, an upright pose and a full match. All but `few` are nats of geometric evidence."""
+
+    # A wrong pose seldom gains more than this for each point, or than this in all.
+    per_point: float = 0.4
+    enough: float = 20.0
+    # What a wide turn must gain, and what missing partners must. More of the first loses turned pairs of ten points.
+    turn: float = 6.0
+    missing: float = 4.0
+    # What the turn must gain in energy. Between loosely related sets, such as two animals that face apart, some turn
+    # often fits better than the true match does, and only their shape descriptors speak against it.
+    turn_energy: float = 1.0
+    # Among so few points, a full match without outliers is as good as any partial one.
+    few: int = 12
+
+
+DOUBT = DoubtConstants()
 MODEL, PRIOR, UNARY = Constants(), PriorConstants(), UnaryConstants()
 SHAPE_DESCRIPTOR, POSTERIOR, LOCAL, VERIFICATION = (
     ShapeDescriptorConstants(),

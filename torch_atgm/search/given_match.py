@@ -35,9 +35,12 @@ _SURE = 0.8
 _MOST_MISFIT = 4.0
 
 
-def with_limits_lifted(problem: Problem, indices: Tensor, confidence: Tensor) -> Problem:
-    """Features can carry a match past `max_rotation` and `mirror`. The map then follows it, with a warning."""
-    dim = problem.x.shape[2]
+def with_limits_lifted(problem: Problem, indices: Tensor, confidence: Tensor, has_limit: bool) -> Problem:
+    """Features can carry a match past `max_rotation` and `mirror`. The map then follows it, with a warning.
+
+    If the caller set no limit, the map turns as far as the match does.
+    """
+    dim, problem = problem.x.shape[2], problem if has_limit else replace(problem, max_rotation=180.0)
     if dim not in (2, 3) or (problem.unary is None and problem.features is None):
         return problem
     x, z = problem.x.detach().cpu().double(), take_rows(problem.y.detach(), indices).cpu().double()
@@ -61,6 +64,12 @@ def with_limits_lifted(problem: Problem, indices: Tensor, confidence: Tensor) ->
         )
         return replace(problem, max_rotation=180.0)
     return problem
+
+
+def trusted_matches(indices: Tensor, confidence: Tensor, problem: Problem) -> Tensor:
+    """(B, m): the matches that a small pair's map is first fitted to. They are all, if too few are sure."""
+    sure = (indices >= 0) & (confidence > _SURE * confidence.amax(1, keepdim=True))
+    return sure.where(sure.sum(1, keepdim=True) > problem.x.shape[2] + 1, indices >= 0)
 
 
 def fitted_to(pair: HostPair, indices: Integers, confidence: Floats) -> SparseAnswer:

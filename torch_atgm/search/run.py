@@ -18,7 +18,7 @@ from torch_atgm.options import Options, warn
 from torch_atgm.search.answer import finish
 from torch_atgm.search.effort import FALLBACK_ENTRIES, LARGE_ENTRIES, VERIFIED_ENTRIES, Effort, dense_bytes
 from torch_atgm.search.generators import Generators, Report
-from torch_atgm.search.given_match import fitted_to, with_limits_lifted
+from torch_atgm.search.given_match import fitted_to, trusted_matches, with_limits_lifted
 from torch_atgm.search.large.outputs import SparseOutputs
 from torch_atgm.search.outputs import Outputs
 from torch_atgm.search.pair import HostPair, host_pair
@@ -51,9 +51,9 @@ def explain(
     problem: Problem, options: Options, temperature: Tensor | float, indices: Tensor, confidence: Tensor
 ) -> Outputs:
     """The map, energy and evidence of another method's (B, m) `indices`, in which it has this `confidence`."""
-    problem = with_limits_lifted(problem, indices, confidence)
+    problem = with_limits_lifted(problem, indices, confidence, options.max_rotation is not None)
     if not problem.large:
-        return DenseOutputs(problem, indices, temperature)
+        return DenseOutputs(problem, indices, temperature, trusted=trusted_matches(indices, confidence, problem))
     answer = fitted_to(host_pair(problem, options), indices[0].cpu().numpy(), confidence[0].cpu().double().numpy())
     return SparseOutputs(problem, answer, temperature)
 

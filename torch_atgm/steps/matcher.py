@@ -27,7 +27,7 @@ from torch_atgm.steps.own_terms import OwnTerm, own_terms
 from torch_atgm.steps.pairs import Pairs
 from torch_atgm.steps.rivals import has_fitted_origin
 from torch_atgm.steps.scores import Standardised, UnaryTerm, scores_for
-from torch_atgm.steps.support import Candidates, Support, fits
+from torch_atgm.steps.support import Candidates, Entries, Support, fits
 from torch_atgm.steps.terms import LengthTerm, Prediction, ShiftTerm, StepView, Term
 
 
@@ -161,10 +161,20 @@ class Outcome:
         for _, state in matcher.steps():
             self.state = state
         self._cache: dict[str, Any] = {}
+        # Those of the last solve, by whether it was dense.
+        self._logits: dict[bool, Tensor] = {}
+
+    @property
+    def _may_be_forced(self) -> bool:
+        """Whether this is a full match whose logits tell a real pair from a forced one, as the shipped weights' do."""
+        pairs = self.pairs
+        return not pairs.partial and pairs.fit_scores and pairs.scores is not None and not pairs.learns
 
     def _solved(self, dense: bool, keep: Tensor | None = None) -> SoftMatch:
         (candidates, logits), duals = self.matcher.logits(self.state, dense, keep), self.state.duals
         assert duals is not None
+        if keep is None and self._may_be_forced:
+            self._logits[candidates.entries.chosen is None] = logits
         duals = duals if keep is None else duals * keep[:, None]
         if isinstance(self.temperature, Tensor) or self.temperature != 1:
             logits, duals = logits / self.temperature, duals / self.temperature
@@ -215,8 +225,21 @@ class Outcome:
     def confidence(self) -> Tensor:
         match = self.rounded()
         if match.candidates.entries.chosen is None:
-            return rounding.dense_confidence(self.log_probs(), match, self.indices())
-        return rounding.sparse_confidence(self.oracle, match, self.indices())
+            found = rounding.dense_confidence(self.log_probs(), match, self.indices())
+        else:
+            found = rounding.sparse_confidence(self.oracle, match, self.indices())
+        if not self._may_be_forced:
+            return found
+        entries = match.candidates.entries
+        real = rounding.unforced_share(entries, self._logits[entries.chosen is None], self.indices())
+        return found * (real if self.pairs.known is None else real.where(self.pairs.known < 0, 1))
+
+    def are_strangers(self, partners: Tensor) -> Tensor:
+        """(B, m): whether the scores rule these `partners` out."""
+        unary = self.state.scores.unary
+        if unary is None or unary.floor is None:
+            return torch.zeros_like(partners, dtype=torch.bool)
+        return (unary.at(Entries(partners.clamp_min(0)[..., None])) < unary.floor)[..., 0] & (partners >= 0)
 
     def is_best(self, partners: Tensor | None = None) -> Tensor:
         """(B, m): whether a point's partner, here or among other `partners`, is its best by score."""

@@ -12,6 +12,7 @@ from torch.nn.functional import hardtanh, pad
 
 from torch_atgm.modes import is_exporting, readable
 from torch_atgm.steps.pairs import Pairs, ScoreMatrix
+from torch_atgm.steps.strangers import stranger_cost
 from torch_atgm.steps.support import Candidates, Entries, best_by_score, candidates_at, transposed
 
 # How many scores of each row and column are read.
@@ -34,6 +35,8 @@ _LOPSIDED = 3.0
 _MUTUAL_SHARE, _MUTUAL_ERRORS = 0.94, 3.0
 # The scores are then so many times sharper.
 _MUTUAL_GAIN = 4.0
+# Without any rival, the unit is so many times the spread of the points' best costs.
+_UNKNOWN_SPREADS = 16.0
 # Three rounds find a quartile of any float32 to a thousandth.
 _LOG_RANGE, _BINS, _COUNTING_ROUNDS = 88.0, 64, 3
 
@@ -66,6 +69,8 @@ class Unary(NamedTuple):
     column_level: Tensor
     # (B, 1) nats that every match gains over the slack of a full match.
     slack_cost: Tensor | float
+    # (B, 1, 1): a pair whose standardised score is below this is no match.
+    floor: Tensor | None
 
     def at(self, entries: Entries) -> Tensor:
         return _standardised(entries.of_scores(self.scores), self.origin, self.unit)
@@ -125,39 +130,77 @@ def has_fitted_origin(pairs: Pairs) -> bool:
     return pairs.fit_scores or not (pairs.partial or pairs.learns)
 
 
+def lone_pairs(pairs: Pairs) -> Tensor | None:
+    """(B,): where a set is one point, which has no geometry. None if no pair is such, or if a network learns that."""
+    lone = (pairs.x_mask.sum(1) == 1) | (pairs.y_mask.sum(1) == 1)
+    return None if pairs.learns or (readable(lone) and not lone.any()) else lone
+
+
+def _sorted_costs(scores: ScoreMatrix, rows: Candidates, columns: Candidates) -> Tensor:
+    """(B, m + n, k): minus the best scores of each "point", which from here on is a row or a column."""
+    by_rows = rows.entries.of_scores(scores).where(rows.allowed, -torch.inf)[..., :_RANKS]
+    by_columns = columns.entries.of_scores(transposed(scores)).where(columns.allowed, -torch.inf)
+    return -torch.cat([padded_to(by_rows, _RANKS), padded_to(by_columns, _RANKS)], 1)
+
+
+def _telling_costs(pairs: Pairs, scores: ScoreMatrix, costs: Tensor) -> Tensor:
+    """These `costs`. But where `max_shift` or known pairs leave most points no rival, the scores that they bar serve."""
+    if not pairs.fit_scores or (pairs.reach is None and pairs.known is None):
+        return costs
+    real = costs < torch.inf
+    lacks_rivals = 2 * total(real[..., 1:2]) < total(real[..., :1])
+    if readable(costs) and not lacks_rivals.any():
+        return costs
+    unbarred = _sorted_costs(scores, *best_by_score(pairs._replace(reach=None, known=None), scores, _RANKS))
+    return unbarred.where(lacks_rivals, costs)
+
+
 def unary_of(pairs: Pairs, scores: ScoreMatrix) -> Unary:
     """Scores in nats keep their unit."""
     rows, columns = best_by_score(pairs, scores, _RANKS)
-    by_rows = rows.entries.of_scores(scores).where(rows.allowed, -torch.inf)[..., :_RANKS]
-    by_columns = columns.entries.of_scores(transposed(scores)).where(columns.allowed, -torch.inf)
-    # From here on, a "point" is a row or a column.
-    costs = -torch.cat([padded_to(by_rows, _RANKS), padded_to(by_columns, _RANKS)], 1)
-    gaps, m = gaps_between(costs), by_rows.shape[1]
-    first = costs[..., :1].nan_to_num(posinf=0)
+    own = _sorted_costs(scores, rows, columns)
+    costs, m = _telling_costs(pairs, scores, own), pairs.x.shape[1]
+    gaps, first = gaps_between(costs), costs[..., :1].nan_to_num(posinf=0)
     behind = (gaps.gaps.cumsum(2) * gaps.rivals).sum(2, keepdim=True)
     levels = first + behind / gaps.rivals.sum(2, keepdim=True).clamp_min(1)
+    second = first + gaps.gaps[..., :1]
+    if costs is not own:
+        first = own[..., :1].where(own[..., :1] < torch.inf, first)
+        second = second.maximum(first)
 
     # The side with more choices for each point has the more telling rivals. A point without any has no level.
     counts = [side.allowed[..., 0].sum(1).clamp_min(1).to(costs.dtype)[:, None, None] for side in (rows, columns)]
     ratio = counts[1] / counts[0]
-    sides = ratio.expand(-1, m, 1), ratio.reciprocal().expand(-1, by_columns.shape[1], 1)
+    sides = ratio.expand(-1, m, 1), ratio.reciprocal().expand(-1, pairs.y.shape[1], 1)
     weights = torch.cat(sides, 1).clamp_max(1).square() * gaps.rivals[..., :1]
 
-    origin = unit = None
+    origin = unit = floor = None
     slack_cost: Tensor | float = 0.0
     if has_fitted_origin(pairs):
         origin, unit = _fitted(pairs, scores, costs, gaps, levels, weights)
         if pairs.fit_scores:
+            if pairs.partial and not pairs.learns:
+                floor = -stranger_cost(costs, -origin, unit, total(weights) > 0)
             unit = unit / (1 + (_MUTUAL_GAIN - 1) * _agreement(rows, columns, *counts))
+            unit = unit if pairs.forbidden is None else unit.maximum(_least_unit(costs, weights, floor))
         else:
             slack_cost = _SLACK_NATS * (1 - unit[..., 0]).clamp_min(0)
             origin, unit = origin - _RIVAL_NATS, None
-    summary = _standardised(-torch.cat([first, first + gaps.gaps[..., :1], levels], 2), origin, unit)
-    best, second, levels = summary.unbind(2)
+    best, second, levels = _standardised(-torch.cat([first, second, levels], 2), origin, unit).unbind(2)
     levels = levels * (_LOPSIDED**2 * weights[..., 0]).clamp_max(1)
-    return Unary(
-        scores, origin, unit, rows, columns, best[:, :m], second[:, :m], levels[:, :m], levels[:, m:], slack_cost
-    )
+    floor = None if floor is None else _standardised(floor, origin, unit).detach()
+    statistics = best[:, :m], second[:, :m], levels[:, :m], levels[:, m:]
+    return Unary(scores, origin, unit, rows, columns, *statistics, slack_cost, floor)
+
+
+@torch.no_grad()
+def _least_unit(costs: Tensor, weights: Tensor, floor: Tensor | None) -> Tensor:
+    """(B, 1, 1). Where masks leave hardly a rival, nothing shows that one point's best cost is worse than another's."""
+    first = costs[..., :1]
+    counted = first < (torch.inf if floor is None else -floor)
+    spread = first.where(counted, -torch.inf).amax(1, keepdim=True) - first.amin(1, keepdim=True)
+    lacks_rivals = total(counted & (weights == 0)) > total(weights)
+    return (_UNKNOWN_SPREADS * spread / (1 + total(weights))).where(lacks_rivals, 0)
 
 
 def _fitted(
@@ -170,9 +213,10 @@ def _fitted(
     mass = total(weights).clamp_min(1)
     origin = least + total(excess * weights) / mass
     # The unit is the span of the rivals. One point's worth of the first gap keeps it above 0 where they are few.
-    weighted = gaps.gaps * weights
-    spans = total(weighted[..., 1:]) + total(weighted[..., :1]) / mass
-    unit = (_RANKS - 2) * spans / (total(gaps.rivals[..., 1:] * weights) + 1)
+    weighted, count = gaps.gaps * weights, total(gaps.rivals[..., 1:] * weights) + 1
+    if (lone := lone_pairs(pairs)) is not None:  # there it would be most of the span, and hide any lead
+        mass = mass.where(~lone[:, None, None], count.square())
+    unit = (_RANKS - 2) * (total(weighted[..., 1:]) + total(weighted[..., :1]) / mass) / count
 
     measured = (unit > 0) & ~gaps.two_valued
     if not (readable(unit) and measured.all()):

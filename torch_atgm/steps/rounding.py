@@ -15,6 +15,8 @@ from torch_atgm.tensors import real_first, take_matched
 
 # With `partial`, a match must be this likely. A less likely one lowers F1 on average.
 LEAST_PROBABILITY = 0.3
+# The log-odds by which a caller who asks for a full match believes in each of its pairs.
+_FULL_MATCH_NATS = 3.0
 
 
 def costs_of(pairs: Pairs, log_probs: Tensor) -> Tensor:
@@ -72,6 +74,17 @@ def sparse_confidence(oracle: Oracle, match: SoftMatch, indices: Tensor) -> Tens
         return own
     rows, columns = oracle.remainder(match)
     return own + rows * columns.gather(1, indices.clamp_min(0)) * (indices >= 0)
+
+
+def unforced_share(entries: Entries, logits: Tensor, indices: Tensor) -> Tensor:
+    """(B, m): the probability that a pair of a full match is real. The last few points must take each other, and are
+    sure of that however badly they suit. Only their `logits` show it."""
+    own = (
+        take_matched(logits, indices)
+        if entries.chosen is None
+        else (logits * (indices[..., None] == entries.chosen)).sum(2)
+    )
+    return (own + _FULL_MATCH_NATS).sigmoid()
 
 
 def best_probabilities(match: SoftMatch, y_mask: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,11 +14,13 @@ from torch_atgm.steps.features import FEATURE_STEPS, FeatureNetwork, Features
 from torch_atgm.steps.network import MOST_LOG_RATIO, Heads, Network, as_input, log_inputs
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.pairs import Pairs, ScoreMatrix
-from torch_atgm.steps.rivals import Unary, unary_of
+from torch_atgm.steps.rivals import Unary, lone_pairs, unary_of
 from torch_atgm.steps.support import Candidates, Entries
 
 # Where geometry is dropped, no network weighs a standardised unary. It then has this slope and this bias, in nats.
 _PLAIN_SLOPE, _PLAIN_BIAS = 3.0, -1.0
+# What a score below the unary's floor costs. It is as much as G can give.
+_STRANGER_NATS = 40.0
 # Without scores, the floor under G has at most the mass of so many points.
 _FLOOR_POINTS = 64
 # Up to so many entries, a product of factors is faster to build once than to evaluate at each step's candidates.
@@ -43,7 +45,8 @@ class UnaryTerm:
     trusts_positions = True
 
     def __init__(self, pairs: Pairs) -> None:
-        self.pairs, self._log_prior = pairs, _mask_log_odds(pairs)
+        self.pairs, self.mask_log_odds, self._lone = pairs, _mask_log_odds(pairs), lone_pairs(pairs)
+        self._log_prior: Tensor | float = 0.0
 
     def after(self, match: SoftMatch, place: Tensor, variance: Tensor, step: int) -> Self:
         """The scores for the next step."""
@@ -58,6 +61,8 @@ class UnaryTerm:
 
     def gates(self, keep: Tensor | None) -> Gates:
         shift, length = self._gates()
+        if self._lone is not None:
+            keep = ~self._lone if keep is None else keep & ~self._lone
         return Gates(shift, length) if keep is None else Gates(shift * keep[:, None], length * keep[:, None])
 
     def _gates(self) -> tuple[Tensor | float, ...]:
@@ -101,7 +106,7 @@ class Nats(UnaryTerm):
         super().__init__(pairs)
         self.unary = unary_of(pairs, scores)
         self.best = self.unary.best
-        self._log_prior = self._log_prior + self.unary.slack_cost
+        self._log_prior = self.unary.slack_cost
 
     def logits(self, heads: Heads, entries: Entries, keep: Tensor | None) -> Tensor:
         return self.unary.at(entries) + self._bias(heads, keep)[..., None]
@@ -144,8 +149,13 @@ class Standardised(Nats):
         if keep is not None:
             kept = keep[:, None]
             slope, hubness, bias = slope.where(kept, _PLAIN_SLOPE), hubness * kept, bias.where(kept, bias + _PLAIN_BIAS)
+        if self._lone is not None:
+            lone, choices = self._lone[:, None], size_ratios(self.pairs)[0].abs()  # its partner is one of so many
+            slope, hubness, bias = slope.where(~lone, _PLAIN_SLOPE), hubness * ~lone, bias - lone * choices
         rows, columns = bias - slope * unary.row_level, slope * hubness * unary.column_level
-        return torch.addcmul(entries.of_rows(rows) - entries.of_columns(columns), unary.at(entries), slope[..., None])
+        scores = unary.at(entries)
+        logits = torch.addcmul(entries.of_rows(rows) - entries.of_columns(columns), scores, slope[..., None])
+        return logits if unary.floor is None else torch.add(logits, scores < unary.floor, alpha=-_STRANGER_NATS)
 
     def logits_without_geometry(self) -> Tensor:
         """(B, m, n)."""
@@ -209,7 +219,10 @@ def pooling_shares(scores: UnaryTerm) -> Tensor:
 
 
 def _mask_log_odds(pairs: Pairs) -> Tensor | float:
-    """(B, m). A mask that leaves a point few of the open columns is evidence for each of those."""
+    """(B, m). A mask that leaves a point few of the open columns is evidence for each of those.
+
+    It raises G's odds, and not its floor. So a partner that the neighbours clearly contradict gains nothing from it.
+    """
     if pairs.forbidden is None or not pairs.fit_scores:
         return 0.0
     left = pairs.x_mask[:, :, None] & pairs.y_mask[:, None] & ~pairs.forbidden

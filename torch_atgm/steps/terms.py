@@ -105,7 +105,7 @@ class ShiftTerm:
 
     def __init__(self, scores: UnaryTerm, log_volume: Tensor) -> None:
         self._scales, self._log_volume, self._lowered = scores.pairs.scales, log_volume, scores.shift_floor()
-        self._log_odds = 2 + size_ratios(scores.pairs)[1]
+        self._log_odds = 2 + size_ratios(scores.pairs)[1] + scores.mask_log_odds
 
     def after(self, match: SoftMatch, step: int) -> Term:
         return self

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torch_atgm.geometry.poses import mirror_signs
 from torch_atgm.geometry.rbf import RBFBasis
+from torch_atgm.modes import to_host
 from torch_atgm.search.constants import MODEL, POSTERIOR, PRIOR
 from torch_atgm.search.limits import best_pose
-from torch_atgm.search.outputs import Outputs
+from torch_atgm.search.outputs import Fit, Outputs
 from torch_atgm.search.problem import Problem
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.pool import Pool
@@ -28,13 +29,20 @@ _MAP_RANK = 160
 
 
 class DenseOutputs(Outputs):
-    """`found` is the dense search's answer, if the `indices` came from there."""
+    """`found` is the dense search's answer, if the `indices` came from there. Otherwise the warp is first fitted to
+    those that are (B, m) `trusted`, or to all."""
 
     def __init__(
-        self, problem: Problem, indices: Tensor, temperature: Tensor | float, found: DenseAnswer | None = None
+        self,
+        problem: Problem,
+        indices: Tensor,
+        temperature: Tensor | float,
+        found: DenseAnswer | None = None,
+        trusted: Tensor | None = None,
     ) -> None:
         super().__init__(problem, indices, temperature)
         self._found, self._pool = found, None if found is None else found.pool
+        self._trusted = indices >= 0 if trusted is None else trusted
         self.unexplained = [] if found is None else found.unexplained
         self._verified_evidence: float | None = None
         self._support: Tensor | float = 1.0
@@ -45,8 +53,12 @@ class DenseOutputs(Outputs):
         problem, one = self.problem.single(place), slice(place, place + 1)
         m, pool = problem.x.shape[1], Pool(*(part[one] for part in self._found.pool))
         pool = pool._replace(indices=pool.indices[..., :m], inliers=pool.inliers[..., :m])
-        looseness, slope = (None if part is None else part[one] for part in (self._found.looseness, self._found.slope))
-        found = DenseAnswer(self.indices[one, :m], pool, looseness, slope, [0] * (place in self.unexplained))
+        old = self._found
+        looseness, slope, odds = (
+            None if part is None else part[one] for part in (old.looseness, old.slope, old.evidence)
+        )
+        unexplained = [0] * (place in self.unexplained)
+        found = DenseAnswer(self.indices[one, :m], pool, looseness, slope, unexplained, old.settled[one], odds)
         return DenseOutputs(problem, found.indices, self.temperature, found)
 
     def verified(self, evidence: float, posterior_support: Tensor) -> Self:
@@ -80,7 +92,8 @@ class DenseOutputs(Outputs):
         if self._pool is not None:
             return explain(energy, self.indices, self._pool.first(1))
         start = Pool.of(self.indices[:, None], self._signs(), MODEL.usual_stiffness)
-        return explain(energy, self.indices, start._replace(energy=torch.zeros_like(start.energy)))
+        start = start._replace(inliers=self._trusted[:, None], energy=torch.zeros_like(start.energy))
+        return explain(energy, self.indices, start)
 
     @torch.no_grad()
     def _signs(self) -> Tensor:
@@ -89,7 +102,7 @@ class DenseOutputs(Outputs):
         flips = to_device(mirror_signs(problem.x.shape[2], problem.mirror, limit), problem.x)
         if len(flips) == 1:
             return flips[None]
-        given = problem.x, take_rows(problem.y, self.indices), (self.indices >= 0).to(flips)
+        given = problem.x, take_rows(problem.y, self.indices), self._trusted.to(flips)
         errors = [best_pose(*given, flips.new_full((len(problem.x),), limit), flip[None]).error for flip in flips]
         return flips[torch.stack(errors).argmin(0)][:, None]
 
@@ -105,7 +118,39 @@ class DenseOutputs(Outputs):
         return self._posterior.mixed(0.0 if self.problem.unary is None else POSTERIOR.doubt)
 
     def confidence(self) -> Tensor:
-        return take_matched(self._posterior.mixed(), self.indices).exp() * (self.indices >= 0) * self._support
+        found = take_matched(self._posterior.mixed(), self.indices).exp() * (self.indices >= 0) * self._support
+        return found if self.problem.shape == "partial" or self.problem.weighted else found * self._are_real()
+
+    @torch.no_grad()
+    def _are_real(self) -> Tensor:
+        """(B, m): the probability that a pair of a full match is not forced.
+
+        An outlier moved on its own, or else has no partner. The more there are, the less it means that one is left.
+        """
+        unary, outliers = self._untracked.unary, (self.indices >= 0) & ~self._answer.inliers[:, 0]
+        if self.problem.known is not None:
+            outliers = outliers & (self.problem.known < 0)
+        nats = outliers.sum(1, keepdim=True).to(self.problem.x.dtype).log1p()
+        nats = nats if unary is None else nats + take_matched(unary, self.indices)
+        return (-nats).sigmoid().where(outliers, 1)
+
+    def is_settled(self) -> bool:
+        return self._found is not None and all(self._found.settled)
+
+    def fits(self) -> list[Fit]:
+        problem, found = self.problem, self._found
+        assert found is not None
+        odds = warp_evidence(self._untracked, found.pool.first(1)) if found.evidence is None else found.evidence
+        odds = odds if self._verified_evidence is None else odds.clamp_max(self._verified_evidence)
+        most = problem.assigner.rows.minimum(problem.assigner.columns)
+        counts = to_host(torch.stack([most, most - found.pool.inliers[:, 0].sum(1)], 1))
+        # The caller's weights describe points that follow no warp, and `max_shift` may leave points out as it is.
+        is_full = problem.shape != "partial" and not (problem.weighted or problem.large) and problem.reach is None
+        values = to_host(torch.stack([odds, found.pool.energy[:, 0]], 1))
+        return [
+            Fit(evidence, size, settled, forced if is_full else None, energy if problem.unary is None else None)
+            for (evidence, energy), settled, (size, forced) in zip(values, found.settled, counts, strict=True)
+        ]
 
     def energy(self) -> Tensor:
         energy, answer = self._energy, self._answer

@@ -21,7 +21,6 @@ from torch_atgm.search.patterns import Seed, find_patches, scans
 from torch_atgm.search.small.descent import BEYOND_LIMIT, Step, descend
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.pool import Pool
-from torch_atgm.search.small.posterior import warp_evidence
 from torch_atgm.search.unary import FittedUnary
 from torch_atgm.tensors import take_rows
 
@@ -153,7 +152,7 @@ def with_shape_descriptors(energy: Energy, effort: Effort, active: Tensor, pool:
     looseness = (
         (SHAPE_DESCRIPTOR.odds - odds / energy.most[:, 0]).nan_to_num(0).ceil().clamp(0, SHAPE_DESCRIPTOR.loosest)
     )
-    active = active & (looseness > 0) & (warp_evidence(energy, best) <= 0)
+    active = active & (looseness > 0)
     while active.any():
         loose, scored = Energy(problem, looseness * active), pool.energy.isfinite()
         gains = loose.node_energy(pool.indices) - energy.node_energy(pool.indices)
@@ -195,13 +194,15 @@ def with_edges(energy: Energy, effort: Effort, active: Tensor, pool: Pool) -> Po
     return pool
 
 
-def within_limits(energy: Energy, pool: Pool) -> Pool:
-    """A pair whose every warp is barred gets none, and the match of its sets as they stand."""
-    barred = pool.energy[:, :1] > BEYOND_LIMIT / 2
-    if not barred.any():
-        return pool
+def are_barred(pool: Pool) -> Tensor:
+    """(B,): whether every warp bends its way round `max_rotation` or `mirror`."""
+    return pool.energy[:, 0] > BEYOND_LIMIT / 2
+
+
+def within_limits(energy: Energy, pool: Pool, barred: Tensor) -> Pool:
+    """The `barred` pairs get no warp, and the match of their sets as they stand."""
     problem = energy.problem
     indices = problem.assign(energy.with_unary(squared_distances(problem.x, problem.y)[:, None], -1))
     plain = Pool.of(indices, flips(energy)[:1], energy.model.usual_stiffness)
     plain = plain._replace(inliers=torch.zeros_like(plain.inliers), energy=energy.node_energy(indices))
-    return pooled(pool, _only(plain, barred))
+    return pooled(pool, _only(plain, barred[:, None]))
