@@ -16,6 +16,7 @@ from benchmarks.free_weights import run_free_weights
 from benchmarks.generators import run_generators
 from benchmarks.gpu import run_gpu
 from benchmarks.graphs import run_graphs
+from benchmarks.hard_photographs import run_hard_photographs
 from benchmarks.harness import ROOT, Run
 from benchmarks.headlines import update_readme
 from benchmarks.inference import run_inference
@@ -45,6 +46,7 @@ _BENCHMARKS = {
     "step-cost": run_step_cost,
     "keypoints": run_keypoints,
     "facades": run_facades,
+    "hard-photographs": run_hard_photographs,
     "inference": run_inference,
     "gpu": run_gpu,
     "reconstruction": run_reconstruction,

@@ -40,11 +40,11 @@ def _sift(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[:_KEYPOINTS], descriptors[:_KEYPOINTS]
 
 
-def _aliked(data: Path) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+def aliked(data: Path, name: str) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
     from kornia.feature import ALIKED
 
-    network = ALIKED("aliked-t16", max_num_keypoints=_KEYPOINTS, detection_threshold=0.0).eval()
-    network.load_state_dict(torch.load(data / "aliked" / "aliked-t16.pth", map_location="cpu"), strict=False)
+    network = ALIKED(name, max_num_keypoints=_KEYPOINTS, detection_threshold=0.0).eval()
+    network.load_state_dict(torch.load(data / "aliked" / f"{name}.pth", map_location="cpu"), strict=False)
 
     @torch.no_grad()
     def detect(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +59,8 @@ def facade_pairs(data: Path, kind: str, scenes: int | None = None) -> Iterator[t
     """The pairs whose cameras are turned by 15 to 50 degrees."""
     from kornia.feature import laf_from_center_scale_ori
 
-    detect, files = _sift if kind == "SIFT" else _aliked(data), sorted((data / "strecha").glob("*/cameras.json"))
+    detect = _sift if kind == "SIFT" else aliked(data, "aliked-t16")
+    files = sorted((data / "strecha").glob("*/cameras.json"))
     if not files:
         raise FileNotFoundError(f"no photographs under {data / 'strecha'}")
     for file in files[:scenes]:

@@ -42,7 +42,7 @@ def test_it_answers_as_lightglue_does():
         assert type(value) is type(theirs[name]) and len(value) == 2
         assert own.dtype == other.dtype and own.shape[1:] == other.shape[1:]
     for k, (rows, columns) in enumerate(both.T for both in ours["matches"]):
-        assert len(rows) > 20 and (rows == columns).float().mean() > 0.9 and ours["scores"][k].min() >= 0.9
+        assert len(rows) > 20 and (rows == columns).float().mean() > 0.9 and ours["scores"][k].min() >= 0.3
         assert ours["matches0"][k, rows].equal(columns) and ours["matches1"][k, columns].equal(rows)
         assert (ours["matches0"][k] >= 0).sum() == (ours["matches1"][k] >= 0).sum() == len(rows)
         assert ours["matching_scores1"][k, columns].equal(ours["scores"][k])

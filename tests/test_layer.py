@@ -42,7 +42,7 @@ def test_any_dimension_works_with_a_unary(rng, method):
 def test_a_padded_batch_equals_its_pairs_alone_and_shuffled(rng, options, matrices):
     batch = ragged_batch(rng, [(6, 8), (9, 14), (7, 7), (12, 12), (8, 5), (13, 9), (3, 12), (2, 4), (55, 60)])
     batch = batch if matrices else {name: batch[name] for name in ("x", "y", "x_mask", "y_mask")}
-    together = ATGMLayer(**options)(**batch)
+    together = ATGMLayer(**options).eval()(**batch)
     for k in range(len(batch["x"])):
         rows, columns = (rng.permutation(np.flatnonzero(batch[name][k])) for name in ("x_mask", "y_mask"))
         seconds = {"unary": columns, "edge_weights": rows, "shift_weights": rows} if matrices else {}

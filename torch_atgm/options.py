@@ -85,11 +85,6 @@ class Options:
         if self.method != "paper" and self.outlier_rounds:
             raise ValueError("outlier_rounds needs method='paper': the default method deals with outliers by itself")
 
-    @property
-    def expected_rotation(self) -> float:
-        """The degrees that one solve allows."""
-        return UPRIGHT if self.max_rotation is None else float(self.max_rotation)
-
     def check_steps(self, cause: str) -> None:
         """For an argument or an option that only the steps can take."""
         if self.method == "paper":

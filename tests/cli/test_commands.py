@@ -125,7 +125,7 @@ def test_it_says_what_it_read_and_warns_of_chance(atgm, rng):
     np.savetxt("b.txt", rng.random((30, 2)))
     status, _, err = atgm("match", "a.txt", "b.txt", "--partial")
     assert status == 0 and "a.txt: 30 points in 2D from columns 1, 2" in err
-    assert "warning: nothing shows that the sets match" in err and "try --max-rotation 180, --mirror, or --auto" in err
+    assert "warning: nothing shows that the sets match" in err and "try --mirror, or --auto" in err
 
 
 def test_auto_names_the_flags_that_explain_the_data(atgm, rng):
@@ -133,7 +133,7 @@ def test_auto_names_the_flags_that_explain_the_data(atgm, rng):
     np.save("a.npy", x)
     np.save("b.npy", x[:, ::-1])
     _, out, err = atgm("match", "a.npy", "b.npy", "--auto")
-    assert column(out) == list(range(30)) and "explained by --max-rotation 180 --mirror\n" in err
+    assert column(out) == list(range(30)) and "explained by --mirror\n" in err
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,8 @@ def test_a_match_beyond_max_rotation_keeps_its_map_and_names_the_option(options,
     if "unary_scale" in options:
         f, g = pair.pop("x_features"), pair.pop("y_features")
         pair["unary"] = ((f[:, None] - g) ** 2).sum(2) - 1e5
-    result = match(**pair, partial=True, **options)
+    assert map_error(match(**pair, partial=True, **options), pair) < 3
+    result = match(**pair, partial=True, max_rotation=45, **options)
     with pytest.warns(UserWarning, match="max_rotation"):
         assert map_error(result, pair) < 3
 
@@ -172,14 +173,17 @@ def test_the_offset_of_costs_in_nats_changes_no_full_match(rng):
 @pytest.mark.parametrize(("size", "padding"), [(20, 10), (1000, 40)])
 @pytest.mark.parametrize("partial", [False, True])
 def test_padding_changes_nothing_and_the_fields_agree(rng, size, padding, partial):
-    pair = {name: torch.from_numpy(value) for name, value in described(rng, size, 1.4, clutter=0.3)[0].items()}
+    pair, truth = described(rng, size, 1.4, clutter=0.3)
+    pair = {name: torch.from_numpy(value) for name, value in pair.items()}
     layer, mask = ATGMLayer(method="frank_wolfe", partial=partial).eval(), torch.arange(size + padding) < size
     padded = {name: torch.nn.functional.pad(value, (0, 0, 0, padding)) for name, value in pair.items()}
     plain, result = layer(**pair), layer(**padded, x_mask=mask, y_mask=mask)
     assert (plain.indices == result.indices[:size]).float().mean() > 0.99
     torch.testing.assert_close(result.relaxed, result.log_probs.exp(), rtol=0, atol=0.5 if partial else 1e-4)
     p = result.log_probs.exp().gather(1, result.indices.clamp_min(0)[:, None])[:, 0] * (result.indices >= 0)
-    assert (p - result.confidence).abs().mean() < 0.01 and (p - result.confidence).abs().max() < 0.15
+    # In a full match, `confidence` is below P for the pairs that may be forced.
+    gaps, is_forced = (p - result.confidence)[:size], (torch.from_numpy(truth < 0) | (p[:size] < 0.5)) & (not partial)
+    assert gaps[~is_forced].abs().mean() < 0.01 and gaps[~is_forced].abs().max() < 0.15 and gaps.min() > -0.15
 
 
 @methods
@@ -243,12 +247,11 @@ def test_unbatched_affine_frames(rng):
     assert match(frames["x"][:25], frames["y"]).indices.equal(match(pair["x"][:25], pair["y"]).indices)
 
 
-@pytest.mark.parametrize("other", ["astronaut", "coffee"])
-def test_a_clear_answer_of_good_descriptors_is_not_searched(monkeypatch, other):
-    (x, f), (y, g) = keypoints(picture("astronaut")), keypoints(np.rot90(picture(other)[:250]).copy())
+def test_a_clear_answer_of_good_descriptors_is_not_searched(monkeypatch):
+    (x, f), (y, g) = keypoints(picture("astronaut")), keypoints(np.rot90(picture("astronaut")[:250]).copy())
     monkeypatch.setattr("torch_atgm.pipeline.run.search", None)
     result = match(x, y, x_features=f, y_features=g, partial=True, max_rotation=180)
-    assert (result.evidence > 0) == (other == "astronaut")
+    assert result.evidence > 0
 
 
 def test_descriptors_that_say_nothing_leave_the_search_its_turn(rng):

@@ -62,7 +62,7 @@ def test_it_adds_to_one_assignment_on_the_features(motion, gain):
 def test_padding_order_and_the_unarys_unit_change_nothing(seed, partial, power):
     rng = np.random.default_rng(seed)
     batch = ragged_batch(rng, [(6, 8), (13, 9), (0, 3), (50, 52)])
-    together, k = ATGMLayer(partial=partial, **STEPS)(**batch), seed % 2
+    together, k = ATGMLayer(partial=partial, **STEPS).eval()(**batch), seed % 2
     rows, columns = (rng.permutation(np.flatnonzero(batch[name][k])) for name in ("x_mask", "y_mask"))
     weights = {name: batch[name][k][rows][:, rows] for name in ("edge_weights", "shift_weights")}
     unary = (batch["unary"][k][rows][:, columns] + 3) * 10**power

@@ -35,10 +35,11 @@ def _add_reading(command: argparse.ArgumentParser, sets: bool = True) -> None:
     command.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors on standard error")
 
 
-def _add_pose(group: argparse._ActionsContainer, default: int) -> None:
-    group.add_argument(
-        "--max-rotation", type=float, metavar="DEGREES", help=f"the largest turn; 180 is any ({default})"
-    )
+_ANY_TURN = "any, but upright if that fits as well"
+
+
+def _add_pose(group: argparse._ActionsContainer, default: str) -> None:
+    group.add_argument("--max-rotation", type=float, metavar="DEGREES", help=f"the largest turn ({default})")
     group.add_argument("--mirror", action="store_true", default=None, help="allow a mirror image")
 
 
@@ -52,7 +53,7 @@ def _add_match(match: argparse.ArgumentParser) -> None:
     match.add_argument("--images", type=Path, nargs=2, metavar=("A", "B"), help="pictures, for --plot and image models")
 
     method = match.add_argument_group("method")
-    _add_pose(method, 45)
+    _add_pose(method, _ANY_TURN)
     motions = "smooth", "rigid", "similarity", "affine", "projective"
     method.add_argument("--motion", choices=motions, help="all that may carry A to B (smooth)")
     method.add_argument("--max-shift", type=float, metavar="LENGTH", help="in one frame, no point moves farther")
@@ -203,7 +204,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     atlas.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="write the atlas here")
     atlas.add_argument("--label-column", metavar="TAG", choices=("label", "id", "row"), help="'label', 'id' or 'row'")
     atlas.add_argument("--unlabelled", action="store_true", help="ignore any labels, and find the points that recur")
-    _add_pose(atlas, 45)
+    _add_pose(atlas, _ANY_TURN)
     _add_reading(atlas, sets=False)
 
     label = command(
@@ -214,7 +215,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     label.add_argument("points", type=Path)
     label.add_argument("--model", type=Path, required=True, metavar="FILE", help="from 'atgm atlas' or 'atgm train'")
     label.add_argument("-o", "--output", type=Path, help="write the CSV here")
-    _add_pose(label, 180)
+    _add_pose(label, "180")
     _add_reading(label)
 
     command("train", "fit, validate, test or predict with a learned model; see 'atgm train fit --help'")

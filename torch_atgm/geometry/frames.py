@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm import tensors
+from torch_atgm.modes import readable
 
 
 class Frame(NamedTuple):
@@ -53,6 +54,14 @@ def canonical_order(points: Tensor, mask: Tensor) -> Tensor:
     for key in reversed(earlier):
         order = order.gather(1, key.gather(1, order).argsort(dim=1, stable=True))
     return order
+
+
+def may_coincide(keys: Tensor, mask: Tensor) -> bool:
+    """Whether two real points may share their one of the (B, n) `keys`. It is True where that cannot be read."""
+    if not readable(keys):
+        return True
+    ordered = keys.detach().where(mask, torch.nan).sort().values
+    return bool((ordered[:, 1:] == ordered[:, :-1]).any())
 
 
 def squared_norm(vectors: Tensor) -> Tensor:

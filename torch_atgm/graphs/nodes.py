@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.graphs.edges import REFITS, mutual_best
+from torch_atgm.modes import readable
 from torch_atgm.steps.block import Geometry
 from torch_atgm.steps.network import Heads
 from torch_atgm.steps.oracle import SoftMatch
@@ -61,40 +62,39 @@ class _Classes(NamedTuple):
 
 
 @torch.no_grad()
-def _classes(pairs: Pairs, logits: Tensor) -> _Classes:
+def _classes(pairs: Pairs, logits: Tensor) -> _Classes | None:
     """A unary is one of classes, such as one-hot degrees, if its best value recurs and no other comes near it."""
     allowed = candidates_at(pairs, Entries()).allowed
     deficits = (logits.where(allowed, -torch.inf).amax((1, 2), keepdim=True) - logits).where(allowed, torch.inf)
     agree = deficits < _SAME_NATS
     least_gap = deficits.where(~agree, torch.inf).amin((1, 2), keepdim=True)
     have = (least_gap > _CLASS_NATS) & (least_gap < torch.inf)
+    if readable(have) and not have.any():
+        return None
     chance = (agree.sum(2, keepdim=True) + 0.5) / (allowed.sum(2, keepdim=True) + 1)
     return _Classes(agree, chance.to(logits.dtype), have)
 
 
 class NodeScores(UnaryTerm):
-    """A unary of classes says nothing of how often it errs. That share is fitted to the match, as the edges' table is."""
+    """A unary of classes says nothing of how often it errs. That share is fitted to the match."""
 
     def __init__(self, pairs: Pairs) -> None:
         super().__init__(pairs)
-        self._logits = self._given = node_logits(pairs)
-        self._classes = _classes(pairs, self._given) if pairs.scores is not None and pairs.fit_scores else None
-        self._weigh_classes(_FIRST_WRONG)
-
-    def _weigh_classes(self, wrong: Tensor | float) -> None:
-        if self._classes is not None:
-            weighed = _prior_logits(self.pairs) + self._classes.log_ratios(wrong)
-            self._logits = weighed.where(self._classes.have, self._given)
+        self._logits, self._prior = node_logits(pairs), _prior_logits(pairs)
+        self._classes = _classes(pairs, self._logits) if pairs.scores is not None and pairs.fit_scores else None
+        self._wrong: Tensor | float = _FIRST_WRONG
 
     def after(self, match: SoftMatch, place: Tensor, variance: Tensor, step: int) -> Self:
         if self._classes is None or step not in REFITS:
             return self
         refitted = copy(self)
-        refitted._weigh_classes(self._classes.wrong_share(mutual_best(match)))
+        refitted._wrong = self._classes.wrong_share(mutual_best(match))
         return refitted
 
     def logits(self, heads: Heads, entries: Entries, keep: Tensor | None) -> Tensor:
-        return self._logits
+        if self._classes is None:
+            return self._logits
+        return (self._prior + self._classes.log_ratios(self._wrong)).where(self._classes.have, self._logits)
 
 
 class NoGeometry(Geometry):

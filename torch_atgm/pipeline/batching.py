@@ -16,7 +16,7 @@ from torch_atgm.geometry.descriptors import centred_features
 from torch_atgm.geometry.frames import Frame, canonical_order, normalise_about
 from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.modes import to_host
-from torch_atgm.options import Options
+from torch_atgm.options import UPRIGHT, Options
 from torch_atgm.pipeline.inputs import Inputs, PairError
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.search.effort import Effort, dense_bytes, is_large
@@ -51,6 +51,10 @@ def _bytes(m: int, n: int, dim: int, options: Options, effort: Effort, large: bo
     return 500 * dim * (m + n) if large else dense_bytes(m, n, dim, effort, options.mirror)
 
 
+def _degrees(options: Options) -> float:
+    return UPRIGHT if options.max_rotation is None else float(options.max_rotation)
+
+
 def working_dtype(inputs: Inputs, options: Options) -> torch.dtype:
     """The CPU's compiled loops and the paper's method take float64. Elsewhere it is slow or missing."""
     exact = not tensors.on_accelerator(inputs.x) or (options.method == "paper" and inputs.x.device.type != "mps")
@@ -69,7 +73,7 @@ def split_batch(inputs: Inputs, options: Options, settings: Settings, members: l
         if m == 0 or n == 0:
             continue
         large = growable and is_large(m, n)
-        effort = Effort().fitted(m, n, dim, options.expected_rotation, options.partial)
+        effort = Effort().fitted(m, n, dim, _degrees(options), options.partial)
         if (needed := _bytes(m, n, dim, options, effort, large)) > limit:
             raise PairError(
                 f"x and y, {m} and {n} points, would need about {needed / 2**30:.3g} GB, above "
@@ -158,7 +162,7 @@ def _chunk(
         y.radius / x.radius,
         Assigner(row_counts, column_counts, options.lap, forbidden),
         shape,
-        options.expected_rotation,
+        _degrees(options),
         float(options.unmatched_cost),
         settings.scales,
         unary,

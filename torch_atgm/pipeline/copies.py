@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torch_atgm.assignment.soft import IMPOSSIBLE, SoftAssignment
 from torch_atgm.geometry.descriptors import centred_features
-from torch_atgm.geometry.frames import normalise, squared_norm
+from torch_atgm.geometry.frames import may_coincide, normalise, squared_norm
 from torch_atgm.kernels.choices import nearest, products_at
 from torch_atgm.modes import is_exporting, readable
 from torch_atgm.pipeline.inputs import Inputs
@@ -82,7 +82,7 @@ def without_copies(inputs: Inputs) -> tuple[Inputs, Copies | None]:
     others = inputs.x_edges, inputs.edge_weights, inputs.shift_weights
     if inputs.is_empty or is_exporting() or inputs.terms or any(other is not None for other in others):
         return inputs, None
-    if not inputs.x.shape[2] or (inputs.unary is None and inputs.x_features is None):
+    if inputs.unary is None and inputs.x_features is None:
         return inputs, None
 
     x_free, y_free = inputs.x_mask, inputs.y_mask
@@ -106,13 +106,11 @@ def _firsts(inputs: Inputs, side: str, free: Tensor) -> Tensor:
     """(B, k): the row that stands for each point of this `side`. Only the `free` points may be copies."""
     points, features, first = getattr(inputs, side).detach(), getattr(inputs, f"{side}_features"), _rows(free)
     if inputs.unary is not None:
-        if not _may_coincide(points[..., 0], free):
-            return first
         costs = inputs.unary.detach().to(inputs.step_dtype).where(outer_mask(inputs.x_mask, inputs.y_mask), 0)
         return _first_of_equals(points, costs if side == "x" else costs.mT, free)
     features = centred_features(features.detach(), free, features.detach()[:, :0], free[:, :0])[0]
     signatures = _signatures(features)
-    if _may_coincide(points[..., 0].double() + signatures if readable(free) else signatures, free):
+    if may_coincide(points[..., 0].double() + signatures if readable(free) else signatures, free):
         first = _first_of_equals(points, features, free)
     points = normalise(points.to(inputs.result_dtype), free).points.to(features.dtype).permute(2, 0, 1)
     return _first_of_near(points, features, signatures, free & (first == _rows(free))).gather(1, first)
@@ -122,14 +120,6 @@ def _signatures(descriptions: Tensor) -> Tensor:
     """(B, k): one fixed projection of (B, k, c) `descriptions`, by weights of which no two sums of a few agree."""
     weights = torch.arange(1, descriptions.shape[2] + 1, device=descriptions.device).to(descriptions.dtype)
     return (descriptions * weights.sqrt().sin()).sum(2)
-
-
-def _may_coincide(keys: Tensor, free: Tensor) -> bool:
-    """A quick look at one number for each point, which spares most batches the sorting."""
-    if not readable(keys):
-        return True
-    ordered = keys.where(free, torch.nan).sort().values
-    return bool((ordered[:, 1:] == ordered[:, :-1]).any())
 
 
 def _first_of_equals(points: Tensor, descriptions: Tensor, free: Tensor) -> Tensor:

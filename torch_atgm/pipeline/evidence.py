@@ -24,7 +24,10 @@ _POWER, _NATS = 8, 3.0
 # Chance gives at most so many sure matches for each nat of the smaller set's size.
 _BY_CHANCE = 0.5
 _TALL = 3
-_OVERLAP_RATIO = 4.0
+# Of a repeated texture: by how much the overlaps at two periods may differ, and its least period, in half spacings.
+_OVERLAP_RATIO, _LEAST_PERIOD = 4.0, 6.0
+# Its rival must be expected to match this share as many points.
+_LEAST_RIVAL = 0.1
 # Barring places takes an m x n array.
 _MOST_BARRED = 1 << 26
 
@@ -56,8 +59,13 @@ def support_against_repeats(steps: Outcome, partners: Tensor) -> Tensor:
         return pairs.x.new_ones(len(partners), 1)
     barred = (torch.cdist(take_rows(pairs.y, partners), pairs.y) < same_place(pairs)[..., None]) & is_matched[..., None]
     barred = barred if pairs.forbidden is None else barred | pairs.forbidden
-    rival = _evidence(_solved(_calibrated(steps)._replace(forbidden=barred, unrestricted=False), steps))
-    if not (in_doubt := in_doubt & (rival > VERIFICATION.decisive)).any():
+    again = _solved(_calibrated(steps)._replace(forbidden=barred, unrestricted=False), steps)
+    # A rival that only takes the next points along is noise in a crowd, and no period.
+    both, rival = is_matched & (again.indices() >= 0), _evidence(again)
+    moves = (take_rows(pairs.y, again.indices()) - take_rows(pairs.y, partners)).norm(dim=2)
+    is_apart = 2 * (both & (moves > _LEAST_PERIOD * same_place(pairs))).sum(1) > both.sum(1)
+    is_large = again.confidence().sum(1) > _LEAST_RIVAL * is_matched.sum(1)
+    if not (in_doubt := in_doubt & is_apart & is_large & (rival > VERIFICATION.decisive)).any():
         return pairs.x.new_ones(len(partners), 1)
     # The overlap differs from period to period, so a rival with far less evidence may still be the true one.
     odds = (_OVERLAP_RATIO * rival / step_evidence(steps).maximum(rival)).clamp_max(1).square()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.assignment.solve import is_feasible
+from torch_atgm.geometry.frames import may_coincide
 from torch_atgm.geometry.weights import non_edges
 from torch_atgm.modes import anywhere, is_exporting, readable, to_host
 from torch_atgm.options import LEARNABLE, Options, Scales
@@ -57,8 +58,15 @@ def checked(inputs: Inputs, options: Options, read: bool) -> Usable:
     barred = None if read or options.partial or inputs.unary is None else inputs.unary == torch.inf
     inputs, sound, forbidding = _cloned(inputs, options, read)
     inputs = _without_zero_padding(inputs)
-    inputs, copies = without_copies(inputs) if options.partial else (inputs, None)
+    inputs, copies = without_copies(inputs) if options.partial and _may_repeat(inputs) else (inputs, None)
     return Usable(inputs, sound, forbidding, copies, barred)
+
+
+def _may_repeat(inputs: Inputs) -> bool:
+    """Only descriptors can be near copies, so a quick look at one coordinate spares most other batches the sorting."""
+    if not inputs.x.shape[2] or inputs.x_features is not None:
+        return bool(inputs.x.shape[2])
+    return may_coincide(inputs.x[..., 0], inputs.x_mask) or may_coincide(inputs.y[..., 0], inputs.y_mask)
 
 
 def _without_zero_padding(inputs: Inputs) -> Inputs:

@@ -144,9 +144,8 @@ class Fields:
         own: Tensor = getattr(self._steps, name)()
         if not self._parts:
             return own
-        found = self._searched(name).masked_fill(
-            self._steps.are_strangers(self._searched("indices")), -(name == "indices")
-        )
+        strangers = self._steps.are_strangers(self._searched("indices"))
+        found = self._searched(name).masked_fill(strangers, -1 if name == "indices" else 0)
         return torch.where(self._from_search(self._steps), found, own)
 
     def indices(self) -> Tensor:

@@ -56,7 +56,7 @@ def search_under_priors(search: Search, inputs: Inputs, options: Options, member
     won, shares = [], torch.ones(len(inputs.x))
     for pair in doubtful:
         lead = turned.fits[pair].lead_as_turn(upright.fits[pair])
-        has_won = lead > 0 and turned.fits[pair].evidence > 0
+        has_won = turned.fits[pair].replaces(upright.fits[pair], inputs.x.shape[2])
         won += [pair] * has_won
         shares[pair] = expit((lead if has_won else -lead) / VERIFICATION.temperature)
     # Where the two answers differ, the chosen one has only its share of the probability.

@@ -12,7 +12,7 @@ from torch_atgm.graphs.memory import graph_bytes, kind_of_graphs
 from torch_atgm.graphs.restarts import GraphOutcome
 from torch_atgm.matching import Matching
 from torch_atgm.modes import is_exporting, readable, tied_zero, without_autocast
-from torch_atgm.options import NEUTRAL_COST, UNARY_NATS, Options
+from torch_atgm.options import NEUTRAL_COST, UNARY_NATS, UPRIGHT, Options
 from torch_atgm.pipeline.faults import Usable, checked, checked_settings
 from torch_atgm.pipeline.fields import Fields, in_custom_function
 from torch_atgm.pipeline.inputs import Inputs
@@ -82,7 +82,7 @@ def _pairs(inputs: Inputs, options: Options, settings: Settings, forbidding: boo
         x_mask,
         y_mask,
         partial=options.partial,
-        max_angle=math.radians(options.expected_rotation),
+        max_angle=math.radians(UPRIGHT if options.max_rotation is None else options.max_rotation),
         mirror=options.mirror,
         scores=scores,
         fit_scores=fit_scores,

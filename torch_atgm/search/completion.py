@@ -37,9 +37,8 @@ class Completed(Outputs):
         rows, columns = (1 - p.sum(2, keepdim=True)).clamp_min(_TINY), (1 - p.sum(1, keepdim=True)).clamp_min(_TINY)
         shares = rows * columns * problem.allowed
         is_tall = (problem.assigner.rows > problem.assigner.columns)[:, None, None]
-        by_rows, by_columns = (
-            side / shares.sum(axis, keepdim=True).clamp_min(_TINY**2) for side, axis in ((rows, 2), (columns, 1))
-        )
+        by_rows = rows / shares.sum(2, keepdim=True).clamp_min(_TINY**2)
+        by_columns = columns / shares.sum(1, keepdim=True).clamp_min(_TINY**2)
         rest = shares * by_columns.where(is_tall, by_rows)
         return (p + rest).clamp(_TINY**3, 1 - 1e-6).log().where(problem.allowed, IMPOSSIBLE)
 

@@ -144,6 +144,9 @@ class DoubtConstants(NamedTuple):
     # What the turn must gain in energy. Between loosely related sets, such as two animals that face apart, some turn
     # often fits better than the true match does, and only their shape descriptors speak against it.
     turn_energy: float = 1.0
+    # A turn needs evidence above 0. It needs more where there is no such energy, and in 3D, which has two more angles.
+    least_without_energy: float = 2.0
+    least_in_space: float = 6.0
     # Among so few points, a full match without outliers is as good as any partial one.
     few: int = 12
 

@@ -30,6 +30,10 @@ class Fit(NamedTuple):
             return lead
         return min(lead, upright.energy - self.energy - DOUBT.turn_energy)
 
+    def replaces(self, upright: "Fit", dim: int) -> bool:
+        least = DOUBT.least_without_energy * (self.energy is None or upright.energy is None)
+        return self.lead_as_turn(upright) > 0 and self.evidence > (DOUBT.least_in_space if dim > 2 else least)
+
     @property
     def is_doubtful(self) -> bool:
         return not self.settled and self.evidence < min(DOUBT.per_point * self.most, DOUBT.enough)

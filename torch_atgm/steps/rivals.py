@@ -131,9 +131,11 @@ def has_fitted_origin(pairs: Pairs) -> bool:
 
 
 def lone_pairs(pairs: Pairs) -> Tensor | None:
-    """(B,): where a set is one point, which has no geometry. None if no pair is such, or if a network learns that."""
-    lone = (pairs.x_mask.sum(1) == 1) | (pairs.y_mask.sum(1) == 1)
-    return None if pairs.learns or (readable(lone) and not lone.any()) else lone
+    """(B,): where a set lies at one place, and so has no geometry. None if no pair is such, or if a network learns."""
+    if pairs.learns or not pairs.x.shape[2]:
+        return None
+    lone = (pairs.x.detach().square().sum((1, 2)) == 0) | (pairs.y.detach().square().sum((1, 2)) == 0)
+    return None if readable(lone) and not lone.any() else lone
 
 
 def _sorted_costs(scores: ScoreMatrix, rows: Candidates, columns: Candidates) -> Tensor:
@@ -144,7 +146,7 @@ def _sorted_costs(scores: ScoreMatrix, rows: Candidates, columns: Candidates) ->
 
 
 def _telling_costs(pairs: Pairs, scores: ScoreMatrix, costs: Tensor) -> Tensor:
-    """These `costs`. But where `max_shift` or known pairs leave most points no rival, the scores that they bar serve."""
+    """These `costs`. But where `max_shift` or known pairs leave most points no rival, those that they bar serve."""
     if not pairs.fit_scores or (pairs.reach is None and pairs.known is None):
         return costs
     real = costs < torch.inf

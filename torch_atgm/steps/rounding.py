@@ -79,12 +79,9 @@ def sparse_confidence(oracle: Oracle, match: SoftMatch, indices: Tensor) -> Tens
 def unforced_share(entries: Entries, logits: Tensor, indices: Tensor) -> Tensor:
     """(B, m): the probability that a pair of a full match is real. The last few points must take each other, and are
     sure of that however badly they suit. Only their `logits` show it."""
-    own = (
-        take_matched(logits, indices)
-        if entries.chosen is None
-        else (logits * (indices[..., None] == entries.chosen)).sum(2)
-    )
-    return (own + _FULL_MATCH_NATS).sigmoid()
+    if entries.chosen is None:
+        return (take_matched(logits, indices) + _FULL_MATCH_NATS).sigmoid()
+    return ((logits * (indices[..., None] == entries.chosen)).sum(2) + _FULL_MATCH_NATS).sigmoid()
 
 
 def best_probabilities(match: SoftMatch, y_mask: Tensor) -> tuple[Tensor, Tensor]:

@@ -150,7 +150,8 @@ class Standardised(Nats):
             kept = keep[:, None]
             slope, hubness, bias = slope.where(kept, _PLAIN_SLOPE), hubness * kept, bias.where(kept, bias + _PLAIN_BIAS)
         if self._lone is not None:
-            lone, choices = self._lone[:, None], size_ratios(self.pairs)[0].abs()  # its partner is one of so many
+            counts = torch.maximum(self.pairs.x_mask.sum(1), self.pairs.y_mask.sum(1)).clamp_min(1).to(bias.dtype)
+            lone, choices = self._lone[:, None], counts.log()[:, None]  # a priori the partner is one of so many
             slope, hubness, bias = slope.where(~lone, _PLAIN_SLOPE), hubness * ~lone, bias - lone * choices
         rows, columns = bias - slope * unary.row_level, slope * hubness * unary.column_level
         scores = unary.at(entries)

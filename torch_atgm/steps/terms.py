@@ -22,6 +22,8 @@ from torch_atgm.steps.support import StepEntries
 _FREEDOM, _POWER = 4.0, 3.0
 # No match gains more nats than this from its place.
 _MOST_LOGIT = 20.7
+# From this variance on, in squared RMS radii, a place says next to nothing.
+_VAGUE_VARIANCE = 0.02
 # The ridge of the pair's map towards its last value, as a share of the data's own weight, and its least value.
 _PAIR_RIDGE, _LEAST_RIDGE = 1e-2, 1e-6
 # The share of the whitener that stays isotropic.
@@ -105,6 +107,7 @@ class ShiftTerm:
 
     def __init__(self, scores: UnaryTerm, log_volume: Tensor) -> None:
         self._scales, self._log_volume, self._lowered = scores.pairs.scales, log_volume, scores.shift_floor()
+        self._mask_log_odds = scores.mask_log_odds
         self._log_odds = 2 + size_ratios(scores.pairs)[1] + scores.mask_log_odds
 
     def after(self, match: SoftMatch, step: int) -> Term:
@@ -122,6 +125,9 @@ class ShiftTerm:
         # Before there are edges the place is no motion at all, which is the prior's and not G's.
         scale = self._scales.prior if prediction.lengths is None else self._scales.prior * self._scales.shift
         weight = prediction.heads.shift_weight.sigmoid() * (2 * scale * view.gates.shift)
+        if isinstance(self._mask_log_odds, Tensor):  # where the neighbours fit no map, they contradict no partner
+            vagueness = prediction.variance / (prediction.variance + _VAGUE_VARIANCE)
+            logits = logits + (self._mask_log_odds * vagueness * view.gates.shift)[..., None]
         return view.selection.shift.added_to(logits, view.selection.logit, own * weight[..., None])
 
 
