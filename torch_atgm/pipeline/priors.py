@@ -17,7 +17,7 @@ from torch_atgm.options import UPRIGHT, Options
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.parts import Part, Searched, assemble
 from torch_atgm.search.completion import Completed
-from torch_atgm.search.constants import DOUBT, VERIFICATION
+from torch_atgm.search.constants import DOUBT
 from torch_atgm.search.outputs import Fit
 from torch_atgm.tensors import to_device
 
@@ -53,12 +53,19 @@ def search_under_priors(search: Search, inputs: Inputs, options: Options, member
 
     unlimited = replace(options, max_rotation=180.0)
     turned = _with_missing_partners(search, unlimited, search(unlimited, doubtful))
-    won, shares = [], torch.ones(len(inputs.x))
-    for pair in doubtful:
-        lead = turned.fits[pair].lead_as_turn(upright.fits[pair])
-        has_won = turned.fits[pair].replaces(upright.fits[pair], inputs.x.shape[2])
-        won += [pair] * has_won
-        shares[pair] = expit((lead if has_won else -lead) / VERIFICATION.temperature)
+    leads = {pair: turned.fits[pair].evidence - upright.fits[pair].evidence - DOUBT.turn for pair in doubtful}
+    least = DOUBT.least_in_space if inputs.x.shape[2] > 2 else DOUBT.least_in_plane
+    won = [pair for pair in doubtful if leads[pair] > 0 and turned.fits[pair].evidence > least]
+    # Two animals that face apart fit a little when one is upside down, and better as mirror images. They stay upright.
+    if not options.mirror and (weak := [pair for pair in won if turned.fits[pair].evidence < DOUBT.enough]):
+        for pair, mirrored in _Answer.of(search(replace(options, mirror=True), weak)).fits.items():
+            leads[pair] = min(leads[pair], turned.fits[pair].evidence - mirrored.evidence + DOUBT.mirror)
+        won = [pair for pair in won if leads[pair] > 0]
+
+    shares = torch.ones(len(inputs.x))
+    for pair, lead in leads.items():
+        lead = min(lead, turned.fits[pair].evidence + DOUBT.turn / 2)  # a turn that shows nothing is no rival
+        shares[pair] = expit((lead if pair in won else -lead) / DOUBT.temperature)
     # Where the two answers differ, the chosen one has only its share of the probability.
     differs = assemble("indices", inputs, upright.parts) != assemble("indices", inputs, turned.parts)
     support = to_device(shares, differs.new_zeros((), dtype=inputs.result_dtype))[:, None].where(differs, 1)

@@ -46,7 +46,7 @@ class Completed(Outputs):
         return self._partial.confidence() * (self.indices == self._partial.indices)
 
     def fits(self) -> list[Fit]:
-        return [fit._replace(energy=None) for fit in self._partial.fits()]
+        return self._partial.fits()
 
     def energy(self) -> Tensor:
         return self._partial.energy()

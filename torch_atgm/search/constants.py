@@ -141,12 +141,13 @@ class DoubtConstants(NamedTuple):
     # What a wide turn must gain, and what missing partners must. More of the first loses turned pairs of ten points.
     turn: float = 6.0
     missing: float = 4.0
-    # What the turn must gain in energy. Between loosely related sets, such as two animals that face apart, some turn
-    # often fits better than the true match does, and only their shape descriptors speak against it.
-    turn_energy: float = 1.0
-    # A turn needs evidence above 0. It needs more where there is no such energy, and in 3D, which has two more angles.
-    least_without_energy: float = 2.0
+    # The least evidence of a wide turn, in 2D and where there are more angles to choose.
+    least_in_plane: float = 1.0
     least_in_space: float = 6.0
+    # By so much a mirror image may fit better than the turn. A symmetric object fits both ways alike.
+    mirror: float = 2.0
+    # The temperature of the odds between the upright and the turned answer.
+    temperature: float = 1.5
     # Among so few points, a full match without outliers is as good as any partial one.
     few: int = 12
 

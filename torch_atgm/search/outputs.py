@@ -13,26 +13,13 @@ from torch_atgm.search.problem import Problem
 class Fit(NamedTuple):
     """How well one pair's answer fits: its geometric `evidence`, of at `most` so many matches.
 
-    `forced` is how many of them follow no warp, or None where the search did not assume a full match. The
-    `energy` is given where it compares with that of another search of the pair.
+    `forced` is how many of them follow no warp, or None where the search did not assume a full match.
     """
 
     evidence: float
     most: int
     settled: bool = False
     forced: int | None = None
-    energy: float | None = None
-
-    def lead_as_turn(self, upright: "Fit") -> float:
-        """The log-odds of this answer, found without a limit, against the `upright` one."""
-        lead = self.evidence - upright.evidence - DOUBT.turn
-        if self.energy is None or upright.energy is None:
-            return lead
-        return min(lead, upright.energy - self.energy - DOUBT.turn_energy)
-
-    def replaces(self, upright: "Fit", dim: int) -> bool:
-        least = DOUBT.least_without_energy * (self.energy is None or upright.energy is None)
-        return self.lead_as_turn(upright) > 0 and self.evidence > (DOUBT.least_in_space if dim > 2 else least)
 
     @property
     def is_doubtful(self) -> bool:

@@ -146,12 +146,9 @@ class DenseOutputs(Outputs):
         counts = to_host(torch.stack([most, most - found.pool.inliers[:, 0].sum(1)], 1))
         # The caller's weights describe points that follow no warp, and `max_shift` may leave points out as it is.
         is_full = problem.shape != "partial" and not (problem.weighted or problem.large) and problem.reach is None
-        # A fitted unary's weight, and the credit of a loose partial match, differ from one search to the next.
-        has_energy = problem.unary is None and problem.shape != "partial"
-        values = to_host(torch.stack([odds, found.pool.energy[:, 0]], 1))
         return [
-            Fit(evidence, size, settled, forced if is_full else None, energy if has_energy else None)
-            for (evidence, energy), settled, (size, forced) in zip(values, found.settled, counts, strict=True)
+            Fit(evidence, size, settled, forced if is_full else None)
+            for evidence, settled, (size, forced) in zip(to_host(odds), found.settled, counts, strict=True)
         ]
 
     def energy(self) -> Tensor:
