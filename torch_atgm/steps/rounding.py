@@ -16,7 +16,7 @@ from torch_atgm.tensors import real_first, take_matched
 # With `partial`, a match must be this likely. A less likely one lowers F1 on average.
 LEAST_PROBABILITY = 0.3
 # The log-odds by which a caller who asks for a full match believes in each of its pairs.
-_FULL_MATCH_NATS = 3.0
+_FULL_MATCH_NATS = 5.0
 
 
 def costs_of(pairs: Pairs, log_probs: Tensor) -> Tensor:
