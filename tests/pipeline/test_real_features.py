@@ -182,8 +182,9 @@ def test_padding_changes_nothing_and_the_fields_agree(rng, size, padding, partia
     torch.testing.assert_close(result.relaxed, result.log_probs.exp(), rtol=0, atol=0.5 if partial else 1e-4)
     p = result.log_probs.exp().gather(1, result.indices.clamp_min(0)[:, None])[:, 0] * (result.indices >= 0)
     # In a full match, `confidence` is below P for the pairs that may be forced.
-    gaps, is_forced = (p - result.confidence)[:size], (torch.from_numpy(truth < 0) | (p[:size] < 0.5)) & (not partial)
-    assert gaps[~is_forced].abs().mean() < 0.01 and gaps[~is_forced].abs().max() < 0.15 and gaps.min() > -0.15
+    gaps, is_forced = p - result.confidence, (torch.from_numpy(truth < 0) | (p[:size] < 0.5)) & (not partial)
+    gaps[:size] = gaps[:size].where(~is_forced, gaps[:size].clamp_max(0))
+    assert gaps.abs().mean() < 0.01 and gaps.abs().max() < 0.15
 
 
 @methods
