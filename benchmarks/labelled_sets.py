@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from benchmarks.harness import Run
 from torch_atgm.datasets import Keypoints, read_vertebrae, read_worm_heads
+from torch_atgm.datasets.download import check_sha256
 from torch_atgm.datasets.splits import CategoryPairs, Split
 from torch_atgm.files.atomic import replacing
 from torch_atgm.geometry.frames import normalise
@@ -59,7 +60,9 @@ def _resnet() -> Describe:
     from torchvision.models.feature_extraction import create_feature_extractor
 
     network = resnet18().eval()
-    network.load_state_dict(load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")))
+    path = hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")
+    check_sha256(path, "80c49dee3da4822c009c5a7fe591e9223c5a2cfcf95a4067ca4dfb5a7b89c612")
+    network.load_state_dict(load_file(path))
     stages = create_feature_extractor(network, ["layer2", "layer3"])
     mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
 

@@ -1,7 +1,12 @@
 """`atgm colmap`, on real databases."""
 
+import os
+import resource
 import shutil
+import signal
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -11,7 +16,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tests.pictures import picture
-from torch_atgm.cli import colmap
+from torch_atgm.cli import colmap, colmap_database
 
 pycolmap = colmap.pycolmap
 FOCAL, SIDE = 400.0, 384
@@ -91,8 +96,91 @@ def test_what_is_wrong_with_a_database_is_named(atgm, database):
         status, _, err = atgm("colmap", name)
         assert status == 1 and message in err
     assert not Path("none.db").exists() and Path("other.db").read_bytes() == before
-    assert "line 1: the database has no image '9.png'" in atgm("colmap", database, "--pairs", "pairs.txt")[2]
+    assert "the database has no image '9.png'" in atgm("colmap", database, "--pairs", "pairs.txt")[2]
     with closing(sqlite3.connect(database)) as holder:
         holder.execute("BEGIN EXCLUSIVE")
         assert "locked" in atgm("colmap", database)[2]
     assert counts(database) == [0, 0]
+
+
+def edited(path, *statements):
+    with closing(sqlite3.connect(path)) as file, file:
+        return [file.execute(statement).fetchall() for statement in statements]
+
+
+def test_it_writes_what_pycolmap_reads(atgm, database):
+    atgm("colmap", database)
+    with closing(pycolmap.Database.open(database)) as opened:
+        geometry, matches = opened.read_two_view_geometry(1, 2), opened.read_matches(1, 2)
+        a, b = (
+            np.c_[opened.read_keypoints(k + 1)[rows, :2], np.ones(len(rows))]
+            for k, rows in enumerate(geometry.inlier_matches.T)
+        )
+        assert len(opened.read_two_view_geometry(1, 5).inlier_matches) == 0
+    lines = a @ geometry.F.T
+    assert len(matches) >= len(a) > 100 and np.median(abs((lines * b).sum(1)) / np.hypot(*lines[:, :2].T)) < 1
+
+
+def test_a_pair_is_done_only_with_its_features_and_its_verification(atgm, extracted, database):
+    edited(database, "DELETE FROM keypoints WHERE image_id = 2", "DELETE FROM descriptors WHERE image_id = 2")
+    assert "4 pairs have an image without features" in atgm("colmap", database)[2] and counts(database) == [6, 6]
+    copies = (
+        f"INSERT INTO {name} SELECT * FROM old.{name} WHERE image_id = 2" for name in ("keypoints", "descriptors")
+    )
+    edited(database, f"ATTACH '{extracted}/scene.db' AS old", *copies)
+    edited(database, f"DELETE FROM two_view_geometries WHERE pair_id = {2**31 - 1 + 3}")
+    assert "matched 5 pairs, of which COLMAP verified 4; 5 were done" in atgm("colmap", database)[2]
+
+
+def test_a_list_is_read_as_colmap_reads_it(atgm, database):
+    Path("pairs.txt").write_text("\ufeff0.png 1.png 0.93\r\n0.png lost.png\r\n 1.png\t2.png\r\n", encoding="utf-8")
+    status, _, err = atgm("colmap", database, "--pairs", "pairs.txt")
+    assert status == 0 and "has no image 'lost.png'" in err and counts(database) == [2, 2]
+
+
+def test_a_newer_database_is_refused_untouched(atgm, database):
+    edited(database, "PRAGMA user_version = 5000000")
+    before = database.read_bytes()
+    status, _, err = atgm("colmap", database)
+    assert status == 1 and "install a newer" in err and database.read_bytes() == before
+
+
+def test_a_full_disk_and_a_late_lock_are_named(atgm, database, monkeypatch):
+    before = signal.signal(signal.SIGXFSZ, signal.SIG_IGN), resource.getrlimit(resource.RLIMIT_FSIZE)
+    write = colmap_database.Database.write
+
+    def without_space(self, pairs):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1, before[1][1]))
+        try:
+            write(self, pairs)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before[1])
+            signal.signal(signal.SIGXFSZ, before[0])
+
+    def locked(self, pairs):
+        with closing(sqlite3.connect(database)) as holder:
+            holder.execute("BEGIN EXCLUSIVE")
+            write(self, pairs)
+
+    for fault, cure in (without_space, "free some space"), (locked, "close the program"):
+        monkeypatch.setattr(colmap_database.Database, "write", fault)
+        status, _, err = atgm("colmap", database, "--batch-size=1")
+        assert status == 1 and cure in err and counts(database) == [0, 0]
+
+
+@pytest.mark.slow
+def test_the_colmap_that_wrote_a_database_still_maps_it(atgm, extracted, tmp_path):
+    if not (older := os.environ.get("ATGM_OLD_PYCOLMAP")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs ATGM_OLD_PYCOLMAP, a folder with pycolmap 3.13")
+
+    def run(code):
+        start = f"import zlib, pycolmap as p; assert p.__version__[0] == '3'; images = {str(extracted)!r}\n"
+        environment = os.environ | {"PYTHONPATH": older}
+        return subprocess.run([sys.executable, "-c", start + code], env=environment, check=True, capture_output=True)
+
+    run("p.extract_features('old.db', images, [f'{k}.png' for k in range(5)])")
+    schema = edited("old.db", "SELECT sql FROM sqlite_master", "PRAGMA user_version")
+    assert "verified 6" in atgm("colmap", "old.db")[2]
+    assert edited("old.db", "SELECT sql FROM sqlite_master", "PRAGMA user_version") == schema
+    mapped = run("print(max(m.num_reg_images() for m in p.incremental_mapping('old.db', images, 'model').values()))")
+    assert mapped.stdout.split()[-1] == b"4"

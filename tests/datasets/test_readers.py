@@ -1,3 +1,4 @@
+import hashlib
 import io
 import json
 import shutil
@@ -170,15 +171,14 @@ def test_the_truth_follows_shuffling_and_clutter(rng):
 
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):
-    """The address of a loopback server with a good, a cut and a hostile archive."""
+    """The address of a loopback server with a good, a short, a cut and a hostile archive."""
     served, mat = tmp_path / "served", io.BytesIO()
     served.mkdir()
     savemat(mat, {"pts_coord": np.ones((2, 10))})
-    entries = {
-        "good": [f"top/WILLOW-ObjectClass/Car/{k}.mat" for k in "ab"],
-        "hostile": ["../WILLOW-ObjectClass/x.mat"],
-    }
-    for name, members in entries.items():
+    counts = {"Car": 40, "Duck": 50, "Face": 108, "Motorbike": 40, "Winebottle": 66}
+    stems = [f"top/WILLOW-ObjectClass/{name}/{k}" for name, count in counts.items() for k in range(count)]
+    whole = [stem + suffix for stem in stems for suffix in (".mat", ".png")]
+    for name, members in {"good": whole, "short": whole[:-1], "hostile": ["../WILLOW-ObjectClass/x.mat"]}.items():
         with zipfile.ZipFile(served / f"{name}.zip", "w") as archive:
             for member in members:
                 archive.writestr(member, mat.getvalue())
@@ -191,10 +191,24 @@ def mirror(tmp_path, monkeypatch):
 
 
 def test_the_download_tries_each_mirror_and_leaves_nothing_half_written(tmp_path, mirror):
-    root, bad = tmp_path / "data", [f"{mirror}/{name}.zip" for name in ("absent", "cut", "hostile")]
-    with pytest.raises(OSError, match=r"404.*not a zip.*outside the archive"):
+    root, bad = tmp_path / "data", [f"{mirror}/{name}.zip" for name in ("absent", "cut", "hostile", "short")]
+    with pytest.raises(OSError, match=r"404.*not a zip.*outside the archive.*65 sets"):
         datasets.download_willow(root, mirrors=bad)
     assert list(root.iterdir()) == []
     folder = datasets.download_willow(root, mirrors=[*bad, f"{mirror}/good.zip"])
-    assert list(root.iterdir()) == [folder] and len(datasets.read_willow(root, categories=["Car"])) == 2
+    assert list(root.iterdir()) == [folder] and len(datasets.read_willow(root, categories=["Car"])) == 40 * 39
     assert datasets.download_willow(root, mirrors=bad) == folder
+
+
+def test_a_download_is_held_to_its_checksum(tmp_path, mirror):
+    with pytest.raises(OSError, match="SHA-256"):
+        datasets.download_willow(tmp_path / "data", mirrors=[f"{mirror}/good.zip"], sha256="0" * 64)
+    right = hashlib.sha256((tmp_path / "served/good.zip").read_bytes()).hexdigest()
+    assert datasets.download_willow(tmp_path / "data", mirrors=[f"{mirror}/good.zip"], sha256=right).is_dir()
+
+
+def test_nothing_comes_over_plain_http(tmp_path, monkeypatch):
+    monkeypatch.setattr("socket.socket", None)  # the refusal must come before any connection
+    monkeypatch.setattr("socket.getaddrinfo", None)
+    with pytest.raises(OSError, match="not an https address"):
+        datasets.download_willow(tmp_path, mirrors=["http://mirror.invalid/willow.zip"])

@@ -32,7 +32,7 @@ def read(tmp_path):
     [
         CLEAN,
         BODY,
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16")),
         ("Größe der Punkte\n" + CLEAN).encode("cp1252"),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,\n")),
         *(text.replace(",", gap) for text in (CLEAN, BODY) for gap in ("\t", "   ", ", ", ";", " | ")),
@@ -104,8 +104,36 @@ def test_options_settle_what_is_ambiguous(read):
 def test_ids_and_labels_stay_text(read):
     file = read("Label,z,ID,y,x\nnose,3,007,2,1\n")
     assert file.points.tolist() == [[1, 2, 3]] and file.tags == {"id": ["007"], "label": ["nose"]}
-    with pytest.warns(UserWarning, match="--encoding"):
-        assert read("id,x,y\né,1,2\n".encode("cp1252")).tags == {"id": ["é"]}
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("é", "cp1252"), ("ğ", "cp1254"), ("é", "utf-16-be")])
+def test_a_name_in_another_encoding_needs_the_flag(read, name, encoding):
+    content = f"id,x,y\n{name},1,2\n".encode(encoding)
+    with pytest.raises(ValueError, match="--encoding"):
+        read(content)
+    assert read(content, encoding=encoding).tags == {"id": [name]}
+
+
+def test_other_bytes_in_a_title_change_no_number(read):
+    assert read("Größe\r\nid;X (µm);Y (µm)\r\na;1,5;2\r\nb;3;4\r\n".encode("cp1252")).points.tolist() == [
+        [1.5, 2],
+        [3, 4],
+    ]
+
+
+def test_a_set_is_picked_or_refused(read):
+    assert read("frame,x,y\n7,0,1\n7,2,3\n", select=7).points.tolist() == [[0, 1], [2, 3]]
+    assert read("frame,x,y\n1,0,1\n2,2,3\n2,4,5\n", select=2).points.tolist() == [[2, 3], [4, 5]]
+    assert len(read("LM=2\n0 1\n2 3\nID=fish\n", select="fish").points) == 2
+    for content in "frame,x,y\n7,0,1\n7,2,3\n", "x,y\n0,1\n2,3\n", "LM=2\n0 1\n2 3\nID=fish\n":
+        for wanted in "2", "#2":
+            with pytest.raises(ValueError, match="has no set"):
+                read(content, select=wanted)
+
+
+def test_a_row_of_types_under_the_header_is_skipped(read):
+    file = read("NAME,X,Y,Z,kind\nTYPE,numeric,numeric,numeric,group\nc1,1,2,3,glia\nc2,4,5,6,glia\n")
+    assert file.points.tolist() == [[1, 2, 3], [4, 5, 6]] and file.tags == {"id": ["c1", "c2"]}
 
 
 @given(

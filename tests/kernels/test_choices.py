@@ -1,5 +1,6 @@
 """Each compiled loop against its tensor form."""
 
+import errno
 from unittest import mock
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torch_atgm.assignment.compiled import compiled
 from torch_atgm.kernels import choices, tensor_forms
 
 seeds, sizes = st.integers(0, 10**6), st.sampled_from([1, 2, 7, 33, 150, 400])
@@ -98,3 +100,14 @@ def test_kept_lengths(seed, m, dim):
     torch.manual_seed(seed)
     given = torch.randn(dim, 3, m, 7), torch.randn(dim, 10, 3, m), *torch.rand(2, 10, 3, m)
     torch.testing.assert_close(*both(choices.kept_lengths, *(part.double() for part in given)))
+
+
+def test_a_cache_that_cannot_be_written_costs_nothing(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def doubled(value):
+        return 2 * value
+
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._open_for_write", full)
+    assert compiled(doubled)(21) == 42

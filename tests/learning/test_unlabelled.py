@@ -170,3 +170,10 @@ def test_features_label_sets_whose_geometry_says_nothing(rng):
     assert len(pairs) == len({own for own, _ in pairs}) == 10
     with pytest.raises(ValueError, match=r"features\[0\] must be \(9, c\)"):
         match_sets(points, features=[own[1:] for own in features])
+
+
+def test_it_runs_in_bfloat16(atgm, rng):
+    folder(objects(rng, 7), 0)
+    fit = "train", "fit", "--config", "unlabelled", "--data.root", "sets", *BRIEFLY, "--trainer.max_epochs=2"
+    status, out, _ = atgm(*fit, "--trainer.precision=bf16-true")
+    assert status == 0 and "Validation cycle agreement" in out

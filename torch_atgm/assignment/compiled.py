@@ -4,16 +4,32 @@ Such loops go entry by entry. An assignment of one array to another takes Numba 
 """
 
 import hashlib
+import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numba.core.event
+from numba.core.caching import FunctionCache
 
 # Costs times rows for each further thread. With less, it only waits for a core on which torch's idle workers spin.
 _WORK_PER_THREAD = 30_000_000
+_CACHE_ERRORS = OSError, EOFError, pickle.UnpicklingError
+
+
+class _OptionalCache(FunctionCache):
+    """A full disk, a quota or a damaged entry costs a compilation, and never the match."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(*_CACHE_ERRORS):
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(*_CACHE_ERRORS):
+            super().save_overload(*arguments)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,10 +58,10 @@ def _compile(function: Callable[..., Any], flags: set[str]) -> Callable[..., Any
     options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True}
     # Numba's cache watches only the function's own file, and is found by this name.
     function.__qualname__ += f"_{_fingerprint(function.__globals__)}"
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+    loop: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
+        loop._cache = _OptionalCache(function)  # as `cache=True` does, which has no such option
+    return cast(Callable[..., Any], loop)
 
 
 def share_out(loop: Callable[..., None], *arguments: Any, work: int, threads: int) -> None:

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
+from torch_atgm.cli import kinds
 from torch_atgm.cli.messages import note
 from torch_atgm.cli.output import check_outputs, point_columns, write
 from torch_atgm.cli.pair_files import flattened, is_flat, read_file
@@ -11,7 +12,7 @@ from torch_atgm.transform import Transform
 
 
 def run_apply(arguments: Namespace) -> int:
-    check_outputs([arguments.output], [arguments.transform, arguments.points])
+    check_outputs({kinds.MOVED_POINTS: arguments.output}, [arguments.transform, arguments.points])
     check_table_name(arguments.output, of_points=True)
     transform, file = Transform.load(arguments.transform), read_file(arguments.points, arguments)
     if transform.matrix.ndim > 2:

@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
+from torch_atgm.cli import kinds
 from torch_atgm.cli.messages import note, say
 from torch_atgm.cli.output import check_outputs, write
 from torch_atgm.cli.pair_files import chosen_columns, flattened, is_flat, read_file
-from torch_atgm.datasets.folder import keypoints_of, landmark_names, mixed_files, point_files
+from torch_atgm.datasets.folder import check_row_order, keypoints_of, landmark_names, mixed_files, point_files
 from torch_atgm.files import PointFile, read_point_sets
 from torch_atgm.files.csv_output import Chance
 from torch_atgm.files.table_output import Columns, check_table_name
@@ -25,7 +26,7 @@ def run_atlas(arguments: Namespace) -> int:
     paths = [path for given in arguments.folder for path in (point_files(given) if given.is_dir() else [given])]
     if not paths:
         raise ValueError(f"there are no point files in {arguments.folder[0]}")
-    check_outputs([arguments.output], paths)
+    check_outputs({kinds.ATLAS: arguments.output}, paths)
     options = chosen_columns(arguments), arguments.decimal, arguments.encoding
     more = {"skip_empty": arguments.skip_empty, "id_column": arguments.id_column and arguments.id_column[0]}
     found = [(path, one) for path in paths for one in read_point_sets(path, *options, **more)]
@@ -50,6 +51,8 @@ def _pose_options(arguments: Namespace) -> dict[str, Any]:
 def _given_labels(arguments: Namespace, found: list[tuple[Path, PointFile]]) -> list[list[str | None]]:
     if arguments.label_column is None and (mixed := mixed_files(found)):
         raise ValueError(f"{mixed[0]} has labels and {mixed[1]} has none; move one kind away, or pass --unlabelled")
+    if arguments.label_column is None:
+        check_row_order(found, "pass --unlabelled, or --label-column row if they are in one order after all")
     labels, repeated = [], 0
     for path, one in found:
         if arguments.label_column not in (None, "row", *one.tags):
@@ -100,7 +103,7 @@ def _by_model(model: MatchingModel, file: PointFile, arguments: Namespace) -> Na
 
 @torch.no_grad()
 def run_label(arguments: Namespace) -> int:
-    check_outputs([arguments.output], [arguments.points, arguments.model])
+    check_outputs({kinds.LABELS: arguments.output}, [arguments.points, arguments.model])
     check_table_name(arguments.output)
     file, model = read_file(arguments.points, arguments), load_model(arguments.model)
     file = flattened(file) if model.config["dim"] == 2 and is_flat(file) else file

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from torch_atgm.cli import plots
+from torch_atgm.cli import kinds, plots
 from torch_atgm.cli.output import check_output
 from torch_atgm.datasets.pair import Pair, in_order
 from torch_atgm.datasets.transforms import cluttered, shuffled, turned
@@ -29,7 +29,7 @@ def run_demo(arguments: Namespace) -> int:
     output, seed = arguments.output, arguments.seed
     if seed < 0:
         raise ValueError("--seed must be 0 or more")
-    check_output(output, set())
+    check_output(output, kinds.PLOT, set())
     plots.check_format(output)
     rng = np.random.default_rng(seed)
     x = _butterfly()

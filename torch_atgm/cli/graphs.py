@@ -6,6 +6,7 @@ from argparse import Namespace
 import numpy as np
 import torch
 
+from torch_atgm.cli import kinds
 from torch_atgm.cli.hints import known_files, known_partners
 from torch_atgm.cli.matcher import checked_device
 from torch_atgm.cli.messages import note, say
@@ -31,7 +32,7 @@ def _is_directed(a: EdgeList, b: EdgeList) -> bool:
 @torch.no_grad()
 def run_graphs(arguments: Namespace) -> int:
     paths = arguments.source, arguments.target
-    check_outputs([arguments.output], [*paths, *known_files(arguments)])
+    check_outputs({kinds.NODE_MATCHES: arguments.output}, [*paths, *known_files(arguments)])
     check_table_name(arguments.output)
     columns = [given.split(",") for given in arguments.columns or ()]
     if len(columns) > 2:

@@ -11,7 +11,9 @@ import numpy as np
 
 from torch_atgm.files import PointFile
 from torch_atgm.files.columns import words
-from torch_atgm.files.decoding import numbered_rows, read_text
+from torch_atgm.files.csv_output import unguarded
+from torch_atgm.files.decoding import read_text
+from torch_atgm.files.delimited import delimiter_of, numbered_rows
 
 _KINDS = ("row", "id", "label")
 
@@ -29,7 +31,7 @@ class _Listed(NamedTuple):
 
 def _from_file(path: Path, asked: str | None, encoding: str | None) -> _Listed:
     """A header says which columns hold the pairs, and what they name. This command's own output is such a file."""
-    rows = numbered_rows(read_text(path, encoding)[0])
+    rows = numbered_rows(read_text(path, encoding))
     rows = [
         (line, row)
         for line, row in rows
@@ -44,7 +46,7 @@ def _from_file(path: Path, asked: str | None, encoding: str | None) -> _Listed:
         rows = rows[1:]
     pairs = []
     for line, row in rows:
-        pair = [re.sub(r"^'(?=\s*[=+@-])", "", row[k]) if k < len(row) else None for k in columns]
+        pair = [unguarded(row)[k] if k < len(row) else None for k in columns]
         if not pair[0] or pair[1] is None or any(re.fullmatch(r"#[A-Z/0]+[!?]?", name or "") for name in pair):
             raise ValueError(
                 f"--known {path}, line {line}: {','.join(row)!r} is not a pair; write rows of source,target"
@@ -103,15 +105,15 @@ def known_partners(arguments: Namespace, source: PointFile, target: PointFile) -
     return known
 
 
-def read_descriptors(path: Path, points: PointFile) -> np.ndarray:
+def read_descriptors(path: Path, points: PointFile, encoding: str | None) -> np.ndarray:
     """A row for each of the `points`. The file may also have rows for those that were skipped or not chosen."""
     try:
         if path.suffix.lower() == ".npy":
             values = np.load(path, allow_pickle=False)
         else:
-            text = read_text(path)[0]
+            lines = read_text(path, encoding).splitlines()
             with warnings.catch_warnings(action="ignore"):
-                values = np.loadtxt(text.splitlines(), delimiter="," if "," in text else None, ndmin=2)
+                values = np.loadtxt(lines, delimiter=delimiter_of(lines).strip(" \t") or None, ndmin=2)
     except (ValueError, EOFError) as error:
         raise ValueError(
             f"{path}: is not a table of numbers without a header ({str(error).split(';')[0][:120]})"

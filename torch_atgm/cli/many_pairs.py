@@ -4,19 +4,24 @@ import csv
 import hashlib
 import sys
 from argparse import Namespace
+from importlib.metadata import version
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
 from tqdm import tqdm
 
+from torch_atgm.cli import kinds
 from torch_atgm.cli.hints import known_files
 from torch_atgm.cli.matcher import PairMatcher
 from torch_atgm.cli.messages import note, one_line, say
-from torch_atgm.cli.output import check_output, identity, write
+from torch_atgm.cli.output import check_output, identity, may_replace, write
 from torch_atgm.cli.pair_files import FilePair, read_pair, result_columns
+from torch_atgm.datasets.folder import features_beside
 from torch_atgm.files.atomic import replacing
-from torch_atgm.files.decoding import numbered_rows, read_text
+from torch_atgm.files.decoding import read_text
+from torch_atgm.files.delimited import numbered_rows
+from torch_atgm.files.points import picture_beside
 
 _FIELDS = ("source", "target", "name")
 _SUMMARY = ("source", "target", "output", "matches", "evidence", "error")
@@ -40,7 +45,7 @@ class _Job(NamedTuple):
 
 def _read_list(path: Path, encoding: str | None) -> list[tuple[int, dict[str, str]]]:
     try:
-        rows = numbered_rows(read_text(path, encoding)[0])
+        rows = numbered_rows(read_text(path, encoding))
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
     rows = [(line, row) for line, row in rows if not row[0].startswith("#")]
@@ -66,6 +71,16 @@ def _output_name(row: dict[str, str], used: set[str]) -> str:
     return f"{name}.csv"
 
 
+def _stamp(settings: str, pair: FilePair, has_model: bool) -> bytes:
+    """Of all that the pair's result depends on. A model also reads the features and the picture beside each file."""
+    parts: list[object] = [settings, None if pair.known is None else pair.known.tobytes()]
+    for path, side in zip(pair.paths, (pair.source, pair.target), strict=True):
+        parts += [side.points.tobytes(), side.points.shape, side.rows.tobytes(), side.tags]
+        for beside in (features_beside(path), picture_beside(path, side)) if has_model else ():
+            parts.append(beside and hashlib.sha256(beside.read_bytes()).digest())
+    return hashlib.sha256(repr(parts).encode()).hexdigest().encode()
+
+
 class _Run:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments, self.matcher = arguments, PairMatcher(arguments)
@@ -87,33 +102,30 @@ class _Run:
             *(folder / row.get(side, "") for _, row in rows for side in _FIELDS[:2]),
         ]
         taken = {identity(path) for path in inputs if path}
-        settings = hashlib.sha256(repr(self.matcher.options).encode())
+        settings = hashlib.sha256(repr((version("torch-atgm"), self.matcher.options)).encode())
         settings.update(arguments.model.read_bytes() if arguments.model else b"")
         jobs, used = [], set[str]()
-        # A result may have the summary's name, and the summary may never replace an input.
+        # A result may have the summary's name, and the summary may never replace an input or another file.
         named = {row.get("name", "").removesuffix(".csv").casefold() for _, row in rows}
         paths = (arguments.output / f"{'_' * k}summary.csv" for k in count() if f"{'_' * k}summary" not in named)
-        self.summary_path = next(path for path in paths if identity(path) not in taken)
+        self.summary_path = next(
+            path for path in paths if identity(path) not in taken and may_replace(path, kinds.SUMMARY)
+        )
         for line, row in rows:
             self.summary[line] = {side: row.get(side, "") for side in _FIELDS[:2]}
             try:
                 if not (row.get("source") and row.get("target")):
                     raise ValueError("needs a source and a target")
                 output = arguments.output / _output_name(row, used)
-                check_output(output, taken)
+                check_output(output, kinds.MATCHES, taken)
                 pair = read_pair(folder / row["source"], folder / row["target"], arguments)
+                stamp = _stamp(settings.hexdigest(), pair, arguments.model is not None)
             except (ValueError, OSError) as error:
                 self.report(line, error)
                 continue
             for description in pair.describe():
                 note(arguments, description)
-            stamp = settings.copy()
-            stamp.update(b"" if pair.known is None else pair.known.tobytes())
-            for side in pair.source, pair.target:
-                stamp.update(
-                    side.points.tobytes() + side.rows.tobytes() + repr((side.points.shape, side.tags)).encode()
-                )
-            job = _Job(line, pair, output, stamp.hexdigest().encode())
+            job = _Job(line, pair, output, stamp)
             kept = job.stamp_file.read_bytes().split() if output.exists() and job.stamp_file.exists() else []
             if len(kept) == 3 and kept[0] == job.stamp:
                 self.skipped += 1

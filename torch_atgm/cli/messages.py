@@ -7,9 +7,11 @@ from tqdm import tqdm
 
 
 def one_line(error: BaseException) -> str:
+    from torch_atgm.files.decoding import with_encoding_hint  # it loads NumPy, which `--help` need not wait for
+
     if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}"
-    return " ".join((str(error) or repr(error)).split())
+        return with_encoding_hint(f"{error.filename}: {error.strerror}")
+    return with_encoding_hint(" ".join((str(error) or repr(error)).split()))
 
 
 def say(message: str) -> None:

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
+from torch_atgm.cli import kinds
 from torch_atgm.cli.hints import known_files
 from torch_atgm.cli.messages import note, say
 from torch_atgm.cli.output import check_outputs, point_columns, write
@@ -22,7 +23,8 @@ def run_match(arguments: Namespace) -> int:
     ]
     if arguments.model:  # it may read the pictures beside the point files
         inputs += map(picture_beside, files)
-    check_outputs((arguments.output, arguments.plot, arguments.moved, arguments.save_transform), inputs)
+    outputs = {kinds.MATCHES: arguments.output, kinds.PLOT: arguments.plot, kinds.MOVED_POINTS: arguments.moved}
+    check_outputs(outputs | {kinds.TRANSFORM: arguments.save_transform}, inputs)
     check_table_name(arguments.output)
     check_table_name(arguments.moved, of_points=True)
     pair = read_pair(*files, arguments)

@@ -1,11 +1,13 @@
-"""Writing results, and never over an input."""
+"""Writing results, and never over an input or a file of another kind."""
 
+import csv
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
+from torch_atgm.cli.kinds import Kind
 from torch_atgm.files.atomic import replacing
 from torch_atgm.files.point_file import PointFile
 from torch_atgm.files.table_output import Columns, table_bytes
@@ -20,19 +22,32 @@ def identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
-def check_output(path: Path, taken: set[object]) -> None:
-    """Refuse a folder, or a file whose `identity` is `taken` by an input or another output."""
+def may_replace(path: Path, kind: Kind) -> bool:
+    """Nothing is lost where there is no file, an empty one, a pipe, or an earlier output of this `kind`."""
+    try:
+        return not path.is_file() or path.stat().st_size == 0 or kind.holds(path)
+    except (ValueError, csv.Error):
+        return False
+
+
+def check_output(path: Path, kind: Kind, taken: set[object]) -> None:
+    """Refuse a folder, a file of another `kind`, or one whose `identity` is `taken` by an input or another output."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder; name a file to write")
     if identity(path) in taken:
         raise ValueError(f"{path} is already an input or an output of this command; choose another name")
+    if not may_replace(path, kind):
+        raise ValueError(
+            f"{path} exists, and is not {kind.name} as this command writes; choose another name, or remove it"
+        )
 
 
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+def check_outputs(outputs: Mapping[Kind, Path | None], inputs: Iterable[Path | None]) -> None:
     taken = {identity(path) for path in inputs if path}
-    for path in filter(None, outputs):
-        check_output(path, taken)
-        taken.add(identity(path))
+    for kind, path in outputs.items():
+        if path:
+            check_output(path, kind, taken)
+            taken.add(identity(path))
 
 
 def write(columns: Columns, path: Path | None) -> None:

@@ -72,8 +72,8 @@ def read_pair(source: Path, target: Path, arguments: Namespace) -> FilePair:
     descriptors = None
     if arguments.descriptors:
         descriptors = (
-            read_descriptors(arguments.descriptors[0], first),
-            read_descriptors(arguments.descriptors[1], second),
+            read_descriptors(arguments.descriptors[0], first, arguments.encoding),
+            read_descriptors(arguments.descriptors[1], second, arguments.encoding),
         )
     return FilePair((source, target), first, second, arguments.images, known, descriptors)
 
@@ -84,7 +84,7 @@ def result_columns(pair: FilePair, indices: list[int], confidence: list[float]) 
         "target": np.append(pair.target.rows, -1)[indices].tolist(),
         "confidence": list(map(Chance, confidence)),
     }
-    for tag in ("id", "label"):
+    for tag in ("id", "label", "element"):
         if tag in pair.source.tags:
             columns[f"source_{tag}"] = pair.source.tags[tag]
         if tag in pair.target.tags:

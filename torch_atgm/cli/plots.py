@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from torch_atgm.files.atomic import replacing
 from torch_atgm.files.pictures import as_rgb, in_pixels, open_upright
 from torch_atgm.files.point_file import PointFile
+from torch_atgm.files.table_output import MARK
 from torch_atgm.matching import Matching
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -32,8 +33,12 @@ def check_format(path: Path) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
+    form = path.suffix.lower()[1:]
+    mark: dict[str, Any] = (
+        {"pil_kwargs": {"comment": MARK}} if form in ("jpg", "jpeg") else {"metadata": {"Creator": MARK}}
+    )
     with replacing(path) as file:
-        figure.savefig(file, format=path.suffix.lower()[1:], dpi=130, bbox_inches="tight", pad_inches=0.15)
+        figure.savefig(file, format=form, dpi=130, bbox_inches="tight", pad_inches=0.15, **mark)
 
 
 def _flat(points: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ def read_coco(
         )
     folder = path.parent if images is None else Path(images).expanduser()
     with reading(path):
-        content = json.loads(read_text(path)[0])
+        content = json.loads(read_text(path))
         titles = {category["id"]: category["name"] for category in content["categories"]}
         files = {image["id"]: folder / image["file_name"] for image in content["images"]}
         marked = [
@@ -58,7 +58,7 @@ def survey_coco(root: Root, *, categories: Iterable[str] | None = None, images: 
     sets: list[Keypoints] = [keypoints for members in objects.values() for _, keypoints in members]
     if not sets:
         raise ValueError(f"{root} has no category with two objects that have keypoints")
-    listed = json.loads(read_text(Path(root).expanduser())[0])["categories"]
+    listed = json.loads(read_text(Path(root).expanduser()))["categories"]
     names = [list(map(str, category.get("keypoints") or ())) for category in listed if category["name"] in objects]
     landmarks = max(*map(len, names), *(int(one.labels.max()) + 1 for one in sets))
     is_shared = len(names[0]) == landmarks and all(some == names[0] for some in names)

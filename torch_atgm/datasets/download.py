@@ -1,13 +1,15 @@
 """Fetching one folder of a zip archive, whole or not at all."""
 
+import hashlib
 import shutil
 import tempfile
 import urllib.request
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from http.client import HTTPException
 from pathlib import Path, PurePosixPath
+from urllib.parse import urlsplit
 
 from tqdm import tqdm
 
@@ -15,8 +17,10 @@ _TIMEOUT_SECONDS = 30
 _MOST_UNPACKED_BYTES = 4 << 30
 
 
-def download_folder(mirrors: Sequence[str], destination: Path) -> Path:
-    """Make `destination` the archive's folder of the same name."""
+def download_folder(
+    mirrors: Sequence[str], destination: Path, check: Callable[[Path], object], sha256: str | None
+) -> Path:
+    """Make `destination` the archive's folder of the same name. `check` raises for a folder with wrong contents."""
     if destination.is_dir() and any(destination.iterdir()):
         return destination
     destination.parent.mkdir(parents=True, exist_ok=True)
@@ -25,16 +29,34 @@ def download_folder(mirrors: Sequence[str], destination: Path) -> Path:
         with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".download-") as scratch:
             try:
                 archive = _fetch(url, Path(scratch) / "archive.zip")
-                _unpack(archive, Path(scratch) / "unpacked", destination.name).replace(destination)
+                if sha256 is not None:
+                    check_sha256(archive, sha256)
+                check(folder := _unpack(archive, Path(scratch) / "unpacked", destination.name))
+                folder.replace(destination)
                 return destination
-            except (OSError, HTTPException, zipfile.BadZipFile, zlib.error) as error:
+            except (OSError, ValueError, HTTPException, zipfile.BadZipFile, zlib.error) as error:
                 failures.append(f"{url}: {error}")
     raise OSError(f"Could not download {destination.name}. Unpack it at {destination} by hand. " + "; ".join(failures))
 
 
+def check_sha256(path: str | Path, expected: str) -> None:
+    with Path(path).open("rb") as file:
+        if (found := hashlib.file_digest(file, "sha256").hexdigest()) != expected.lower():
+            raise ValueError(f"{path} has the SHA-256 {found}, and not {expected}; remove it and try again")
+
+
+class _SecureOnly(urllib.request.BaseHandler):
+    """It sees every request, also after a redirect. Only this machine may answer without TLS."""
+
+    def default_open(self, request: urllib.request.Request) -> None:
+        address = urlsplit(request.full_url)
+        if address.scheme not in ("https", "file") and address.hostname not in ("localhost", "127.0.0.1", "::1"):
+            raise OSError(f"{request.full_url} is not an https address")
+
+
 def _fetch(url: str, path: Path) -> Path:
     with (
-        urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response,
+        urllib.request.build_opener(_SecureOnly).open(url, timeout=_TIMEOUT_SECONDS) as response,
         path.open("wb") as file,
         tqdm.wrapattr(file, "write", total=response.length, desc="download", disable=None) as counted,
     ):

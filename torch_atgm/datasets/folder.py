@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from torch_atgm.datasets.locate import Root, reading
 from torch_atgm.datasets.pair import Keypoints, Pair
@@ -15,6 +17,9 @@ from torch_atgm.files.point_file import PointFile
 from torch_atgm.files.points import SUFFIXES, picture_beside, read_point_sets, unpacked_name
 
 _FEATURES = ".features.npy"
+# Shuffled rows give a correlation near 0. Animals in different poses give about 0.5, and fewer rows give any.
+_LEAST_CORRELATION, _FEWEST_ROWS = 0.15, 6
+_COMPARED_SETS, _COMPARED_ROWS = 50, 100
 # Each set, by its file and its own name.
 _Files = dict[tuple[Path, str], PointFile]
 
@@ -38,6 +43,7 @@ def read_folder(
     categories: Iterable[str] | None = None,
     skip_empty: bool = False,
     unlabelled: bool = False,
+    in_order: bool = False,
 ) -> Sequence[Pair]:
     """All ordered pairs of the point sets in `root`, or in each of its subfolders. The first 70% by name train.
 
@@ -45,6 +51,7 @@ def read_folder(
     NAME.png or NAME.jpg is the image of NAME.csv, and NAME.features.npy its (n, c) node features.
     A folder that mixes files with and without labels is refused, unless `unlabelled` is set. Then only a `label` column
     counts, and every point of a file without one has the label -1.
+    Rows that seem to be in no order are refused as labels, unless the caller knows that they are `in_order`.
     """
     objects, found = {}, _categories(root, categories, skip_empty)
     if not unlabelled and (
@@ -55,6 +62,9 @@ def read_folder(
             "train with --config unlabelled, or move the files without labels away"
         )
     for category, files in found.items():
+        if not (unlabelled or in_order):
+            cure = "train with --config unlabelled, or set the option in_order if they are in one order after all"
+            check_row_order([(path, one) for (path, _), one in files.items()], cure)
         labels = number_landmarks(
             {key: one for key, one in files.items() if not unlabelled or _names_by(one) == "label"}
         )
@@ -66,7 +76,7 @@ def read_folder(
     return CategoryPairs(objects)
 
 
-def survey_folder(root: Root, *, categories: Iterable[str] | None = None, skip_empty: bool = False) -> Survey:
+def survey_folder(root: Root, *, categories: Iterable[str] | None = None, skip_empty: bool = False, **_: Any) -> Survey:
     found = _categories(root, categories, skip_empty).values()
     sets, names = [(path, one) for files in found for (path, _), one in files.items()], list(map(_all_names, found))
     dim = sets[0][1].points.shape[1]
@@ -81,6 +91,34 @@ def survey_folder(root: Root, *, categories: Iterable[str] | None = None, skip_e
 def _names_by(file: PointFile) -> str:
     """What names its points. A column that is empty throughout does not."""
     return next((tag for tag in ("label", "id") if set(file.tags.get(tag, ())) - {"", "-1"}), "row")
+
+
+def check_row_order(sets: Sequence[tuple[Path, PointFile]], cure: str) -> None:
+    """Refuses sets whose only names count their rows, where a program counted them or the shapes disagree.
+
+    If row k is one landmark in every set, the distances between rows correlate from set to set, in any pose.
+    """
+    if not all(_only_counts_rows(one) for _, one in sets):
+        return
+    if counted := next((path for path, one in sets if one.counted), None):
+        raise ValueError(
+            f"{counted} has no labels: its first column only counts the rows. Add a column 'label', {cure}"
+        )
+    correlations = []
+    for (_, a), (_, b) in pairwise(sets[:_COMPARED_SETS]):
+        if (count := min(len(a.points), len(b.points), _COMPARED_ROWS)) >= _FEWEST_ROWS:
+            lengths = [pdist(one.points[:count]) for one in (a, b)]
+            correlations += [np.corrcoef(lengths)[0, 1]] if all(map(np.ptp, lengths)) else []
+    if correlations and np.mean(correlations) < _LEAST_CORRELATION:
+        raise ValueError(
+            f"{sets[0][0]} and its like have no labels, and rows in no order. Add a column 'label', {cure}"
+        )
+
+
+def _only_counts_rows(file: PointFile) -> bool:
+    if (tag := _names_by(file)) != "id" or file.counted:
+        return tag != "label"
+    return any(file.tags["id"] == list(map(str, (file.ranks + first).tolist())) for first in (0, 1))
 
 
 def mixed_files(sets: Iterable[tuple[Path, PointFile]]) -> tuple[Path, Path] | None:
@@ -145,11 +183,15 @@ def number_landmarks(files: _Files) -> dict[tuple[Path, str], list[int]]:
     return {key: [numbers.get(name, -1) for name in found] for key, found in names.items()}
 
 
+def features_beside(path: Path) -> Path | None:
+    return found if (found := path.with_suffix(_FEATURES)).exists() else None
+
+
 def keypoints_of(path: Path, file: PointFile, labels: list[int]) -> Keypoints:
     """With the image and the features that lie beside `path`."""
     image = picture_beside(path, file)
-    features, features_path = None, path.with_suffix(_FEATURES)
-    if features_path.exists():
+    features = None
+    if features_path := features_beside(path):
         with reading(features_path):
             features = np.load(features_path, allow_pickle=False).astype(np.float32)
             if features.ndim != 2 or len(features) != len(labels):

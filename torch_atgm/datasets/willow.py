@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import cast
 
+import numpy as np
 from scipy.io import loadmat
 
 from torch_atgm.datasets.download import download_folder
@@ -10,10 +12,7 @@ from torch_atgm.datasets.locate import Layout, Root, reading
 from torch_atgm.datasets.pair import Keypoints, Pair, in_order
 from torch_atgm.datasets.splits import CategoryPairs, Split, take_split
 
-_MIRRORS = (
-    "https://huggingface.co/heatingma/pygmtools/resolve/main/WILLOW-ObjectClass_dataset.zip",
-    "http://www.di.ens.fr/willow/research/graphlearning/WILLOW-ObjectClass_dataset.zip",
-)
+_MIRRORS = ("https://huggingface.co/heatingma/pygmtools/resolve/main/WILLOW-ObjectClass_dataset.zip",)
 _LAYOUT = Layout(
     "Willow",
     "WILLOW-ObjectClass",
@@ -21,6 +20,7 @@ _LAYOUT = Layout(
     f"{_MIRRORS[0]}, or call torch_atgm.datasets.download_willow(root)",
 )
 _LANDMARKS = 10
+_COUNTS = {"Car": 40, "Duck": 50, "Face": 108, "Motorbike": 40, "Winebottle": 66}
 _TRAINING_IMAGES = 20
 
 
@@ -48,6 +48,22 @@ def _read_object(path: Path) -> Keypoints:
         return in_order(loadmat(path)["pts_coord"].T, image=path.with_suffix(".png"))
 
 
-def download_willow(root: Root, *, mirrors: Sequence[str] = _MIRRORS) -> Path:
-    """Fetch the data set into `root` from the first mirror that works, unless it is there. Returns its folder."""
-    return download_folder(mirrors, Path(root).expanduser() / _LAYOUT.folder)
+def download_willow(root: Root, *, mirrors: Sequence[str] = _MIRRORS, sha256: str | None = None) -> Path:
+    """Fetch the data set into `root` from the first mirror that works, unless it is there. Returns its folder.
+
+    Its makers publish no checksum, so the contents are checked. Give the archive's `sha256` if you know it.
+    """
+    return download_folder(mirrors, Path(root).expanduser() / _LAYOUT.folder, _check_contents, sha256)
+
+
+def _check_contents(folder: Path) -> None:
+    """Every class has as many sets of ten landmarks as were published, each with a picture."""
+    for category, count in _COUNTS.items():
+        pairs = cast(CategoryPairs, read_willow(folder, categories=[category]))
+        sets = [
+            side
+            for _, side in pairs.objects[category]
+            if np.isfinite(side.points).all() and Path(str(side.image)).is_file()
+        ]
+        if len(sets) != count:
+            raise ValueError(f"it holds {len(sets)} sets of the class {category}, where the data set has {count}")

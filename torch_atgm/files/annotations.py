@@ -127,6 +127,21 @@ def parse_swc(text: str, request: Request) -> list[PointFile]:
     return extract_sets(replace(table, names=names, rows=[row[:7] for row in table.rows]), request)
 
 
+def parse_molecules(text: str, request: Request) -> list[PointFile]:
+    """The frames of a chemist's XYZ file: a count, a title, and a row of an element and its place for each atom."""
+    lines, sets = text.strip().split("\n"), list[PointFile]()
+    while lines and re.fullmatch(r"\s*\d+\s*\n.*\n\s*[A-Za-z]\w*(\s+\S+){3,}\s*", "\n".join(lines[:3])):
+        count = int(lines[0])
+        rows, lines = [line.split()[:4] for line in lines[2 : 2 + count]], lines[2 + count :]
+        if len(rows) < count or any(len(row) < 4 for row in rows):
+            raise ValueError(f"frame {len(sets) + 1} does not hold the {count} atoms that it declares")
+        (found,) = extract_sets(Table(["element", *"xyz"], rows, "atom {}".format), request)
+        sets.append(replace(found, tags={"element": [row[0] for row in rows]}, name=str(len(sets) + 1), kind="frames"))
+    if sets and lines:
+        raise ValueError(f"holds more rows than frame {len(sets)} declares")
+    return sets
+
+
 def refuse_yolo(text: str) -> None:
     """A row is a class, a box and keypoints, all but the class and the visibilities as shares of the picture."""
     rows = [line.split() for line in text.split("\n", 50)[:50] if line.strip()]

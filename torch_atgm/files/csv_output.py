@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Sequence
 
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+# What a spreadsheet would run as a formula, and what looks as if we had guarded it already.
+_RISKY = re.compile(r"'*\s*[=+@-]")
 
 
 class Chance(float):
@@ -17,10 +19,11 @@ class Chance(float):
 
 def _inert(cell: object) -> object:
     """Text that a spreadsheet would run as a formula gets an apostrophe, its own mark for text."""
-    risky = (
-        isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(cell)
-    )
-    return f"'{cell}" if risky else cell
+    return f"'{cell}" if isinstance(cell, str) and _RISKY.match(cell) and not _PLAIN_NUMBER.fullmatch(cell) else cell
+
+
+def unguarded(cells: list[str]) -> list[str]:
+    return [cell[1:] if cell[:1] == "'" and _RISKY.match(cell) else cell for cell in cells]
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]], delimiter: str = ",") -> str:

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from statistics import median_high
 from typing import NamedTuple
 
 from torch_atgm.files.columns import axis_columns
@@ -14,6 +15,9 @@ from torch_atgm.files.table import Table
 _COMMENT = re.compile(r"\s*(#|%|//)+")
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|NV|#+$)")
 _UNIT = re.compile(r"[(\[].*[)\]]")
+# Excel's hint at the delimiter, and the second row of a table for the Single Cell Portal.
+_DECLARED = re.compile(r'"?sep=(.)"? *', re.IGNORECASE)
+_TYPE = re.compile(r"(?i)type|numeric|group")
 # Lines read to find the delimiter, and lines read with care before the rest is tried in bulk.
 _SAMPLE, _HEAD = 200, 1000
 
@@ -28,15 +32,8 @@ class Row(NamedTuple):
         return sum(map(is_number, self.cells))
 
 
-class TableStyle(NamedTuple):
-    """What differs between tables of points and of edges: how their delimiter and their header are told.
-
-    A long table may be read `in_bulk` if its first rows show the header as well as all of them would.
-    """
-
-    delimiter: Callable[[Sequence[str]], str]
-    header_and_body: Callable[[list[Row], Sequence[str] | None], tuple[list[str] | None, list[Row]]]
-    in_bulk: bool = True
+# From all rows and the caller's columns to the titles, if there are any, and the rows of data.
+HeaderRule = Callable[[list[Row], Sequence[str] | None], tuple[list[str] | None, list[Row]]]
 
 
 def split_rows(lines: Sequence[str], delimiter: str) -> list[Row]:
@@ -62,19 +59,34 @@ def _open_quote(text: str, delimiter: str) -> bool:
     return text.count('"') % 2 == 1 and re.search(rf'(^|{re.escape(delimiter)}) *"([^"]|"")*$', text) is not None
 
 
-def _delimiter(lines: Sequence[str]) -> str:
-    """The one that finds two numbers in the most lines. Commas and spaces also occur in cells, so they rank last."""
-    sample = [line.replace('"', '""') if line.count('"') % 2 else line for line in lines if line.strip()]
-    sample = sample[:: 1 + len(sample) // _SAMPLE]
+def delimiter_of(lines: Sequence[str]) -> str:
+    """Among those that split most lines into equally many cells, the one that finds numbers."""
+    if lines and (declared := _DECLARED.fullmatch(lines[0])):
+        return declared[1]
+    sample = [line.replace('"', '""') if line.count('"') % 2 else line for line in lines[: 2 * _HEAD] if line.strip()]
+    sample = [line for line in sample if not _COMMENT.match(line)] or sample
+    alike = {}
+    for delimiter in "\t;,| ":
+        rows = [row for row in split_rows(sample[:: 1 + len(sample) // _SAMPLE], delimiter) if len(row.cells) > 1]
+        width = max(Counter(len(row.cells) for row in rows).items(), key=lambda item: item[::-1], default=(0, 0))[0]
+        alike[delimiter] = [row for row in rows if len(row.cells) == width]
+    rivals = [delimiter for delimiter, rows in alike.items() if rows and 2 * len(rows) >= max(map(len, alike.values()))]
 
-    def merit(delimiter: str) -> tuple[int, bool, float, int]:
-        rows = split_rows(sample, delimiter)
-        numbers = [row.numbers for row in rows]
-        share = sum(numbers) / max(1, sum(len(row.cells) for row in rows))
-        good = sum(count >= 2 or bool(axis_columns(row.cells)) for count, row in zip(numbers, rows, strict=True))
-        return good, delimiter not in ", " and good > 0, share, sum(len(row.cells) > 1 for row in rows)
+    def merit(delimiter: str) -> tuple[int, bool, bool, int]:
+        """Commas and spaces also occur in cells, as in "Room 1,5", so a cell that holds a rival speaks against them."""
+        rows, others = alike[delimiter], set(rivals) - {delimiter}
+        mixed = [any(others & set(cell) and not is_number(cell) for cell in row.cells) for row in rows]
+        is_mixed = 2 * sum(mixed) > len(rows)
+        numbers = 0 if is_mixed and delimiter == " " else median_high(min(row.numbers, 2) for row in rows)
+        return numbers, delimiter in "\t;", not is_mixed, len(rows)
 
-    return max(",\t;| ", key=merit)
+    return max(rivals, key=merit, default=",")
+
+
+def numbered_rows(text: str) -> list[tuple[int, list[str]]]:
+    """The rows that are not empty, each with its line."""
+    rows = split_rows(lines := text.split("\n"), delimiter_of(lines))
+    return [(row.line, row.cells) for row in rows if not _DECLARED.fullmatch(lines[row.line - 1])]
 
 
 def uncommented(row: Row) -> list[str]:
@@ -87,22 +99,21 @@ def _filled(cells: list[str]) -> int:
 
 
 def parse_delimited(
-    text: str, columns: Sequence[str] | None, delimiter: str | None = None, style: TableStyle | None = None
+    text: str, columns: Sequence[str] | None, delimiter: str | None = None, header: HeaderRule | None = None
 ) -> Table:
-    """The `style` is by default that of points."""
-    lines, style = text.split("\n"), style or TableStyle(_delimiter, _header_and_body)
-    if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):  # Excel's hint
-        lines[0] = ""
-    delimiter = delimiter or (declared[1] if declared else style.delimiter(lines[: 2 * _HEAD]))
-    if style.in_bulk and len(lines) > 2 * _HEAD and (table := _in_bulk(lines, columns, delimiter, style)) is not None:
+    """By default the `header` is told as in a table of points, whose first rows show it as well as all would."""
+    lines = text.split("\n")
+    delimiter = delimiter or delimiter_of(lines)
+    lines[0] = "" if _DECLARED.fullmatch(lines[0]) else lines[0]
+    if header is None and len(lines) > 2 * _HEAD and (table := _in_bulk(lines, columns, delimiter)) is not None:
         return table
-    return _with_care(lines, columns, delimiter, style)
+    return _with_care(lines, columns, delimiter, header or _header_and_body)
 
 
-def _in_bulk(lines: list[str], columns: Sequence[str] | None, delimiter: str, style: TableStyle) -> Table | None:
+def _in_bulk(lines: list[str], columns: Sequence[str] | None, delimiter: str) -> Table | None:
     """A long table whose further rows are all like its first ones, or else None."""
     try:
-        head = _with_care(lines[:_HEAD], columns, delimiter, style)
+        head = _with_care(lines[:_HEAD], columns, delimiter, _header_and_body)
     except ValueError:
         if any('"' in line for line in lines[:_HEAD]):  # the head may end inside a quoted cell
             return None
@@ -138,9 +149,8 @@ def _odd_row(line: int, cells: int, width: int, count: int) -> ValueError:
     return ValueError(f"line {line}: has {cells} cells where {width} are expected; {cure}")
 
 
-def _with_care(lines: Sequence[str], columns: Sequence[str] | None, delimiter: str, style: TableStyle) -> Table:
-    rows = split_rows(lines, delimiter)
-    names, body = style.header_and_body(rows, columns)
+def _with_care(lines: Sequence[str], columns: Sequence[str] | None, delimiter: str, header: HeaderRule) -> Table:
+    names, body = header(split_rows(lines, delimiter), columns)
     body = _without_comments(body, names)
     if not body:
         return Table(names, [])
@@ -196,7 +206,8 @@ def _header_and_body(rows: list[Row], columns: Sequence[str] | None) -> tuple[li
                 and axis_columns(rows[k - 1].cells)
             ):
                 k, names = k - 1, rows[k - 1].cells
-            return names, body[1:] if body and all(_UNIT.fullmatch(cell) for cell in body[0].cells if cell) else body
+            cells = [cell for row in body[:1] for cell in row.cells if cell]
+            return names, body[all(map(_UNIT.fullmatch, cells)) or all(map(_TYPE.fullmatch, cells)) :]
 
     names, body = None, rows[data:]
     for row in rows[:data]:

@@ -1,12 +1,12 @@
-"""Telling the delimiter and the header of a table of edges. Its cells are names, so numbers do not show them."""
+"""Telling the header and the remarks of a table of edges. Its cells are names, so numbers do not show them."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import compress
 
 from torch_atgm.files.columns import words
-from torch_atgm.files.delimited import Row, TableStyle, split_rows, uncommented
-from torch_atgm.files.edge_remarks import may_be_edge, with_marked_edges, without_remarks
+from torch_atgm.files.delimited import Row, uncommented
 from torch_atgm.files.numerals import is_number
 from torch_atgm.files.point_file import shortened
 
@@ -15,8 +15,9 @@ _ENDS = (
     {"source", "from", "src", "pre", "presynaptic", "start", "parent", "origin", "sender"},
     {"target", "to", "dst", "post", "postsynaptic", "end", "child", "destination", "receiver"},
 )
-# A header stands among so many first rows, and so many show the delimiter.
-_HEAD, _SAMPLE = 20, 200
+# A header stands among so many first rows.
+_HEAD = 20
+_MARKED_NAME = re.compile(r"(#|%|//)[^\s#%/]")
 
 
 def named_ends(names: Sequence[str]) -> list[int] | None:
@@ -40,27 +41,28 @@ def named_ends(names: Sequence[str]) -> list[int] | None:
     return None
 
 
-def _delimiter(lines: Sequence[str]) -> str:
-    """The one that splits the most lines into equally many cells. Commas and spaces occur in cells, and lose a tie."""
-    sample = [line.replace('"', '""') if line.count('"') % 2 else line for line in lines[:_SAMPLE]]
-
-    def agreeing(rows: Iterable[Row]) -> int:
-        widths = Counter(len(row.cells) for row in rows)
-        return max((count for width, count in widths.items() if width > 1), default=0)
-
-    def merit(delimiter: str) -> tuple[int, int]:
-        rows = split_rows(sample, delimiter)
-        plain = agreeing(row for row in rows if not row.commented)
-        return plain, 0 if plain else agreeing(filter(may_be_edge, rows))
-
-    merits = {delimiter: merit(delimiter) for delimiter in "\t;,| "}
-    return max(merits, key=merits.__getitem__)
-
-
-def _header_and_body(rows: list[Row], columns: Sequence[str] | None) -> tuple[list[str] | None, list[Row]]:
-    rows = with_marked_edges(rows)
+def edge_header(rows: list[Row], columns: Sequence[str] | None) -> tuple[list[str] | None, list[Row]]:
+    """A row that begins with a mark and no space, as a hashtag does, is never dropped if it could be an edge."""
+    plain = [row for row in rows if not row.commented]
+    marked = [row for row in rows if row.commented and len(row.cells) > 1 and _MARKED_NAME.match(row.cells[0])]
+    widths = Counter(len(row.cells) for row in plain or marked)
+    marked = [row for row in marked if len(row.cells) == widths.most_common(1)[0][0]]
+    ends = {cell for row in plain for cell in row.cells} | {cell for row in marked for cell in row.cells[1:]}
+    # Other names may show that names begin with a mark. So do rows that all begin with one, but for a header.
+    are_all_marked = len(marked) > 1 and len(plain) < 2 and all(row.line < marked[0].line for row in plain)
+    if are_all_marked or any(row.cells[0] in ends or _MARKED_NAME.match(row.cells[1]) for row in marked):
+        lines, marked = {row.line for row in marked}, []
+        rows = [row._replace(commented=False) if row.line in lines else row for row in rows]
     names, start = _header(rows, columns)
-    return names, without_remarks([row for row in rows if row.line > start], names is not None)
+    body = [row for row in rows if row.line > start and not row.commented]
+    numeric = [all(map(is_number, cells)) for cells in zip(*(row.cells[1:] for row in body[:_HEAD]), strict=False)]
+    fitting = (row for row in marked if all(map(is_number, compress(row.cells[1:], numeric))))
+    if odd := next((row for row in fitting if row.line > start), None):
+        raise ValueError(
+            f"line {odd.line}: {shortened(odd.cells[0])} may begin a remark or name a node; "
+            "put a space after the mark of a remark, or quotation marks around a name"
+        )
+    return names, body
 
 
 def _header(rows: list[Row], columns: Sequence[str] | None) -> tuple[list[str] | None, int]:
@@ -108,6 +110,8 @@ def _without_counts(data: list[Row]) -> list[Row]:
     cells, below = data[0].cells, data[1:]
     if len(below) < 3 or not all(map(str.isdecimal, cells)):
         return data
+    if int(cells[0]) == len(below) and _lists_neighbours(cells, [row.cells for row in below]):
+        raise ValueError("lists each node's neighbours, as LAD's and METIS's files do; write a row for each edge")
     nodes = {cell for row in below for cell in row.cells[:2]}
     largest = max((int(node) for node in nodes if node.isdecimal()), default=0)
     counts_nodes, counts_edges = int(cells[0]) in (len(nodes), largest, largest + 1), int(cells[-1]) == len(below)
@@ -118,6 +122,12 @@ def _without_counts(data: list[Row]) -> list[Row]:
             f"line {data[0].line}: may be an edge, or count the nodes and edges; remove it, or add a header"
         )
     return data
+
+
+def _lists_neighbours(counts: list[str], rows: list[list[str]]) -> bool:
+    """LAD begins each row with the node's degree. METIS counts the edges, and lists each from both of its ends."""
+    has_degrees = len(counts) == 1 and all(row[0] == str(len(row) - 1) for row in rows)
+    return has_degrees or (len(counts) > 1 and sum(map(len, rows)) == 2 * int(counts[1]) and counts[1] != counts[0])
 
 
 def _is_header(data: list[Row], is_settled: bool) -> bool:
@@ -142,6 +152,3 @@ def _is_header(data: list[Row], is_settled: bool) -> bool:
             f"apart from all others; pass --columns {cells[0]},{cells[1]} for titles, or --columns 1,2 for nodes"
         )
     return False
-
-
-EDGE_STYLE = TableStyle(_delimiter, _header_and_body, in_bulk=False)

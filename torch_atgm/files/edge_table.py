@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torch_atgm.files.columns import chosen_axes, words
+from torch_atgm.files.csv_output import unguarded
 from torch_atgm.files.edge_header import named_ends
 from torch_atgm.files.edge_list import EdgeList, collected
 from torch_atgm.files.numerals import is_number
@@ -42,7 +43,7 @@ def extract_edges(table: Table, request: Request, directed: bool | None) -> Edge
 def _edges(
     table: Table, columns: list[int], request: Request, ways: list[bool]
 ) -> Iterator[tuple[str, str | None, float]]:
-    starts, ends = _spelt_alike(table.column(columns[0]), table.column(columns[1]))
+    starts, ends = _spelt_alike(*(unguarded(table.column(k)) for k in columns[:2]))
     weights = np.ones(len(starts))
     if len(columns) > 2:
         weights = numbers_of(table, columns[2:], request._replace(skip_empty=True))[:, 0]
@@ -134,6 +135,8 @@ def _as_matrix(table: Table, request: Request) -> EdgeList | None:
         starts, ends = table.column(0), names[1:]
     elif len(names) == size > 3 and len(_numeric(table)) == size and named_ends(names) is None:
         starts, ends = names, names
+    elif not names and len(table.rows[0]) == size > 2 and [*zip(*table.rows, strict=True)] == [*map(tuple, table.rows)]:
+        raise ValueError("looks like an adjacency matrix without names; add a header that names its nodes")
     elif len(names) == size + 1 > 4 and len(_numeric(table)) >= size and named_ends(names) is None:
         odd = listed(sorted(set(names[1:]) ^ set(table.column(0))))
         raise ValueError(f"looks like an adjacency matrix, but {odd} name only a row or only a column; name both alike")

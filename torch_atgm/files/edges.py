@@ -1,20 +1,19 @@
 """Graph files, in whichever form people and their programs save them."""
 
-import csv
 import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
 from torch_atgm.files import containers
-from torch_atgm.files.decoding import decode
+from torch_atgm.files.decoding import check_decoded, decode
 from torch_atgm.files.delimited import parse_delimited
-from torch_atgm.files.edge_header import EDGE_STYLE
+from torch_atgm.files.edge_header import edge_header
 from torch_atgm.files.edge_list import EdgeList
 from torch_atgm.files.edge_table import extract_edges
 from torch_atgm.files.graph_formats import parser_for
 from torch_atgm.files.point_file import Request, listed
-from torch_atgm.files.points import unpacked_name
+from torch_atgm.files.points import naming, unpacked_name
 
 # NetworkX ends each line with the edge's data, as a Python dictionary.
 _DATA = re.compile(r"(?m)(\{.*\})[ \t,;]*$")
@@ -27,10 +26,10 @@ def read_edges(
     path: Path, encoding: str | None = None, columns: Sequence[str] | None = None, decimal: str | None = None
 ) -> EdgeList:
     """`columns` are a table's source, target and perhaps weight, by name or by position from 1."""
-    try:
-        return _read(path, encoding, Request(tuple(columns or ()), decimal))
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {error}") from None
+    with naming(path):
+        graph = _read(path, encoding, Request(tuple(columns or ()), decimal))
+        check_decoded(graph.names, encoding)
+        return graph
 
 
 def _read(path: Path, encoding: str | None, request: Request) -> EdgeList:
@@ -40,7 +39,7 @@ def _read(path: Path, encoding: str | None, request: Request) -> EdgeList:
         return _read_workbook(data, request)
     if data[:2] in (b"PK", b"\xd0\xcf") and b"\x00" in data[:100]:
         raise ValueError("is an archive, or a damaged, locked or older workbook; save it as .xlsx or as CSV")
-    text = unicodedata.normalize("NFC", decode(data, encoding)[0])
+    text = unicodedata.normalize("NFC", decode(data, encoding))
     if (parse := parser_for(text, suffix)) is None:
         return _read_table(text, request)
     if request.columns:
@@ -56,7 +55,7 @@ def _read_table(text: str, request: Request, delimiter: str | None = None) -> Ed
         return found[1] if found else "1" * is_weighted
 
     said = _DIRECTION.search(text[:5000])
-    table = parse_delimited(_DATA.sub(weight_of, text), request.columns, delimiter, EDGE_STYLE)
+    table = parse_delimited(_DATA.sub(weight_of, text), request.columns, delimiter, edge_header)
     return extract_edges(table, request, said and said[1].lower() in ("directed", "asym"))
 
 

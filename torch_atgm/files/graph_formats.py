@@ -13,6 +13,10 @@ from torch_atgm.files.graphml import parse_graphml
 from torch_atgm.files.pajek import parse_pajek
 
 _REMARKS = r"(?:\s*[#%][^\n]*\n)*\s*"
+# XML, JSON, DOT, DIMACS and UCINET.
+_OTHER_FORMAT = re.compile(
+    r'\s*(<\?xml|<\w+[ >].*<|[\[{]\s*["{\[]|(strict )?(di)?graph[^\n]*\{|(c\b.*\s+)*p \w+ \d+ \d+\s|(?i:dl)[\s,]+n\s*=)'
+)
 _GML_TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\[\]]|[^\s\[\]"]+')
 
 
@@ -31,9 +35,7 @@ def parser_for(text: str, suffix: str) -> Callable[[str], EdgeList] | None:
         return _adjacency_list
     if suffix == ".sif":
         return _sif
-    if suffix in (".graphml", ".gml") or re.match(
-        r'\s*(<\?xml|<\w+[ >].*<|[\[{]\s*["{\[]|(strict )?(di)?graph[^\n]*\{)', head
-    ):
+    if suffix in (".graphml", ".gml", ".lad", ".tgf", ".lgl", ".metis") or _OTHER_FORMAT.match(head):
         raise ValueError(
             "is no table, GraphML, GML, Pajek or Matrix Market file; write one with networkx.write_graphml"
         )

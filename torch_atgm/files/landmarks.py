@@ -102,9 +102,7 @@ def parse_tps(text: str, request: Request) -> list[PointFile]:
             + f", times SCALE={scale:g}" * (scale != 1)
         )
         found = replace(found, scale=scale, picture=specimen.keys.get("IMAGE", ""))
-        sets.append(
-            replace(found, points=found.points * scale, origin=origin, name=name * (len(names) > 1), kind="specimens")
-        )
+        sets.append(replace(found, points=found.points * scale, origin=origin, name=name, kind="specimens"))
     return sets
 
 
@@ -144,7 +142,7 @@ def parse_labelme(content: dict[str, Any], request: Request) -> list[PointFile]:
         (found,) = extract_sets(Table(["label", "x", "y"], rows), request)
         tags = found.tags if isinstance(key, str) else {}
         found = replace(found, tags=tags, origin="the shapes", picture=str(content.get("imagePath") or ""))
-        sets.append(replace(found, name=name * (len(names) > 1), kind="shapes"))
+        sets.append(replace(found, name=name, kind="shapes"))
     return sets
 
 

@@ -16,7 +16,7 @@ class PointFile:
 
     Attributes:
         points: (n, d) coordinates.
-        tags: the "id" and the "label" of each point, where the file has them.
+        tags: the "id", the "label" and the chemical "element" of each point, where the file has them.
         rows: (n,) each point's row among the data rows of its table or specimen, from 0. Skipped rows leave gaps.
         ranks: (n,) the same within the set alone.
         origin: where the coordinates came from, in words.
@@ -27,6 +27,7 @@ class PointFile:
         skipped: how many rows were left out for an empty coordinate.
         scale: for a format that counts y upwards from a picture's lower edge, the length of one pixel.
         picture: the picture that the file names.
+        counted: whether the ids are only a program's count of its rows, as in ImageJ's and pandas' first column.
     """
 
     points: NDArray[np.float64]
@@ -41,6 +42,7 @@ class PointFile:
     skipped: int = 0
     scale: float | None = None
     picture: str = ""
+    counted: bool = False
 
     def __post_init__(self) -> None:
         for name in ("rows", "ranks"):
@@ -84,12 +86,13 @@ class PointFile:
 
 
 class Request(NamedTuple):
-    """What the caller settled that a file may leave open."""
+    """What the caller settled that a file may leave open. If a set is `named`, even a file's only set needs a name."""
 
     columns: tuple[str, ...] = ()
     decimal: str | None = None
     skip_empty: bool = False
     id_column: str | None = None
+    named: bool = False
 
 
 def shortened(text: str) -> str:

@@ -2,17 +2,18 @@
 
 import csv
 import json
-import warnings
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from os import PathLike
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from torch_atgm.files import annotations, clouds, containers, landmarks, poses, slicer
-from torch_atgm.files.decoding import decode
+from torch_atgm.files.decoding import check_decoded, decode, with_encoding_hint
 from torch_atgm.files.delimited import parse_delimited
 from torch_atgm.files.foreign import refuse_foreign
 from torch_atgm.files.point_file import PointFile, Request, listed
@@ -20,25 +21,8 @@ from torch_atgm.files.structured import extract_structured, geojson_records
 from torch_atgm.files.table import extract_sets
 
 _ARRAYS = (".npy", ".npz", ".mat")
-SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".json",
-    *_ARRAYS,
-    ".fcsv",
-    ".tps",
-    ".pts",
-    ".cat",
-    ".xyz",
-    ".ply",
-    ".pcd",
-    ".obj",
-    ".xlsx",
-    ".off",
-    ".geojson",
-    ".swc",
-)
+_TABLES, _LANDMARKS = (".csv", ".tsv", ".txt", ".json", ".xlsx", ".geojson"), (".fcsv", ".tps", ".pts", ".cat", ".swc")
+SUFFIXES = (*_TABLES, *_LANDMARKS, *_ARRAYS, ".xyz", ".ply", ".pcd", ".obj", ".off")
 _PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 ALL = "all"
 _LONGEST_MESSAGE = 500
@@ -71,16 +55,15 @@ def read_points(
     Args:
         columns: the coordinates, by name or by position from 1, or the name of an array.
         decimal: "." or ",", where the file leaves it open.
-        encoding: the code page of text that is not Unicode.
+        encoding: the code page of text that is not UTF-8, and has no byte-order mark.
         select: where the file holds several frames, specimens or sheets: one's name, "#k" for the k-th, or "all".
         skip_empty: whether to leave out the rows that lack a coordinate.
         id_column: the column of the points' ids, by name or by position from 1.
     """
-    request, wanted = (
-        Request(tuple(columns or ()), decimal, skip_empty, id_column),
-        None if select is None else str(select),
-    )
-    with _naming(path):
+    wanted = None if select is None else str(select)
+    is_named = wanted not in (None, ALL) and not re.fullmatch(r"#\d+", wanted or "")
+    request = Request(tuple(columns or ()), decimal, skip_empty, id_column, is_named)
+    with naming(path):
         found = _choose(_read(Path(path), request, encoding, wanted), wanted)
         if len(found.points) == 0:
             raise ValueError("holds no points")
@@ -97,7 +80,7 @@ def read_point_sets(
     id_column: str | None = None,
 ) -> list[PointFile]:
     """Every frame, specimen or sheet of a file. The arguments are as for `read_points`."""
-    with _naming(path):
+    with naming(path):
         return _read(Path(path), Request(tuple(columns or ()), decimal, skip_empty, id_column), encoding, None)
 
 
@@ -114,11 +97,11 @@ def picture_beside(path: Path, file: PointFile | None = None) -> Path | None:
 
 
 @contextmanager
-def _naming(path: str | PathLike[str]) -> Iterator[None]:
+def naming(path: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
     except (ValueError, csv.Error) as error:
-        message = str(error)
+        message = with_encoding_hint(str(error))
         if len(message) > _LONGEST_MESSAGE:  # the cure comes last
             message = f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 2 :]}"
         raise ValueError(f"{path}: {message}") from None
@@ -126,8 +109,10 @@ def _naming(path: str | PathLike[str]) -> Iterator[None]:
 
 def _choose(sets: list[PointFile], wanted: str | None) -> PointFile:
     names = [found.name for found in sets]
-    if len(sets) == 1 and (wanted in (None, ALL, "#1") or not names[0]):
+    if len(sets) == 1 and wanted in (None, ALL, "#1"):
         return sets[0]
+    if names == [""]:
+        raise ValueError(f"has no set {wanted!r}, since nothing divides its points into sets; use --set all for all")
     if wanted in names:
         return sets[names.index(wanted)]
     if wanted and wanted[0] == "#" and wanted[1:].isdecimal() and 1 <= int(wanted[1:]) <= len(sets):
@@ -164,13 +149,11 @@ def _read(path: Path, request: Request, encoding: str | None, wanted: str | None
         if matches(data):
             return parse(data, request)
 
-    text, guessed = decode(data, encoding)
-    sets = _read_text(text, suffix, request)
-    if guessed and not all(tag.isascii() for found in sets for tags in found.tags.values() for tag in tags):
-        warnings.warn(
-            f"{path} is not UTF-8; its ids were read as cp1252. If they look wrong, pass --encoding", stacklevel=3
-        )
-    return sets
+    sets = _read_text(decode(data, encoding), suffix, request)
+    names = ([found.name, found.picture, *chain.from_iterable(found.tags.values())] for found in sets)
+    check_decoded(chain.from_iterable(names), encoding)
+    is_sole = len(sets) == 1 and not request.named and sets[0].kind in ("specimens", "shapes", "markups", "frames")
+    return [replace(sets[0], name="")] if is_sole else sets
 
 
 def _read_text(text: str, suffix: str, request: Request) -> list[PointFile]:
@@ -184,6 +167,8 @@ def _read_text(text: str, suffix: str, request: Request) -> list[PointFile]:
         return (clouds.parse_ply if clouds.is_ply(head) else clouds.parse_pcd)(
             text.encode("latin1", "replace"), request
         )
+    if suffix == ".xyz" and (molecules := annotations.parse_molecules(text, request)):
+        return molecules
     if suffix == ".swc":
         return annotations.parse_swc(text, request)
     if suffix == ".txt" and not request.columns:
@@ -223,6 +208,7 @@ def _read_workbook(data: bytes, request: Request, wanted: str | None) -> list[Po
     """A sheet with no coordinates is passed over, but a damaged one is reported unless another was asked for."""
     sheets, sets, faults = dict(containers.workbook_sheets(data)), [], []
     asked = [name for name in sheets if wanted is not None and (wanted == name or wanted.startswith(f"{name}/"))]
+    request = request._replace(named=request.named and wanted not in sheets)
     for name in asked or sheets:
         try:
             found = extract_sets(parse_delimited(sheets[name], request.columns, "\t"), request)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import PureWindowsPath
 
-from torch_atgm.files.decoding import numbered_rows
+from torch_atgm.files.delimited import numbered_rows
 from torch_atgm.files.numerals import parse_number
 from torch_atgm.files.point_file import PointFile, Request, distinct_names
 from torch_atgm.files.table import Table, extract_sets

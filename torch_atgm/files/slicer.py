@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from torch_atgm.files.delimited import delimiter_of
 from torch_atgm.files.point_file import PointFile, Request, distinct_names, shortened
 from torch_atgm.files.table import Table, extract_sets
 
@@ -38,7 +39,7 @@ def parse_fcsv(text: str, request: Request) -> list[PointFile]:
     # Files from before the declaration are in RAS.
     frame = _frame(found[1] if (found := re.search(r"(?i)CoordinateSystem\s*=\s*(\w*)", remarks)) else "RAS")
     header = found[1] if (found := re.search(r"(?i)columns\s*=\s*(.*)", remarks)) else _COLUMNS
-    delimiter = max(",;\t", key=header.count)
+    delimiter = delimiter_of([header])
     names = [name.strip(' "') for name in header.rstrip(delimiter).split(delimiter)]
     rows, numbers = [], []
     for number, line in lines:
@@ -70,6 +71,6 @@ def parse_markups(content: dict[str, Any], request: Request) -> list[PointFile]:
             rows.append([str(cell) for cell in (point.get("id", ""), point.get("label", ""), x, y, z)])
         (found,) = extract_sets(Table(["id", "label", "x", "y", "z"], rows, "control point {}".format), request)
         tags = {tag: values for tag, values in found.tags.items() if any(values)}
-        found = replace(found, tags=tags, origin="the control points", name=name * (len(names) > 1), kind="markups")
+        found = replace(found, tags=tags, origin="the control points", name=name, kind="markups")
         sets.append(found.declared(_frame(markup.get("coordinateSystem", "LPS"))))
     return sets

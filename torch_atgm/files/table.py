@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_atgm.files.columns import TAGS, USE_COLUMNS, anatomical_frame, axes_by_name, chosen_axes, set_columns, words
+from torch_atgm.files.csv_output import unguarded
 from torch_atgm.files.numerals import decimal_mark, is_number, parse_number, plain_numbers
 from torch_atgm.files.point_file import PointFile, Request, shortened
 
@@ -99,8 +100,8 @@ def _tagged(table: Table, spare: list[int], unnamed: list[int]) -> dict[str, int
     return {"id": fallback[0], **tagged} if "id" not in tagged and len(fallback) == 1 and not table.leading else tagged
 
 
-def _grouping(table: Table, spare: list[int], tagged: dict[str, int]) -> tuple[list[int], list[str]]:
-    """The columns that divide the rows into sets, and each row's set."""
+def _grouping(table: Table, spare: list[int], tagged: dict[str, int], must: bool) -> tuple[list[int], list[str]]:
+    """The columns that divide the rows into sets, and each row's set. If one `must`, any count of sets serves."""
     used: list[int] = []
     keys, count = [""] * len(table.rows), 1
     named = [k for k in set_columns(table.names or []) if k in spare]
@@ -117,7 +118,7 @@ def _grouping(table: Table, spare: list[int], tagged: dict[str, int]) -> tuple[l
         # A value for nearly every row is a track through time, and no set.
         if count < (distinct := len(set(finer))) <= len(finer) / 2:
             used, keys, count = [*used, k], finer, distinct
-    return used, keys
+    return (named[:1], table.column(named[0])) if must and named and not used else (used, keys)
 
 
 def extract_sets(table: Table, request: Request) -> list[PointFile]:
@@ -151,11 +152,13 @@ def extract_sets(table: Table, request: Request) -> list[PointFile]:
     if request.id_column:
         (tagged["id"],) = chosen_axes([request.id_column], names, width, "--id-column")
     origin = "columns " + ", ".join(names[k] if names and names[k] else str(k + 1) for k in axes)
-    whole = PointFile(points, {tag: table.column(k) for tag, k in tagged.items()}, origin=origin)
+    tags = {tag: unguarded(table.column(k)) for tag, k in tagged.items()}
+    is_counted = tagged.get("id") in unnamed and not request.id_column and all(map(str.isdecimal, tags["id"]))
+    whole = PointFile(points, tags, origin=origin, counted=is_counted)
     if names and not request.columns and len(axes) == 3:
         whole = whole.declared(anatomical_frame([names[k] for k in axes]))
 
-    dividers, keys = _grouping(table, spare, tagged)
+    dividers, keys = _grouping(table, spare, tagged, request.named)
     if not dividers:
         return [without_empty(whole)]
     members: dict[str, list[int]] = {}

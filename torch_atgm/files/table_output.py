@@ -13,13 +13,16 @@ from torch_atgm.files.points import SUFFIXES, unpacked_name
 
 Columns = Mapping[str, Iterable[object]]
 
-_TABLES, _CLOUDS = (".csv", ".txt", ".tsv", ".json", ".xlsx"), (".ply", ".npy", ".xyz")
+# It tells our pictures and clouds from a user's own. A .npy file has no comments, so ours has a longer header instead.
+MARK, _NPY_HEADER = "written by torch-atgm", 310
+_NPY_START = np.lib.format.magic(1, 0) + _NPY_HEADER.to_bytes(2, "little")
+_TABLES, CLOUDS = (".csv", ".txt", ".tsv", ".json", ".xlsx"), (".ply", ".npy", ".xyz")
 _OTHERS = (*SUFFIXES, ".xls", ".ods", ".parquet", ".vtk", ".vtp", ".stl", ".las", ".h5", ".pt", ".png", ".pdf", ".zip")
 
 
 def check_table_name(path: Path | None, of_points: bool = False) -> None:
     """A name that no format claims gets CSV."""
-    written = (*_TABLES, *_CLOUDS) if of_points else _TABLES
+    written = (*_TABLES, *CLOUDS) if of_points else _TABLES
     if path and (suffix := unpacked_name(path).suffix.lower()) in _OTHERS and suffix not in written:
         raise ValueError(f"{path}: cannot write {suffix} here; use one of {', '.join(written)}")
 
@@ -30,8 +33,8 @@ def table_bytes(columns: Columns, path: Path | None) -> bytes:
         list(columns),
         zip(*columns.values(), strict=True),
     )
-    if suffix in _CLOUDS:
-        data = _cloud({name: values for name, values in columns.items() if len(name) == 1}, suffix)
+    if suffix in CLOUDS:
+        data = _cloud(columns, suffix)
     elif suffix == ".xlsx":
         data = _workbook([names, *rows])
     elif suffix == ".json":
@@ -41,18 +44,25 @@ def table_bytes(columns: Columns, path: Path | None) -> bytes:
     return gzip.compress(data) if path and path != unpacked_name(path) else data
 
 
-def _cloud(axes: Columns, suffix: str) -> bytes:
-    points, data = np.array(list(axes.values()), np.float64).T, io.BytesIO()
+def _cloud(columns: Columns, suffix: str) -> bytes:
+    axes = [name for name in columns if len(name) == 1]
+    points, data = np.array([columns[axis] for axis in axes], np.float64).T, io.BytesIO()
     if suffix == ".npy":
-        np.save(data, points)
-        return data.getvalue()
+        header = repr({"descr": "<f8", "fortran_order": False, "shape": points.shape}).ljust(_NPY_HEADER - 1) + "\n"
+        return _NPY_START + header.encode() + points.astype("<f8").tobytes()
+    header, rows = f"# {MARK}", points.astype(str)
     if suffix == ".ply":
         frame = [f"comment SPACE={''.join(axes).upper()}"] * ("x" not in axes)
-        properties = [f"property double {axis}" for axis in "xyz"[: len(axes)]]
-        header = ["ply", "format ascii 1.0", *frame, f"element vertex {len(points)}", *properties, "end_header", ""]
-        data.write("\n".join(header).encode())
-    np.savetxt(data, points, "%.17g")
+        vertices = [f"element vertex {len(points)}", *(f"property double {axis}" for axis in "xyz"[: len(axes)])]
+        header = "\n".join(["ply", "format ascii 1.0", f"comment {MARK}", *frame, *vertices, "end_header"])
+    elif "element" in columns:
+        header, rows = f"{len(points)}\n{MARK}", np.column_stack([list(map(str, columns["element"])), rows])
+    np.savetxt(data, rows, "%s", header=header, comments="", encoding="utf-8")
     return data.getvalue()
+
+
+def is_own_cloud(data: bytes) -> bool:
+    return data.startswith(_NPY_START) or MARK.encode() in data[:100]
 
 
 def _workbook(rows: Iterable[Iterable[object]]) -> bytes:

@@ -209,7 +209,7 @@ class MatchingModel(nn.Module):
         if side.points.shape[-1] != self.config["dim"]:
             raise ValueError(f"the model has dim={self.config['dim']}, but the points have {side.points.shape[-1]}")
         if side.raw is not None:
-            return side.raw
+            return side.raw.to(self.log_scales.dtype)
         parts = []
         if self.config["feature_dim"]:
             if side.features is None or side.features.shape[-1] != self.config["feature_dim"]:

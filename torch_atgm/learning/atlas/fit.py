@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from torch_atgm.geometry.cloud import Floats
@@ -22,6 +23,9 @@ _TAPERS, _SHARES, _MOST_MODES = (0.3, 1.0, np.inf), (0.25, 0.5, 0.75, 1.0), 100
 _SMOOTH_SHARE, _SMOOTH_WIDTH = 0.25, 0.6
 # How many landmarks' worth of misfit a mirror image must save.
 _FLOOR, _MIRROR = 1e-8, 10.0
+# Equal sets show no scatter, but the next one will. It is at least this share of the landmarks' spacing, and so many
+# RMS radii, which the search's single precision needs.
+_LEAST_SCATTER, _LEAST_DEVIATION = 0.05, 5e-3
 
 
 class ShapeModel(NamedTuple):
@@ -94,6 +98,8 @@ class _Moments:
         ridge = np.eye(dim + 1) * (
             0.05 * np.trace(np.cov(mean.T).reshape(dim, dim)) if np.median(seen.sum(1)) >= 8 * dim else 1e9
         )
+        spacing = np.median(KDTree(mean).query(mean, 2)[0][:, 1])
+        least = max(_LEAST_SCATTER * spacing, _LEAST_DEVIATION) ** 2
         for _ in range(4):
             rest = sets - basis @ codes - mean
             mean = mean + np.einsum("sk,skd->kd", weights, rest) / np.maximum(weights.sum(0), _FLOOR)[:, None]
@@ -102,7 +108,7 @@ class _Moments:
             shifts = (sets - basis @ codes - mean) * seen[..., None]
             scatter = np.einsum("sk,ska,skb->kab", weights, shifts, shifts)
             usual = scatter.sum(0) / max(1, (counts - 1).clip(0).sum())
-            usual += (1e-2 * np.trace(usual) + (_FLOOR if counts.max() > 2 else 1e-3)) * np.eye(dim)
+            usual += (1e-2 * np.trace(usual) + (least if counts.max() > 2 else 1e-3)) * np.eye(dim)
             # A mean from few sightings is itself unsure.
             own = (scatter + _OWN_BELIEF * usual) / (counts - 1 + _OWN_BELIEF)[:, None, None]
             factor = np.linalg.cholesky(own * (1 + 2 / counts.clip(1))[:, None, None])

@@ -8,9 +8,12 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from torch_atgm.datasets.download import check_sha256
+
 NAME = "dinov2_small"
 _REPOSITORY, _FILE = "facebook/dinov2-small", "model.safetensors"
 _REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"
+_SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 _WIDTH, _HEADS, _DEPTH, _PATCH, _GRID = 384, 6, 12, 14, 37
 _TAPS = (7, 9, 11)
 
@@ -57,6 +60,7 @@ def _read(weights: str | Path) -> dict[str, Tensor]:
             weights = hf_hub_download(_REPOSITORY, _FILE, revision=_REVISION)
         except Exception as error:  # a dropped connection comes as the error of whichever client the hub uses
             raise OSError(f"could not download the weights of {NAME} ({error}); pass a local file instead") from error
+        check_sha256(weights, _SHA256)
     try:
         return _renamed(load_file(weights))
     except (KeyError, SafetensorError) as error:

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, cast
 
+import torch
 from numpy.random import Generator
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
@@ -108,14 +109,32 @@ class KeypointData(LightningDataModule):
         self._augmentation = Augmentation(rotation, stretch, jitter, mirror, left_right or ())
         self._counts = dict(zip(_SPLITS, (pairs_per_epoch, val_pairs, test_pairs), strict=True))
         self._loader_options: dict[str, Any] = {"batch_size": batch_size, "num_workers": num_workers}
+        self._pairs: dict[Split, Sequence[Pair]] = {}
+        # For the epoch in which a run was stopped, the samples that it had seen.
+        self._seen: dict[int | None, int] = {}
 
     def prepare_data(self) -> None:
         if self._download:
             datasets.download_willow(self._root)
 
     def setup(self, stage: str) -> None:
-        if self._unlabelled and self.trainer is not None:  # each epoch has a new teacher
+        if self.trainer is not None:  # each epoch has its own seed, and without labels a new teacher
             self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
+
+    @cached_property
+    def _seed(self) -> int:
+        return torch.initial_seed()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The seed, and how far the run has come in its epoch."""
+        progress = self.trainer.fit_loop.epoch_loop.batch_progress if self.trainer else None
+        if self.trainer is None or progress is None or progress.is_last_batch:
+            return {"seed": self._seed}
+        samples = progress.current.processed * self._loader_options["batch_size"] * self.trainer.world_size
+        return {"seed": self._seed, "epoch": self.trainer.current_epoch, "samples": samples}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._seed, self._seen = state_dict["seed"], {state_dict.get("epoch"): state_dict.get("samples", 0)}
 
     @cached_property
     def _every_set(self) -> CategoryPairs:
@@ -133,8 +152,9 @@ class KeypointData(LightningDataModule):
         if self._name in _GENERATED:
             generate = partial(getattr(datasets, f"{self._name}_pair"), **self._options)
             return partial(_generated, generate), count or _GENERATED_PAIRS
-        pairs = getattr(datasets, f"read_{self._name}")(self._root, split, **self._options)
-        if len(pairs) == 0:
+        if split not in self._pairs:
+            self._pairs[split] = getattr(datasets, f"read_{self._name}")(self._root, split, **self._options)
+        if len(pairs := self._pairs[split]) == 0:
             raise ValueError(
                 f"the {split} split of {self._name} under {self._root} has no pair; a category needs 6 objects"
             )
@@ -167,10 +187,12 @@ class KeypointData(LightningDataModule):
         return max(widths.values(), default=0)
 
     def _loader(self, split: Split, shuffle: bool = True) -> DataLoader[Sample]:
-        training, trainer = split == "train", self.trainer
-        # The epoch keeps a resumed run from meeting the first epochs' pairs again.
-        seed = _SPLITS.index(split), trainer.current_epoch if training and trainer else 0
-        samples = Samples(*self._source(split), seed, self._protocol, self._augmentation if training else None, shuffle)
+        seed = _SPLITS.index(split), 0
+        samples = Samples(*self._source(split), seed, self._protocol, None, shuffle)
+        if split == "train":  # they follow from the seed and the epoch alone, so that a resumed run meets the same
+            epoch = self.trainer.current_epoch if self.trainer else 0
+            seed, first = (self._seed, epoch), self._seen.get(epoch, 0)
+            samples = replace(samples, seed=seed, augmentation=self._augmentation, first=first)
         return self._batches(samples)
 
     def _batches(self, samples: Dataset[Any], join: Callable[..., Any] = collate) -> DataLoader[Any]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.random import Generator
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -113,7 +112,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Samples(Dataset[Sample]):
-    """`count` samples. With an `augmentation` they are new in every epoch; without, fixed by `seed` alone."""
+    """`count` samples, fixed by the `seed`. They begin with the one of the number `first`."""
 
     make: Callable[[int, Generator], Pair]
     count: int
@@ -121,14 +120,14 @@ class Samples(Dataset[Sample]):
     protocol: Protocol
     augmentation: Augmentation | None
     shuffle: bool
+    first: int = 0
 
     def __len__(self) -> int:
         return self.count
 
     def __getitem__(self, number: int) -> Sample:
-        augment = self.augmentation
-        # torch seeds its own generator for each worker and epoch; the number keeps processes apart.
-        rng = np.random.default_rng([*self.seed, number, int(torch.randint(2**31, ())) if augment else 0])
+        augment, number = self.augmentation, (self.first + number) % self.count
+        rng = np.random.default_rng([*self.seed, number, 0])
         # The number -1 asks for a random pair.
         draws = (self.protocol(self.make(-1 if turn else number, rng), rng) for turn in range(_MOST_DRAWS))
         if (pair := next(filter(self.protocol.accepts, draws), None)) is None:
