@@ -22,7 +22,7 @@ from benchmarks.headlines import update_readme
 from benchmarks.inference import run_inference
 from benchmarks.keypoints import run_keypoints
 from benchmarks.large import run_large, run_photographs
-from benchmarks.learning import run_creatures, run_learning, run_own_data
+from benchmarks.learning import run_learning, run_own_data
 from benchmarks.many_sets import run_many_sets
 from benchmarks.paper import run_paper
 from benchmarks.reconstruction import run_reconstruction, run_threshold
@@ -66,12 +66,10 @@ _BENCHMARKS = {
     "scaling": run_scaling,
     "atlas": run_atlas,
     "learning": run_learning,
-    "creatures": run_creatures,
     "own-data": run_own_data,
 }
 _NO_QUICK_FORM = {
     "learning",
-    "creatures",
     "own-data",
     "atlas",
     "even",

@@ -23,7 +23,7 @@ from torch_atgm.geometry.frames import normalise
 from torch_atgm.learning import match_scores, teacher_matches
 from torch_atgm.learning.batches import padded
 from torch_atgm.learning.cycles import LEFT_OUT, MARGIN, TURN, Leg, cycle_agreement
-from torch_atgm.learning.recipe import DROPPED, LABELLED_ROUNDS, LABELLED_SHARE
+from torch_atgm.learning.teacher import DROPPED, LABELLED_ROUNDS, LABELLED_SHARE
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 from torch_atgm.tensors import outer_mask
 

@@ -46,7 +46,7 @@ def learn_weights(method: Any, field: str, kinds: Any, seed: int, steps: int = _
     before = percent_right()
     for _ in range(steps):
         optimizer.zero_grad()
-        (-matched(*drawn(_BATCH))[field].diagonal(0, 1, 2).mean()).backward()
+        (-getattr(matched(*drawn(_BATCH)), field).diagonal(0, 1, 2).mean()).backward()
         optimizer.step()
     return before, percent_right()
 

@@ -21,7 +21,7 @@ def _read(pairs: list[Arguments], fields: tuple[str, ...], **options: Any) -> No
     for pair in pairs:
         result = match(**pair, partial=True, **options)
         for name in fields:
-            result[name]
+            getattr(result, name)
 
 
 def _on_threads(threads: int, batch: Arguments) -> None:

@@ -37,20 +37,6 @@ _CONFIGS = {
     "willow5_both": "Willow+5, images and geometry encoder",
 }
 _UNARY_ONLY = {"willow_images": "willow_unary", "willow5_images": "willow5_unary"}
-_SINKHORN_ONLY = (
-    *("--matcher.judge=false", "--matcher.shapes=0", "--matcher.naming=false", "--matcher.dustbin=true"),
-    *("--model.loss=unary", "--model.unary_loss_weight=0", "--model.layer_every=1"),
-)
-# On the validation birds, Sinkhorn does better with this than with the config's own.
-_WIDER_AUGMENTATION = ("--data.rotation=20", "--data.stretch=0.15", "--data.jitter=0.03")
-_CREATURES = {
-    "Birds": ("birds",),
-    "Animals": ("animals",),
-    "Birds, unfiltered": ("birds_unfiltered",),
-    "Birds, unfiltered, Sinkhorn with a dustbin": ("birds_unfiltered", *_SINKHORN_ONLY, *_WIDER_AUGMENTATION),
-    "Animals, unfiltered": ("animals_unfiltered",),
-    "Animals, unfiltered, Sinkhorn with a dustbin": ("animals_unfiltered", *_SINKHORN_ONLY),
-}
 # Switching everything off leaves the plain layer, on the same test pairs.
 _UNTRAINED = ("--matcher.geometry=false", "--matcher.backbone=null", "--model.unary_loss_weight=0")
 # A config, a seed or None for no training, and changes to the config.
@@ -58,7 +44,7 @@ _Job = tuple[str, int | None, *tuple[str, ...]]
 
 
 def _train_script(run: Run, command: str, config: str, folder: Path, *arguments: str) -> None:
-    path = ROOT / "training" / "configs" / f"{config}.yaml"
+    (path,) = ROOT.glob(f"*/configs/{config}.yaml")
     line = [sys.executable, str(ROOT / "training" / "train.py"), command, f"--config={path}", *arguments]
     line += [
         f"--trainer.default_root_dir={folder}",
@@ -90,7 +76,7 @@ def _draw_weights(run: Run) -> None:
     x = torch.tensor(np.stack([moving_parts_pair(rng).x for _ in range(100)]))
     figure = Figure(figsize=(11, 3), layout="constrained")
     panels = iter(figure.subplots(1, 4))
-    for title, trained in zip(("S", "S-bar"), model.weights.values(), strict=True):
+    for title, trained in zip(("S", "S-bar"), model.head.weights.values(), strict=True):
         for state, module in ("untrained", type(trained)(12, trained.kind)), ("learned", trained):
             axes = next(panels)
             axes.imshow(module(x).detach().mean(0).sqrt(), cmap="magma")
@@ -102,19 +88,6 @@ def _measure_all(run: Run, jobs: Sequence[_Job]) -> dict[_Job, dict[str, float]]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         measured = pool.map(lambda job: run.figure(f"learning {job}", partial(_measure, run, *job)), jobs)
         return dict(zip(jobs, tqdm(measured, "learning", len(jobs)), strict=True))
-
-
-def run_creatures(run: Run) -> None:
-    seeds = range(run.repeats)
-    results = _measure_all(
-        run, [(config, seed, *changes) for seed in seeds for config, *changes in _CREATURES.values()]
-    )
-    rows = []
-    for title, (config, *changes) in _CREATURES.items():
-        runs = [results[config, seed, *changes] for seed in seeds]
-        scores = (spread([one[name] for one in runs]) for name in ("test_f1", "test_unary_f1"))
-        rows.append([title, f"`{config}`", *scores, max(one["minutes"] for one in runs)])
-    run.show("creatures", ["Task", "Config", "With the layer", "Its unary alone", "Minutes"], rows)
 
 
 def run_learning(run: Run) -> None:

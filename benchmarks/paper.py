@@ -13,9 +13,9 @@ from benchmarks.suites import GAPS, Suite, generated, house, vehicles
 from torch_atgm import ATGMLayer, remove_outliers
 from torch_atgm.datasets import Pair, gaussian_pair
 from torch_atgm.paper.algorithm import solve_paper
-from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import gather_inputs
 from torch_atgm.pipeline.settings import Settings
+from torch_atgm.search.batching import split_batch
 
 _TRIALS = {100: 100, 300: 15, 500: 4, 1000: 1}
 _NOISES, _OUTLIER_SHARES = (0.02, 0.04, 0.06, 0.08, 0.1), (0.2, 0.4, 0.6, 0.8, 1.0)

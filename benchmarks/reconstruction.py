@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.harness import Run
 from torch_atgm import KeypointMatcher
-from torch_atgm.cli.main import main
+from torch_atgm_command import main
 from training.generated_views import View, view_pairs
 
 _SCENES = "castle-P19", "fountain-P11"

@@ -32,7 +32,7 @@ def judge_confidence(run: Run, pairs: Sequence[Pair]) -> tuple[float, float | No
     """The calibration gap over ten bins, and the chance that a right match has a higher confidence than a wrong one."""
     results = run.match(pairs)
     indices, confidence = (
-        np.concatenate([out[name].cpu().numpy() for out in results]) for name in ("indices", "confidence")
+        np.concatenate([getattr(out, name).cpu().numpy() for out in results]) for name in ("indices", "confidence")
     )
     right, confidence = (
         (indices == np.concatenate([pair.truth for pair in pairs]))[indices >= 0],

@@ -103,7 +103,9 @@ def _row(run: Run, suite: Suite) -> list[object]:
     for scales in {"shift_scale": 0}, {"edge_scale": 0}, {}:
         results = run.match(pairs, method="frank_wolfe", **arguments, **scales)
         scores.append(percent(pairs, [out.indices.cpu() for out in results], suite.f1))
-    indices, confidence = (np.concatenate([out[name].cpu() for out in results]) for name in ("indices", "confidence"))
+    indices, confidence = (
+        np.concatenate([getattr(out, name).cpu() for out in results]) for name in ("indices", "confidence")
+    )
     right = indices == np.concatenate([pair.truth for pair in pairs])
     plain = list(map(cheapest, arguments["unary"])) if "unary" in arguments else one_assignment(pairs)
     gap = f"{calibration_gap(confidence[indices >= 0], right[indices >= 0]):.3f}"

@@ -10,7 +10,7 @@ import torch
 from hypothesis import settings
 
 from tests.helpers import ROOT, TRAIN
-from torch_atgm.cli.main import main
+from torch_atgm_command import main
 
 # The tests run side by side, so each keeps to one core, and so do the programs that it starts.
 os.environ["OMP_NUM_THREADS"] = "1"

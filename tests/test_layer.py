@@ -177,7 +177,7 @@ def test_ctrl_c_inside_a_compiled_call_stays_an_interrupt(rng, monkeypatch, caus
     def compiled_call(*_):
         raise SystemError("returned a result with an exception set") from cause()
 
-    monkeypatch.setattr("torch_atgm.pipeline.run.search", compiled_call)
+    monkeypatch.setattr("torch_atgm.search.method.search", compiled_call)
     with pytest.raises(raised):
         match(*easy_pair(rng)[:2])
 
@@ -192,6 +192,6 @@ def test_ctrl_c_that_a_callback_drops_is_sent_again(rng, monkeypatch, ctrl_c):
             time.sleep(0.01)
         pytest.fail("the match went on")
 
-    monkeypatch.setattr("torch_atgm.pipeline.run.search", compiled_call)
+    monkeypatch.setattr("torch_atgm.search.method.search", compiled_call)
     with pytest.raises(KeyboardInterrupt):
         match(*easy_pair(rng)[:2])

@@ -19,13 +19,19 @@ def result(rng):
     return ATGMLayer()(**tracked(ragged_batch(rng)))
 
 
-def test_it_is_a_pytree_that_moves_detaches_and_indexes(result):
-    assert len(pytree.tree_leaves(result)) == len(FIELDS)
-    assert torch.equal(pytree.tree_map(lambda field: 2 * field, result).energy, 2 * result.energy)
+def test_it_is_a_pytree_of_the_fields_that_were_read(result):
+    assert not isinstance(result, dict) and len(pytree.tree_leaves(result)) == 1
+    energy = result.energy
+    assert torch.equal(pytree.tree_map(lambda field: 2 * field, result).energy, 2 * energy)
+    later = pytree.tree_map(lambda field: field.detach().float(), result)
+    assert later.log_probs.dtype == torch.float32 and not later.log_probs.requires_grad
+
+
+def test_it_moves_detaches_and_indexes(result):
     single = result.to(torch.float32).cpu()[1]
     assert single.indices.dtype == torch.long and single.log_probs.requires_grad
     assert torch.equal(single.log_probs, result.log_probs[1].float()) and result[1:3].energy.shape == (2,)
-    assert not any(field.requires_grad for field in result.detach().values())
+    assert not any(getattr(result.detach(), name).requires_grad for name in FIELDS)
     with pytest.raises(TypeError, match="one pair"):
         single[0]
 
@@ -43,7 +49,7 @@ def test_reading_evidence_first_takes_no_gradient_away(rng):
     batch, gradients = ragged_batch(rng), []
     for first in "energy", "evidence":
         result = ATGMLayer()(**(inputs := tracked(batch)))
-        _ = result[first]
+        _ = getattr(result, first)
         gradients.append(
             torch.autograd.grad(
                 result.energy.sum() + result.log_probs.exp().square().sum(), [inputs["y"], inputs["unary"]]
@@ -55,7 +61,7 @@ def test_reading_evidence_first_takes_no_gradient_away(rng):
 def test_default_torch_load_opens_it(result, tmp_path):
     torch.save(result, tmp_path / "result.pt")
     for restored in torch.load(tmp_path / "result.pt"), copy.deepcopy(result):
-        assert all(torch.equal(restored[name], result[name]) for name in FIELDS)
+        assert all(torch.equal(getattr(restored, name), getattr(result, name)) for name in FIELDS)
         assert torch.equal(restored.transform.matrix, result.transform.matrix)
 
 
@@ -64,9 +70,9 @@ def test_data_parallel_gathers_it(result, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(dense_outputs, "posterior", None)
         whole = scatter_gather.gather([result[:1], result[1:]], "cpu")
-    assert not result._values
+    assert not result._held
     assert isinstance(whole, Matching) and whole.log_probs.requires_grad
-    assert all(torch.equal(whole[name], result[name]) for name in FIELDS)
+    assert all(torch.equal(getattr(whole, name), getattr(result, name)) for name in FIELDS)
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
@@ -97,6 +103,7 @@ import json, sys, torch
 from torch import distributed, nn
 from torch_atgm import ATGMLayer
 from torch_atgm.pipeline.fields import Fields
+from torch_atgm.search.fields import DefaultFields
 
 class Network(nn.Module):
     def __init__(self):
@@ -107,7 +114,7 @@ class Network(nn.Module):
         return self.layer(x, y, unary=self.embed(x) @ self.embed(y).mT)
 
 def work(rank):
-    Fields.energy = Fields.evidence = Fields.transformed = None  # nothing reads them, so nothing may compute them
+    Fields.energy = DefaultFields.evidence = Fields.transformed = None  # nothing reads these
     distributed.init_process_group("gloo", f"file://{sys.argv[1]}/store", rank=rank, world_size=2)
     report = []
     for mode in {}, {"static_graph": True}, {"find_unused_parameters": True}:

@@ -6,8 +6,8 @@ import torch
 
 from tests.helpers import easy_pair
 from torch_atgm import ATGMLayer, match, match_graphs
-from torch_atgm.cli.main import main
 from torch_atgm.files.edge_list import EdgeList
+from torch_atgm_command import main
 
 
 @pytest.mark.parametrize("method", ["multistart", "frank_wolfe", "paper"])

@@ -12,23 +12,22 @@ import torch
 from tests.fixtures import probes
 from tests.helpers import FIELDS, FIXTURES, ROOT, SMALL, SYNTHETIC, rows, run_python
 from torch_atgm import ATGMLayer, Transform, match
-from torch_atgm.compat.old_weights import RENAMED, upgrade_optimizer
 from torch_atgm.datasets import Keypoints, moving_parts_pair
-from torch_atgm.learning import load_model
+from torch_atgm.learning import load_model, save_model
 from torch_atgm.learning.lightning import MatchingTask
+from torch_atgm.stored.weights import RENAMED, upgrade_optimizer
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning")
 
 # What the docs of a release import from beyond the packages' `__all__`.
 DOCUMENTED = {
     "assignment.assigner": "Assigner",
-    "solver.frank_wolfe": "frank_wolfe",
+    "paper.frank_wolfe": "frank_wolfe",
     "compat.old_weights": "upgrade_optimizer",
     "learning.backbones": "EfficientNetLite0",
 }
-CONFIGS = """animals animals_unfiltered bird_pictures birds birds_scales birds_unfiltered birds_weights folder
-parts_edge parts_hamming parts_scales parts_shift synthetic willow5_both willow5_geometry willow5_images willow5_unary
-willow_images willow_unary unlabelled vertebrae"""
+CONFIGS = "bird_pictures folder synthetic unlabelled vertebrae"
+RELEASED = np.load(FIXTURES / "release-0.4.npz")
 
 
 @pytest.mark.parametrize(("module", "name"), DOCUMENTED.items())
@@ -50,7 +49,7 @@ def test_results_and_layers_of_version_0_1_still_open():
     )
     for old in (*saved, pickle.loads(pickle.dumps(saved[0]))):
         assert old.indices.tolist() == [5, 4, 3, 2, 1, 0] and float(old.energy) == pytest.approx(-22.9574, abs=1e-4)
-        assert set(old) == set(FIELDS[:8]) - {"evidence"} and old.log_probs.shape == (6, 7)
+        assert old.log_probs.shape == (6, 7)
         with pytest.raises(AttributeError, match=r"version 0\.1"):
             _ = old.evidence
     layer, x = torch.load(FIXTURES / "layer-0.1.pt", weights_only=False), torch.rand(8, 2)
@@ -102,7 +101,7 @@ def test_what_version_0_2_saved_still_opens():
     x = np.random.default_rng(0).random((8, 2))
     y, backwards = 2 * x[::-1] + 1, list(range(7, -1, -1))
     old = torch.load(FIXTURES / "matching-0.2.pt")
-    assert set(old) == set(FIELDS[:8]) and old.indices.tolist() == backwards
+    assert all(getattr(old, name).isfinite().all() for name in FIELDS[:8]) and old.indices.tolist() == backwards
     for transform in old.transform, Transform.load(FIXTURES / "transform-format-1.pt"):
         np.testing.assert_allclose(transform(x), y[::-1], atol=1e-4)
     moved = Transform.load(FIXTURES / "transform-format-1-large.pt")([[0.5, 0.25]])
@@ -149,7 +148,7 @@ def test_a_state_dict_of_version_0_3_loads_strictly():
 
 def test_a_result_and_the_models_of_version_0_3_still_open():
     old = torch.load(FIXTURES / "matching-0.3.pt")
-    assert set(old) == set(FIELDS[:8]) and old.indices.tolist() == list(range(13, -1, -1))
+    assert old.log_probs.shape == (14, 14) and old.indices.tolist() == list(range(13, -1, -1))
     models = load_model(FIXTURES / "model-0.3.pt"), torch.load(FIXTURES / "pickled-model-0.3.pt", weights_only=False)
     rng = np.random.default_rng(0)
     for model in models:
@@ -159,9 +158,9 @@ def test_a_result_and_the_models_of_version_0_3_still_open():
 
 def test_a_run_of_version_0_3_resumes_with_its_optimiser(train, tmp_path):
     old = shutil.copy(FIXTURES / "checkpoint-0.3.ckpt", tmp_path / "last.ckpt")
-    before = load_model(old).network.flat()
+    before = load_model(old).layer.network.flat()
     train("fit", *SMALL, "--trainer.max_epochs=2", f"--ckpt_path={old}")
-    after = load_model(old).network.flat()
+    after = load_model(old).layer.network.flat()
     assert torch.load(old)["epoch"] == 1 and 0 < (after - before).abs().max() < 0.05
 
 
@@ -212,13 +211,58 @@ def test_an_adam_of_version_0_3_is_upgraded():
     assert layer.network.flat().isfinite().all()
 
 
-@pytest.mark.parametrize("module", ["compat.refiner", "compat.judge", "learning.naming.judge", "solver.effort"])
-def test_what_a_pickle_names_can_be_the_first_import(module):
-    assert "compat" in run_python("-c", f"import torch_atgm.{module} as old; print(old.__name__)")
+@pytest.mark.parametrize(
+    "name", [name for name in RELEASED if name.startswith(("layer", "model", "pickled", "check", "atlas"))]
+)
+def test_what_was_stored_matches_as_it_did_in_version_0_4(name, tmp_path):
+    stored = probes.opened(name)
+    np.testing.assert_allclose(probes.matched(stored), RELEASED[name], atol=2e-3)
+    if not isinstance(stored, ATGMLayer):
+        save_model(stored, tmp_path / "again.pt")
+        np.testing.assert_allclose(probes.matched(load_model(tmp_path / "again.pt")), RELEASED[name], atol=2e-3)
+
+
+def test_a_result_and_a_transform_of_version_0_4_are_whole():
+    old, x = torch.load(FIXTURES / "matching-0.4.pt"), probes.hard_pair(12, 8)[0][0]
+    for name in (*FIELDS, "edge_weights", "shift_weights"):
+        np.testing.assert_array_equal(getattr(old, name), RELEASED[f"matching-0.4.pt {name}"])
+    np.testing.assert_allclose(old.transform(x), RELEASED["matching-0.4.pt"], atol=1e-5)
+    moved = Transform.load(FIXTURES / "transform-format-2.pt")(x)
+    np.testing.assert_allclose(moved, RELEASED["transform-format-2.pt"], atol=1e-5)
+
+
+def test_a_loop_of_version_0_4_trains_on_as_it_would_have():
+    saved, layer = torch.load(FIXTURES / "adam-0.4.pt"), ATGMLayer(learn_weights=True).eval()
+    adam = torch.optim.Adam(layer.parameters())
+    adam.load_state_dict(saved["adam"])
+    layer.load_state_dict(saved["layer"])
+    np.testing.assert_allclose(probes.trained_on(layer, adam), RELEASED["adam-0.4.pt"], atol=2e-3)
+
+
+def test_a_run_of_version_0_4_resumes(train, tmp_path):
+    old = shutil.copy(FIXTURES / "checkpoint-0.4.ckpt", tmp_path / "last.ckpt")
+    before = load_model(old).layer.network.flat()
+    train("fit", *SMALL, "--trainer.max_epochs=2", f"--ckpt_path={old}")
+    assert torch.load(old)["epoch"] == 1 and 0 < (load_model(old).layer.network.flat() - before).abs().max() < 0.05
+
+
+def test_a_kind_of_model_that_is_no_longer_trained_tests_and_names_its_successor(train, tmp_path):
+    old = shutil.copy(FIXTURES / "checkpoint-shapes-0.4.ckpt", tmp_path / "last.ckpt")
+    train("test", *SMALL, f"--ckpt_path={old}")
+    with pytest.raises(SystemExit, match=r"shapes loads and matches.*feature_dim"):
+        train("fit", *SMALL, f"--ckpt_path={old}")
+
+
+@pytest.mark.parametrize("name", ["pickled-model-judge-0.4.pt", "pickled-model-refiner-0.4.pt", "layer-0.1.pt"])
+def test_a_pickle_opens_before_anything_is_imported(name):
+    code = f"import torch; print(type(torch.load({str(FIXTURES / name)!r}, weights_only=False)).__name__)"
+    assert run_python("-c", code).strip() in ("MatchingModel", "ATGMLayer")
 
 
 @pytest.mark.parametrize("map_location", [None, "cpu", {"cuda:0": "cpu"}, lambda storage, _: storage])
 def test_a_checkpoint_loads_from_a_file_object_under_any_map_location(map_location):
     with (FIXTURES / "checkpoint-0.3.ckpt").open("rb") as file:
         task = MatchingTask.load_from_checkpoint(file, map_location=map_location)
-    assert torch.equal(task.model.network.flat(), load_model(FIXTURES / "checkpoint-0.3.ckpt").network.flat())
+    assert torch.equal(
+        task.model.layer.network.flat(), load_model(FIXTURES / "checkpoint-0.3.ckpt").layer.network.flat()
+    )

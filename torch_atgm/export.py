@@ -5,7 +5,6 @@ import importlib.util
 import io
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torch_atgm.files.atomic import replacing
-from torch_atgm.layer import ATGMLayer
+from torch_atgm.layer import ATGMLayer, variant
 
 _OPSET = 18
 _INPUTS, _OUTPUTS = ["x", "y", "x_features", "y_features"], ["indices", "confidence"]
@@ -74,7 +73,7 @@ def export_onnx(layer: ATGMLayer, path: str | PathLike[str], *, feature_dim: int
     import onnx
 
     layer = copy.deepcopy(layer).to("cpu", torch.float32).requires_grad_(False)
-    layer._options = replace(layer._options, method="frank_wolfe")  # the search cannot be exported
+    layer = variant(layer, method="frank_wolfe")  # the search cannot be exported
     sizes = [(size, axes) for axes in (dim, width) for size in (30, 40)]
     example = tuple(torch.rand(2, *size, generator=torch.Generator().manual_seed(0)) for size in sizes)
     varying = {name: {0: "B", 1: "n" if name.startswith("y") else "m"} for name in _INPUTS + _OUTPUTS}

@@ -14,17 +14,11 @@ from tqdm import tqdm
 
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.solve import Backend, solve_masked
-from torch_atgm.eager import run_eagerly
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.matching import Matching, unpadded
-from torch_atgm.modes import to_host
+from torch_atgm.modes import run_eagerly, to_host
 from torch_atgm.options import check_choice
-from torch_atgm.paper.algorithm import find_inliers
-from torch_atgm.pipeline.batching import split_batch
-from torch_atgm.pipeline.faults import checked
 from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
-from torch_atgm.pipeline.settings import Settings
-from torch_atgm.search.effort import LARGE_ENTRIES
 from torch_atgm.tensors import outer_mask
 
 PER_PAIR = (
@@ -40,6 +34,8 @@ PER_PAIR = (
     "y_edges",
     "scores",
 )
+# Padding other pairs to more entries than this would be dear.
+_MOST_PADDED = 200 * 200
 _OPTIONS = tuple(inspect.signature(ATGMLayer).parameters)
 
 
@@ -123,7 +119,7 @@ def match_many(
             raise type(error)(f"pair {k}: {error}") from None
         given = pair.has_scores, *(getattr(pair, name) is None for name in PER_PAIR[:-1])
         width = None if pair.x_features is None else pair.x_features.shape[2]
-        alone = k if pair.x.shape[1] * pair.y.shape[1] > LARGE_ENTRIES else None  # padding to its size would be dear
+        alone = k if pair.x.shape[1] * pair.y.shape[1] > _MOST_PADDED else None
         kinds.setdefault((pair.x.shape[2], pair.x.device, pair.result_dtype, given, width, alone), []).append(k)
         pairs.append(pair)
 
@@ -158,28 +154,6 @@ def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:
     if pairs[0].has_scores:
         batch["scores"] = -batch.pop("unary")
     return batch
-
-
-def remove_outliers(
-    x: Any, y: Any, *, x_mask: Any = None, y_mask: Any = None, unary: Any = None, rounds: int = 5
-) -> Tensor:
-    """The paper's outlier removal: a mask over y that keeps at least as many points as x has.
-
-    Use it ahead of any matcher. x and y must share a unit and an orientation. The arguments are as for `ATGMLayer`.
-    """
-    if not isinstance(rounds, int) or rounds < 0:
-        raise ValueError(f"rounds must be a whole number, 0 or more; got {rounds!r}")
-    return run_eagerly(_remove_outliers, x, y, rounds, x_mask=x_mask, y_mask=y_mask, unary=unary)
-
-
-def _remove_outliers(x: Any, y: Any, rounds: int, **optional: Any) -> Tensor:
-    with torch.inference_mode(False), torch.no_grad():
-        options = ATGMLayer(method="paper")._options
-        inputs = checked(gather_inputs(x, y, **optional), options, True).inputs
-        keep = inputs.y_mask.clone()
-        for chunk in split_batch(inputs, options, Settings()):
-            keep[chunk.pairs[:, None], chunk.columns] = find_inliers(chunk.problem, rounds)
-        return keep if inputs.batched else keep[0]
 
 
 def linear_assignment(cost: Any, *, x_mask: Any = None, y_mask: Any = None, lap: Backend = "auto") -> Tensor:

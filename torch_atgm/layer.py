@@ -1,22 +1,22 @@
 """The matching layer."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from torch_atgm.assignment.solve import Backend
-from torch_atgm.eager import run_eagerly
 from torch_atgm.matching import Matching
+from torch_atgm.modes import in_custom_function
 from torch_atgm.options import LEARNABLE, Method, Motion, Options, Scales, check_learnable
-from torch_atgm.pipeline.custom_op import has_fixed_form, match_in_graph
-from torch_atgm.pipeline.inputs import gather_inputs
-from torch_atgm.pipeline.run import run_match
+from torch_atgm.pipeline.inputs import Inputs, gather_inputs
+from torch_atgm.pipeline.route import run_method
 from torch_atgm.pipeline.settings import Settings
-from torch_atgm.pipeline.stepping import run_steps
 from torch_atgm.steps.matcher import Dropout
-from torch_atgm.steps.network import Network, learnable_network, upgraded
+from torch_atgm.steps.network import learnable_network, upgraded
 from torch_atgm.steps.pairs import EnergyFunction
 
 # In training, this share of the pairs gets no geometry, so that the features must explain those by themselves.
@@ -71,19 +71,19 @@ class ATGMLayer(nn.Module):
     ) -> None:
         super().__init__()
         self._options = Options(
-            method,
-            max_rotation,
-            partial,
-            unmatched_cost,
-            lap,
-            outlier_rounds,
-            memory_limit_gb,
-            mirror,
-            progress,
-            learn_weights or feature_dim is not None,
-            motion,
-            max_shift,
-            feature_dim,
+            method=method,
+            max_rotation=max_rotation,
+            partial=partial,
+            unmatched_cost=unmatched_cost,
+            lap=lap,
+            outlier_rounds=outlier_rounds,
+            memory_limit_gb=memory_limit_gb,
+            mirror=mirror,
+            progress=progress,
+            learn_weights=learn_weights or feature_dim is not None,
+            motion=motion,
+            max_shift=max_shift,
+            feature_dim=feature_dim,
         )
         self.network = learnable_network(feature_dim) if self._options.learn_weights else None
         values = unary_scale, edge_scale, shift_scale, prior_scale, temperature
@@ -135,47 +135,34 @@ class ATGMLayer(nn.Module):
             scores: (B, m, n) logits in nats, as one gives them to Sinkhorn's algorithm, in place of `unary`.
             terms: functions from the (B, m, n) soft match to a (B,) energy in nats, which the steps also minimise.
         """
-        arguments = {"x_mask": x_mask, "y_mask": y_mask, "known": known, "terms": terms}
+        arguments = {"x_mask": x_mask, "y_mask": y_mask, "known": known}
         arguments |= {"unary": unary, "scores": scores, "x_features": x_features, "y_features": y_features}
         arguments |= {"edge_weights": edge_weights, "shift_weights": shift_weights}
         arguments |= {"x_edges": x_edges, "y_edges": y_edges}
-        values = [getattr(self, name) for name in LEARNABLE]
-        return apply_layer(self._options, values, self.network, self.training, x, y, arguments)
+        inputs = gather_inputs(x, y, self._options.feature_dim, terms, **arguments)
+        return run_method(inputs, self._options, self._settings(inputs))
+
+    def _settings(self, inputs: Inputs) -> Settings:
+        unary, edge, shift, prior, temperature = (getattr(self, name) for name in LEARNABLE)
+        fit_unary = isinstance(unary, str)
+        scales = Scales(1.0 if fit_unary else unary, edge, shift, prior)
+        return Settings(scales, temperature, fit_unary, self.network, self._dropout(inputs), in_custom_function())
+
+    def _dropout(self, inputs: Inputs) -> Dropout:
+        if not self.training or self.network is None or (inputs.unary is None and inputs.x_features is None):
+            return Dropout(mean=self.training and self.network is None)
+        return Dropout(torch.rand(inputs.x.shape[0], device=inputs.x.device) >= _GEOMETRY_DROPOUT)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options).items())
 
 
-def apply_layer(
-    options: Options,
-    values: Sequence[Any],
-    network: Network | None,
-    training: bool,
-    x: Any,
-    y: Any,
-    arguments: dict[str, Any],
-) -> Matching:
-    """The layer as a function of the `values` of its `LEARNABLE` settings, and of its `network`."""
-    arguments = {name: value for name, value in arguments.items() if value is not None}
-    fit_unary = isinstance(values[0], str)
-    scales = Scales(1.0 if fit_unary else values[0], *values[1:-1])
-    settings = Settings(scales, values[-1], fit_unary, network, _dropout(network, training, arguments))
-
-    terms = arguments.pop("terms", None)
-    has_terms = terms is not None and not (isinstance(terms, list | tuple) and len(terms) == 0)
-    has_others = any(name in arguments for name in ("scores", "x_edges", "y_edges"))
-    if options.method == "frank_wolfe" or options.feature_dim is not None or has_terms or has_others:
-        inputs = gather_inputs(x, y, options.feature_dim, terms, **arguments)
-        if (options.method == "paper" or options.motion != "smooth") and inputs.needs_steps is not None:
-            options.check_steps(inputs.needs_steps)
-        return run_steps(options, settings, inputs)
-    if torch.compiler.is_compiling() and has_fixed_form(x, y, arguments):
-        return match_in_graph(options, settings, x, y, **arguments)
-    return run_eagerly(run_match, options, settings, x, y, **arguments)
-
-
-def _dropout(network: Network | None, training: bool, arguments: dict[str, Any]) -> Dropout:
-    learned = next((arguments[name] for name in ("scores", "unary", "x_features") if name in arguments), None)
-    if not training or network is None or not isinstance(learned, Tensor):
-        return Dropout(mean=training and network is None)
-    return Dropout((torch.rand(learned.shape[:-2], device=learned.device) >= _GEOMETRY_DROPOUT).reshape(-1))
+def variant(layer: ATGMLayer, **changes: Any) -> ATGMLayer:
+    """A layer with other options or scales, which shares the network of this one."""
+    twin = copy.copy(layer)
+    if fixed := {name: value for name, value in changes.items() if name not in LEARNABLE}:
+        twin._options = replace(layer._options, **fixed)
+    for name in changes.keys() - fixed.keys():
+        check_learnable(name, changes[name])
+        vars(twin)[name] = changes[name]  # the two share their dictionaries of parameters and buffers
+    return twin

@@ -1,18 +1,52 @@
-"""What depends on the mode in which torch runs: eager, compiled, exported, transformed, or without gradients."""
+"""What depends on the mode in which torch runs: eager, compiled, exported, transformed, or without gradients.
+
+Every private interface of torch that the package uses is named in this file. They were tried on torch 2.6 and 2.14.
+"""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import saved_tensors_hooks
+from torch.utils import _pytree
 
 Function = Callable[..., Tensor]
+Result = TypeVar("Result")
+pytree, assert_in_graph = _pytree, torch._assert_async
 # Compared once, since each comparison parses both versions.
 _HAS_EXPORT_FLAG = torch.__version__ >= "2.7"
+
+
+def run_eagerly(function: Callable[..., Result], *arguments: Any, **keywords: Any) -> Result:
+    """Call `function` behind a graph break: its shapes and loops depend on the data, so tracing would not end well.
+
+    Decorating with `torch.compiler.disable` instead would load the compiler, for seconds, in every import.
+    """
+    if torch.compiler.is_compiling():
+        function = torch.compiler.disable(function)
+    return function(*arguments, **keywords)
+
+
+def constant_result(function: Callable[..., Result]) -> Callable[..., Result]:
+    """As `torch.compiler.assume_constant_result`, which would load the compiler in every import too."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_transformed() -> bool:
+    """Whether this runs under `vmap` or another transform of `torch.func`."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def in_custom_function() -> bool:
+    """Whether this is the forward pass of an autograd function, such as a reentrant checkpoint's first."""
+    if torch.compiler.is_compiling():
+        return False
+    return not (torch.is_grad_enabled() or torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
 
 
 def _has_autocast(device: torch.device) -> bool:
@@ -59,7 +93,7 @@ def are_plain(*tensors: Tensor) -> bool:
 
 def can_wait_for(tensor: Tensor) -> bool:
     """Whether Python can look at its values at all, perhaps by waiting for a device."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing():
         return False
     if tensor.is_meta or is_faked():
         return False
@@ -111,7 +145,7 @@ def gradient(summands: Function, point: Tensor, *data: Tensor) -> Tensor:
             ranks = [tensor.ndim for tensor in (point, *data)]
             traced = untraced.submit(_traced, summands, ranks, point.dtype).result()
         return traced(point, *data)
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or is_transformed():
         return _functional_gradient(summands, point, *data)
     return value_and_gradient(summands, point, *data)[1]  # `torch.func` refuses to run inside a checkpoint
 

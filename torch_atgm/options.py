@@ -34,16 +34,15 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
-    """The settings that are plain values. `ATGMLayer` documents them and holds their defaults."""
+    """The settings that are plain values, as `ATGMLayer` documents them. An older pickled layer lacks some."""
 
-    method: Method
-    max_rotation: float | None
-    partial: bool
-    unmatched_cost: float
-    lap: Backend
-    outlier_rounds: int
-    memory_limit_gb: float
-    # These have defaults since layers pickled by earlier versions lack them.
+    method: Method = "multistart"
+    max_rotation: float | None = None
+    partial: bool = False
+    unmatched_cost: float = 3.0
+    lap: Backend = "auto"
+    outlier_rounds: int = 0
+    memory_limit_gb: float = 16.0
     mirror: bool = False
     progress: bool = False
     learn_weights: bool = False

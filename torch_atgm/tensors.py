@@ -77,3 +77,9 @@ def on_accelerator(tensor: Tensor) -> bool:
 def real_first(mask: Tensor) -> Tensor:
     """(B, n) rows that put the real points first and otherwise keep their order."""
     return (~mask).argsort(dim=1, stable=True)
+
+
+def with_known(known: Tensor, allowed: Tensor) -> Tensor:
+    """The (B, m, n) entries that stay `allowed` beside the (B, m) `known` partners."""
+    certain = to_matrix(known, allowed.shape[2], torch.bool)
+    return certain | (allowed & ~(certain.any(2, keepdim=True) | certain.any(1, keepdim=True)))

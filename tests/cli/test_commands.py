@@ -111,7 +111,7 @@ def test_many_pairs_survive_a_bad_one_and_resume(atgm, truth):
 def test_help_does_not_import_torch():
     code = """
 import contextlib, sys
-from torch_atgm.cli.main import main
+from torch_atgm_command import main
 with contextlib.suppress(SystemExit):
     main(["match", "--help"])
 print("torch" in sys.modules)

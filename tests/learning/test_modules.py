@@ -182,11 +182,11 @@ def test_dinov2_finds_the_same_places_in_a_shifted_picture_and_is_saved_whole(rn
     points, photograph = np.array([[225.0, 100], [150, 350], [400, 130], [330, 400], [60, 150]]), astronaut()
     sides = in_order(points, image=photograph), in_order(points - [40, 30], image=photograph[30:, 40:].copy())
     pictures = [picture_of(side, 160) for side in sides]
-    a, b = model.image(torch.stack([p.image for p in pictures]), torch.stack([p.pixels for p in pictures]))
+    a, b = model.encoder.image(torch.stack([p.image for p in pictures]), torch.stack([p.pixels for p in pictures]))
     cosines = torch.cosine_similarity(a[:, None], b[None], dim=2)
     assert cosines.diagonal().min() > 0.8 and cosines.fill_diagonal_(0).max() < 0.7
     save_model(model, tmp_path / "model.pt")
-    monkeypatch.setattr("torch_atgm.learning.dinov2._read", None)
+    monkeypatch.setattr("torch_atgm.learning.encoders.dinov2._read", None)
     assert torch.equal(load_model(tmp_path / "model.pt").match(*sides).log_probs, model.match(*sides).log_probs)
 
 
@@ -221,7 +221,7 @@ def test_a_dustbin_learns_which_points_lack_a_partner(rng):
         optimizer.zero_grad()
         cross_entropy_loss(result.log_probs, truth).backward()
         optimizer.step()
-    assert model.dustbin.weight[0, 8] > 0 and (result.indices == truth).float().mean() > 0.95
+    assert model.head.dustbin.weight[0, 8] > 0 and (result.indices == truth).float().mean() > 0.95
 
 
 def test_a_partial_match_trains_its_features_where_geometry_is_chance(rng):

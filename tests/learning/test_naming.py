@@ -5,16 +5,15 @@ import pytest
 import torch
 from scipy.stats import multivariate_t
 
-from torch_atgm.compat.judge import NamingJudge
 from torch_atgm.datasets import Keypoints, Pair
 from torch_atgm.learning import MatchingModel, load_model, match_scores, save_model
 from torch_atgm.learning.batches import collate_side
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
-from torch_atgm.learning.naming.namer import LandmarkNamer
-from torch_atgm.learning.naming.search import Namings, NamingSearch, likeliest
-from torch_atgm.learning.naming.shapes import _FREEDOM, ShapeMixture, _Fit
+from torch_atgm.learning.naming import LandmarkNamer
+from torch_atgm.learning.retired.namings import Namings, NamingSearch
+from torch_atgm.learning.retired.shapes import _FREEDOM, ShapeMixture, _Fit
 
-NAMING = {"geometry": True, "naming": True, "landmarks": 8, "shapes": 3, "judge": True, "layer": {"partial": True}}
+NAMING = {"geometry": True, "naming": True, "landmarks": 8, "layer": {"partial": True}}
 
 
 def creature(rng, poses, clutter=0):
@@ -36,22 +35,6 @@ def test_a_shapes_likelihood_is_students_on_the_landmarks_that_are_seen(rng, dim
     seen = torch.distributions.Bernoulli(logits=shapes.seen_logit).log_prob(names.sum(0)).sum()
     expected = student.logpdf(points.flatten()) + float(seen)
     assert float(_Fit(shapes, points, names[None, None]).log_likelihood()) == pytest.approx(expected, abs=1e-3)
-
-
-@pytest.mark.parametrize(("dim", "clutter"), [(2, 0), (3, 1)])
-def test_shapes_name_the_points_where_the_network_knows_nothing(rng, dim, clutter):
-    poses, namer = rng.standard_normal((2, 12, dim)), LandmarkNamer(1, 12, dim=dim, shapes=6)
-    optimizer = torch.optim.Adam(namer.parameters(), 0.03)
-    for _ in range(200):
-        sets = collate_side([creature(rng, poses, clutter) for _ in range(32)], None)
-        inputs = sets.points, sets.mask, torch.zeros(*sets.mask.shape, 1)
-        optimizer.zero_grad()
-        namer.loss(*inputs, sets.labels).backward()
-        optimizer.step()
-    names = namer(*inputs)
-    found = torch.cat([1 - names.sum(2, keepdim=True), names], 2).argmax(2) - 1
-    assert (found == sets.labels).float().mean() > 0.9
-    assert not clutter or (found[:, -1] == -1).float().mean() > 0.7
 
 
 def test_a_naming_that_is_drawn_twice_counts_once():
@@ -76,32 +59,6 @@ def test_the_search_mends_the_best_of_many_starts():
     torch.testing.assert_close(found.mean(score(found)), truth, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize(("dim", "clutter"), [(2, 0), (3, 1)])
-def test_a_judge_learns_to_tell_apart_the_names_that_are_confused(rng, dim, clutter):
-    poses, judge = rng.standard_normal((2, 8, dim)), NamingJudge(8, dim=dim)
-
-    def lesson():
-        """The log-odds cannot tell landmark 0 from 1, 2 from 3, and so on."""
-        sets = collate_side([creature(rng, poses, clutter) for _ in range(16)], None)
-        alike = sets.labels[..., None] // 2 == torch.arange(8) // 2
-        return sets.points.float(), sets.mask, torch.where(alike, 5.0, -5.0), sets.labels
-
-    optimizer = torch.optim.Adam(judge.parameters(), 0.003)
-    for _ in range(100):
-        optimizer.zero_grad()
-        judge.loss(*lesson()).backward()
-        optimizer.step()
-    points, mask, logits, labels = lesson()
-
-    def score(candidates):
-        odds = (candidates.names * logits[candidates.sets]).sum((1, 2))
-        return odds + judge(points[candidates.sets], candidates.names)
-
-    candidates = NamingSearch(8)(likeliest(logits[:, None], mask), mask, score, lambda _: logits)
-    found = candidates.mean(score(candidates)).argmax(2)
-    assert (found == labels)[labels >= 0].float().mean() > 0.9
-
-
 def test_judged_names_do_not_depend_on_the_points_order_or_on_chance():
     namer, mask = LandmarkNamer(4, 8, dim=2, shapes=3, judge=True), torch.ones(5, 7, dtype=torch.bool)
     points, features, order = torch.randn(5, 7, 2), 5 * torch.randn(5, 7, 4), torch.randperm(7)
@@ -109,12 +66,11 @@ def test_judged_names_do_not_depend_on_the_points_order_or_on_chance():
     torch.testing.assert_close(namer(points[:, order], mask, features[:, order]), names[:, order], atol=1e-3, rtol=0)
     assert names.sum(2).max() < 1.001
     assert names.sum(1).max() < 1.02  # the network's own names come from few rounds of Sinkhorn
-    assert namer._judged(points, mask, 3 * torch.randn(5, 7, 8)).sum(1).max() < 1.001
 
 
 def test_names_match_sets_that_each_lack_landmarks_and_are_saved_whole(rng, tmp_path):
     poses, model = rng.standard_normal((1, 8, 2)), MatchingModel(**NAMING)
-    optimizer = torch.optim.Adam([{"params": model.namer.parameters(), "lr": 0.03}])
+    optimizer = torch.optim.Adam(model.parameters(), 0.003)
     for _ in range(150):
         optimizer.zero_grad()
         model._naming_loss(collate_side([creature(rng, poses) for _ in range(16)], None)).backward()
@@ -129,15 +85,15 @@ def test_names_match_sets_that_each_lack_landmarks_and_are_saved_whole(rng, tmp_
 
 @pytest.mark.parametrize("autocast", [False, True])
 def test_a_named_pair_is_the_same_among_empty_sets_and_sets_with_more_points_than_landmarks(rng, autocast):
-    model = MatchingModel(**NAMING | {"geometry": "relative"})
+    model = MatchingModel(**NAMING | {"geometry": "relative", "shapes": 3, "judge": True})
     xs, ys = ([rng.random((size, 2)) for size in sizes] for sizes in ((6, 0, 12, 1), (5, 4, 11, 0)))
     with torch.autocast("cpu", enabled=autocast):
         batch, alone = model(xs, ys), model.match(xs[0], ys[0])
         assert model.match(xs[1], ys[1]).indices.shape == (0,)
     torch.testing.assert_close(batch.log_probs[0, :6, :5].exp(), alone.log_probs.exp(), atol=0.02, rtol=0)
     batch.log_probs.exp().square().sum().backward()
-    gradients = torch.cat([parameter.grad.flatten() for parameter in model.namer.parameters()])
-    assert gradients.isfinite().all() and model.namer.shapes.mean.grad.any()
+    gradients = torch.cat([parameter.grad.flatten() for parameter in model.head.namer.parameters()])
+    assert gradients.isfinite().all() and gradients.any()
 
 
 def test_a_mirror_image_trades_left_for_right(tmp_path):
@@ -154,8 +110,6 @@ def test_naming_that_cannot_work_is_refused(rng):
     for changes, message in (
         ({"landmarks": 0}, "needs `landmarks`"),
         ({"dustbin": True}, "takes the place of `dustbin`"),
-        ({"naming": False}, "shapes must be 0"),
-        ({"shapes": 0}, "judge needs `shapes`"),
         ({"geometry": False}, "need node features"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -64,8 +64,7 @@ def test_one_command_trains_and_its_model_matches_names_and_predicts(atgm, rng, 
 
 def test_a_shipped_config_gives_way_to_the_users_labels(atgm, rng):
     folder(rng, "marked", 2)
-    own = "--data.name=folder", "--data.root=marked", "--matcher.shapes=2", "--matcher.judge=false"
-    assert atgm("train", "fit", "--config", "birds_unfiltered", *own, *BRIEFLY)[0] == 0
+    assert atgm("train", "fit", "--config", "folder", "--data.root=marked", "--data.mirror=true", *BRIEFLY)[0] == 0
     (path,) = Path("runs").glob("**/last.ckpt")
     names, pairs = load_model(path).config["names"], torch.load(path)["torch_atgm_data"]["left_right"]
     assert load_model(path).config["landmarks"] == 5 and [[names[k] for k in pair] for pair in pairs] == [NAMES[1:3]]
@@ -75,7 +74,7 @@ def test_the_steps_network_trains_and_is_saved(atgm, rng):
     layer = '--matcher.layer={"method": "frank_wolfe", "learn_weights": true, "unary_scale": "auto"}'
     assert atgm("train", "fit", "--matcher.geometry=true", layer, *BRIEFLY)[0] == 0
     trained, fresh = load_model(next(Path("runs").glob("**/last.ckpt"))), MatchingModel(layer={"learn_weights": True})
-    assert not torch.equal(trained.network.blocks[0].edge_in.weight, fresh.network.blocks[0].edge_in.weight)
+    assert not torch.equal(trained.layer.network.blocks[0].edge_in.weight, fresh.layer.network.blocks[0].edge_in.weight)
 
 
 def test_a_model_on_the_packages_efficientnet_matches_from_the_command_line(atgm, rng):
@@ -139,7 +138,7 @@ def test_the_one_command_trains_on_annotations_and_draws_s(atgm, rng, kind):
     status, out, err = atgm("train", "fit", "--config", "folder", "--data.root", annotated(rng, kind), *BRIEFLY)
     assert status == 0 and "frank_wolfe" in out and "1 pairs of left and right" in err
     model = load_model(next(Path("runs").glob("**/last.ckpt")))
-    assert sorted(model.config["names"]) == sorted(NAMES) and model.layer.network is model.network
+    assert sorted(model.config["names"]) == sorted(NAMES) and model.layer.network is model.unscaled_layer.network
     assert Image.open(next(Path("runs").glob("**/*.png"))).width > 400
 
 

@@ -14,14 +14,14 @@ from PIL import Image
 from pytorch_lightning import Trainer
 
 from tests.helpers import ROOT, SMALL, SYNTHETIC, TRAIN, rows, run_python
-from torch_atgm.cli.main import main
 from torch_atgm.datasets.pair import Pair, in_order
 from torch_atgm.learning import MatchingModel, load_model
 from torch_atgm.learning.lightning import KeypointData, MatchingTask
 from torch_atgm.learning.lightning.optimizer import Muon
 from torch_atgm.learning.lightning.samples import Protocol, Samples
+from torch_atgm_command import main
 
-CONFIGS = sorted((ROOT / "training/configs").glob("*.yaml"))
+CONFIGS = sorted(ROOT.glob("*/configs/*.yaml"))
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning")
 
@@ -65,7 +65,7 @@ def test_a_ragged_folder_with_images_and_features_trains(rng, tmp_path, keypoint
     task = MatchingTask(MatchingModel(shift_weights="network", **options))
     trainer = Trainer(max_epochs=1, logger=False, enable_checkpointing=False, accelerator="cpu")
     trainer.fit(task, datamodule=data)
-    assert task.model.weights["shift_weights"].head.weight.any()
+    assert task.model.head.weights["shift_weights"].head.weight.any()
     assert trainer.test(task, datamodule=data)[0]["test_f1"] > 0.8
 
 
@@ -101,7 +101,7 @@ def test_a_killed_run_resumes_from_its_last_checkpoint(train, tmp_path):
     train("fit", *SYNTHETIC, f"--trainer.max_epochs={done + 2}", "--ckpt_path=last")
     assert {int(row["epoch"]) for row in rows(folder / "version_1/metrics.csv")} == {done, done + 1}
     assert torch.load(last, weights_only=True)["global_step"] == 2 * (done + 2)
-    assert load_model(last.with_name("best.ckpt")).weights["edge_weights"].offsets.any()
+    assert load_model(last.with_name("best.ckpt")).head.weights["edge_weights"].offsets.any()
 
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
@@ -147,7 +147,7 @@ def test_a_checkpoint_brings_its_layer_and_its_task(train, tmp_path):
 
 
 def test_an_efficientnet_checkpoint_resumes_under_a_config_with_another_backbone_and_muon(train, data, tmp_path):
-    common = ["--config=willow5_both", *SMALL, f"--data.root={data}"]
+    common = [f"--config={ROOT}/benchmarks/configs/willow5_both.yaml", *SMALL, f"--data.root={data}"]
     backbone = '--matcher.backbone={"class_path": "backbones.EfficientNetLite0"}'
     train("fit", *common, backbone, "--matcher.image_size=64", "--model.muon=false", "--trainer.max_epochs=1")
     train("fit", *common, "--trainer.max_epochs=2", "--ckpt_path=last")

@@ -72,7 +72,7 @@ def test_turned_and_upright_pairs_share_a_batch(rng):
         alone = match(x, y)
         assert result.indices.tolist() == list(range(len(x)))
         for name in "confidence", "log_probs", "transformed", "evidence":
-            torch.testing.assert_close(result[name], alone[name], rtol=1e-4, atol=1e-4)
+            torch.testing.assert_close(getattr(result, name), getattr(alone, name), rtol=1e-4, atol=1e-4)
         torch.testing.assert_close(result.transform(x), result.transformed, rtol=0, atol=1e-3)
 
 
@@ -235,12 +235,13 @@ def test_a_result_is_that_of_its_call(rng, options):
     layer = ATGMLayer(partial=True, temperature=torch.nn.Parameter(torch.tensor(1.0)), **options).eval()
     x, f = torch.rand(2, 30, 2), torch.randn(2, 30, 8)
     arguments = {"x": x, "y": x + 0.02 * torch.randn_like(x), "x_features": f, "y_features": f + torch.randn_like(f)}
-    early, late = dict(layer(**arguments).items()), layer(**arguments)
+    first, late = layer(**arguments), layer(**arguments)
+    early = {name: getattr(first, name) for name in first._names}
     with torch.no_grad():
         for parameter in layer.parameters():
             parameter += 0.1
     for name, value in early.items():
-        torch.testing.assert_close(late[name], value)
+        torch.testing.assert_close(getattr(late, name), value)
 
 
 @pytest.mark.parametrize("learns", [False, True])

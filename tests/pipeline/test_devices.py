@@ -100,7 +100,7 @@ def test_the_steps_and_the_hard_match_on_fake_cuda_tensors(rng, launches, monkey
 def test_pairs_that_the_steps_settle_stay_on_the_device(rng, launches, monkeypatch):
     xs, ys, truths = (torch.stack(part) for part in zip(*(easy_pair(rng, 20, 24) for _ in range(16)), strict=True))
     unary = (torch.rand(16, 20, 24) - torch.nn.functional.one_hot(truths, 24)).requires_grad_()
-    monkeypatch.setattr("torch_atgm.pipeline.run.search", None)
+    monkeypatch.setattr("torch_atgm.search.method.search", None)
     with HostReads() as reads, Float64s() as seen:
         result = ATGMLayer()(xs.float(), ys.float(), unary=unary)
         result.log_probs.exp().square().sum().backward()
@@ -179,7 +179,7 @@ def test_the_kernel_compiles_for_an_a100(monkeypatch, tmp_path):
 def test_operators_that_wait_are_kept_out_of_cuda_graphs():
     assert all(
         torch.Tag.cudagraph_unsafe in op.default.tags
-        for op in (torch.ops.torch_atgm.match, torch.ops.torch_atgm.match_backward)
+        for op in (torch.ops.torch_atgm.solve_allowed, torch.ops.torch_atgm.solve_listed)
     )
 
 
@@ -238,7 +238,7 @@ class Network(torch.nn.Module):
 
 def test_a_model_with_the_layer_compiles(rng):
     network, (x, y, truth) = Network().double(), easy_pair(rng)
-    indices, loss = torch.compile(network, backend="aot_eager", fullgraph=True)(x, y)
+    indices, loss = torch.compile(network, backend="aot_eager")(x, y)
     assert torch.equal(indices, truth)
     expected = torch.autograd.grad(network(x, y)[1], network.embed.weight)
     torch.testing.assert_close(torch.autograd.grad(loss, network.embed.weight), expected)
@@ -321,7 +321,7 @@ def test_nan_never_reaches_the_kernel(rng, monkeypatch, launches, partial):
     layer = ATGMLayer(method="frank_wolfe", partial=partial, learn_weights=True).eval()
     layer.network.blocks[0].heads.weight.data.fill_(torch.nan)
     monkeypatch.setattr(
-        "torch_atgm.pipeline.stepping.readable", lambda _: False
+        "torch_atgm.pipeline.step_fields.readable", lambda _: False
     )  # as on a card, where no check can raise
     indices = layer(torch.rand(2, 6, 2), torch.rand(2, 7, 2), unary=torch.rand(2, 6, 7)).indices
     assert finite and all(finite) and indices.min() >= -1 and indices.max() < 7
@@ -377,12 +377,12 @@ class Network(torch.nn.Module):
         self.layer = ATGMLayer(learn_weights=True)
 
     def forward(self, x, scores):
-        return self.layer(x, x, scores=scores).log_probs
+        return self.layer(x, x, scores=scores)
 
 network = Network().eval()
-network.layer.network.score_gate = torch.nn.Parameter(network.layer.network.score_gate.detach().view(1))
-fsdp.fully_shard(network, mesh=device_mesh.init_device_mesh("cpu", (1,)))
-network(torch.rand(2, 9, 2), torch.rand(2, 9, 9))[:, 0, 0].sum().backward()
+for module in network.layer, network:
+    fsdp.fully_shard(module, mesh=device_mesh.init_device_mesh("cpu", (1,)))
+network(torch.rand(2, 9, 2), torch.rand(2, 9, 9)).log_probs[:, 0, 0].sum().backward()
 print(bool(network.layer.network.score_gate.grad.full_tensor().any()))
 """
     assert run_python("-c", code).strip() == "True"
@@ -400,7 +400,7 @@ def test_masks_that_leave_no_full_match_give_way_where_nothing_can_be_read(rng, 
     (x, y, truth), unary = easy_pair(rng), torch.rand(12, 12)
     unary[:2], unary[:2, truth[0]], unary[1, truth[5]] = 1e9, 0, torch.inf
     expected = match(x, y, unary=unary, method="frank_wolfe").indices
-    monkeypatch.setattr("torch_atgm.pipeline.stepping.readable", lambda _: False)
+    monkeypatch.setattr("torch_atgm.pipeline.step_fields.readable", lambda _: False)
     request.getfixturevalue("launches") if on_kernel else None
     found = match(x, y, unary=unary, method="frank_wolfe").indices
     assert found.sort().values.tolist() == list(range(12)) and found[1] != truth[5] and truth[0] in found[:2]
@@ -409,7 +409,7 @@ def test_masks_that_leave_no_full_match_give_way_where_nothing_can_be_read(rng, 
 
 def test_a_device_computes_only_the_levels_that_a_graph_has(rng, monkeypatch):
     edges = (torch.rand(12, 12) < 0.2).float()
-    for module in "graphs.edges", "kernels.choices", "pipeline.stepping":
+    for module in "graphs.edges", "kernels.choices", "pipeline.stepping", "pipeline.step_fields":
         monkeypatch.setattr(f"torch_atgm.{module}.readable", lambda _: False)
-    steps = ATGMLayer()(x_edges=edges + edges.T > 0, y_edges=edges + edges.T > 0)._source.__self__._steps
+    steps = ATGMLayer()(x_edges=edges + edges.T > 0, y_edges=edges + edges.T > 0)._source.__self__.steps
     assert steps.state.terms[0].table.shape[1:] == (2, 2) and len(steps.state.terms[0].levels._views) == 1

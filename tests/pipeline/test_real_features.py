@@ -250,7 +250,7 @@ def test_unbatched_affine_frames(rng):
 
 def test_a_clear_answer_of_good_descriptors_is_not_searched(monkeypatch):
     (x, f), (y, g) = keypoints(picture("astronaut")), keypoints(np.rot90(picture("astronaut")[:250]).copy())
-    monkeypatch.setattr("torch_atgm.pipeline.run.search", None)
+    monkeypatch.setattr("torch_atgm.search.method.search", None)
     result = match(x, y, x_features=f, y_features=g, partial=True, max_rotation=180)
     assert result.evidence > 0
 

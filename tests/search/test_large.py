@@ -62,7 +62,7 @@ def test_no_array_is_dense_and_dense_fields_are_refused(rng):
     with pytest.raises(MemoryError, match=r"log_probs, of 20000 x 20000.*memory_limit_gb=0\.5"):
         _ = result.log_probs
     right = (result.indices.numpy() == pair.truth) & (pair.truth >= 0)
-    assert "log_probs" not in result and right.sum() > 13_800 and result.confidence[right].mean() > 0.98
+    assert "log_probs" not in result._names and right.sum() > 13_800 and result.confidence[right].mean() > 0.98
     assert np.abs(result.transformed.numpy() - pair.y[pair.truth])[right].max() < 0.002
 
 

@@ -144,9 +144,10 @@ def creature(rng):
 @pytest.mark.parametrize("partial", [False, True])
 def test_likeness_matches_what_no_warp_does(monkeypatch, partial):
     pairs = drawn(lambda rng: Pair(creature(rng), creature(rng)), 100)
-    with_shape_descriptors = accuracy(pairs, partial=partial)
+    upright = {"partial": partial, "max_rotation": 45}  # a mirror image of seven points may also fit upside down
+    with_shape_descriptors = accuracy(pairs, **upright)
     monkeypatch.setattr(stages, "with_shape_descriptors", lambda energy, effort, active, pool: (energy, pool))
-    assert with_shape_descriptors >= accuracy(pairs, partial=partial) + 5
+    assert with_shape_descriptors >= accuracy(pairs, **upright) + 5
 
 
 @given(seed=SEEDS, degrees=st.floats(0, 180))

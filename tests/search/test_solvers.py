@@ -16,9 +16,9 @@ from torch_atgm.options import Scales
 from torch_atgm.paper.frank_wolfe import frank_wolfe
 from torch_atgm.paper.outliers import ratio_test
 from torch_atgm.paper.shape_context import shape_context_cost
-from torch_atgm.pipeline.batching import split_batch
 from torch_atgm.pipeline.inputs import gather_inputs
 from torch_atgm.pipeline.settings import Settings
+from torch_atgm.search.batching import split_batch
 from torch_atgm.search.constants import PRIOR
 from torch_atgm.search.problem import Problem
 from torch_atgm.search.small import prior

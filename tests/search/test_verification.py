@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 from benchmarks import even_cases as even
+from tests.helpers import FIELDS
 from torch_atgm import Transform, match
 from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.datasets.transforms import turned
@@ -120,7 +121,7 @@ def test_the_matrix_is_the_whole_of_a_motion(rng, tmp_path, motion, size, dim):
 def test_few_or_equal_points_under_a_limit(rng, options):
     for x in rng.random((1, 2)), rng.random((2, 3)), np.ones((5, 2)), np.outer(np.arange(30.0) ** 1.2, [1, 2]):
         result = match(x, x, **options)
-        assert all(result[name].isfinite().all() for name in result)
+        assert all(getattr(result, name).isfinite().all() for name in FIELDS)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def inputs(rng):
 def test_every_field_of_an_easy_pair(rng, dim, partial):
     x, y, truth = easy_pair(rng, 20, 22, dim)
     result = match(x, y + 5, partial=partial, **STEPS)
-    assert torch.equal(result.indices, truth) and set(result) > set(FIELDS) and result.evidence > 0
+    assert torch.equal(result.indices, truth) and set(result._names) > set(FIELDS) and result.evidence > 0
     assert result.confidence.mean() > 0.9 and (result.transformed - y[truth] - 5).abs().max() < 0.05
 
 
@@ -220,7 +220,7 @@ def test_every_operator_of_every_method_has_a_kernel(rng):
                 : 1 + (method != "paper")
             ]:
                 result = ATGMLayer(method=method)(**tracked(singles(ragged_batch(rng, [(6, 8)], dim))), **extra)
-                sum(result[name].sum() for name in FIELDS).backward()
+                sum(getattr(result, name).sum() for name in FIELDS).backward()
     assert len(seen.names) > 100
     assert lacking_kernels(seen.names, "CUDA") == []
     assert lacking_kernels(seen.names, "MPS") == []

@@ -34,3 +34,8 @@ class Assigner:
     def select(self, pairs: Tensor) -> Self:
         forbidden = None if self.forbidden is None else self.forbidden[pairs]
         return replace(self, rows=self.rows[pairs], columns=self.columns[pairs], forbidden=forbidden)
+
+
+def likeliest_names(logits: Tensor, mask: Tensor) -> Tensor:
+    """(B, C, n, L) log-odds against clutter -> (B, C, n) namings."""
+    return Assigner(mask.sum(1), torch.full_like(mask.sum(1), logits.shape[3]), "auto").partial(-logits)

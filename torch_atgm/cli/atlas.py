@@ -90,7 +90,7 @@ def _by_atlas(atlas: Atlas, file: PointFile, arguments: Namespace) -> Named:
 
 
 def _by_model(model: MatchingModel, file: PointFile, arguments: Namespace) -> Named:
-    if model.namer is None:
+    if model.head.namer is None:
         raise ValueError(
             f"{arguments.model} matches pairs and is not an atlas; fit one with 'atgm atlas', or train with naming"
         )

@@ -13,6 +13,7 @@ from torch_atgm.files.decoding import decode
 from torch_atgm.files.delimited import numbered_rows
 from torch_atgm.files.points import unpacked_name
 from torch_atgm.files.table_output import CLOUDS, MARK, is_own_cloud
+from torch_atgm.transform import Transform
 
 _HEAD = 4096
 
@@ -53,8 +54,6 @@ def _holds_moved_points(path: Path) -> bool:
 
 
 def _holds_transform(path: Path) -> bool:
-    from torch_atgm.transform import Transform  # torch is slow to import
-
     return isinstance(Transform.load(path), Transform)
 
 

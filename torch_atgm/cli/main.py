@@ -1,14 +1,15 @@
-"""The entry point. A command, and torch with it, loads only once the arguments are good."""
+"""Runs the command that the parsed arguments name, and turns its errors into one line."""
 
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
 
+from torch_atgm.assignment.compiled import on_first_compilation
 from torch_atgm.cli.messages import one_line, say
-from torch_atgm.cli.options import parse
 
+_COMPILING = "compiling the search for this machine, which takes up to half a minute, once"
 _MODULES = {
     "match": "one_pair",
     "pairs": "many_pairs",
@@ -22,20 +23,13 @@ _MODULES = {
 }
 
 
-def _announce_compilation() -> None:
-    from torch_atgm.assignment.compiled import on_first_compilation
-
-    on_first_compilation(lambda: say("compiling the search for this machine, which takes up to half a minute, once"))
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parse(list(sys.argv[1:] if argv is None else argv))
+def run(arguments: Namespace) -> int:
     command = "pairs" if getattr(arguments, "pairs", None) else arguments.command
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             if command != "apply" and not getattr(arguments, "quiet", False):
-                _announce_compilation()
+                on_first_compilation(lambda: say(_COMPILING))
             return int(
                 getattr(importlib.import_module(f"torch_atgm.cli.{_MODULES[command]}"), f"run_{command}")(arguments)
             )

@@ -5,10 +5,10 @@ from argparse import Namespace
 
 from tqdm import tqdm
 
+from torch_atgm.files.decoding import with_encoding_hint
+
 
 def one_line(error: BaseException) -> str:
-    from torch_atgm.files.decoding import with_encoding_hint  # it loads NumPy, which `--help` need not wait for
-
     if isinstance(error, OSError) and error.filename and error.strerror:
         return with_encoding_hint(f"{error.filename}: {error.strerror}")
     return with_encoding_hint(" ".join((str(error) or repr(error)).split()))

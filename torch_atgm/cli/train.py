@@ -197,7 +197,8 @@ def _with_shipped_configs(words: list[str]) -> list[str]:
         if k and words[k - 1] in ("--config", "-c") and not Path(word).is_file() and "{" not in word:
             if Path(word).stem not in shipped:
                 raise FileNotFoundError(
-                    f"there is no config {word}; name a file, or one of {', '.join(sorted(shipped))}"
+                    f"there is no config {word}; name a file, or one of {', '.join(sorted(shipped))}. "
+                    "Those of the published tables are files in the repository's benchmarks/configs"
                 )
             words[k] = shipped[Path(word).stem]
     return words

@@ -17,9 +17,6 @@ _BLOCK_ENTRIES = 1 << 19
 # With fewer, a second thread only waits for a core on which torch's idle workers spin.
 _THREADED_ENTRIES = 1 << 18
 
-# The distances of scattered points to their nearest vary by more than this share: 0.52 in 2D, and 0.36 in 3D.
-EVEN = 0.27
-
 
 def blocks(count: int, width: int) -> Iterator[slice]:
     """Runs of `count` rows, each of `width` entries, that are small enough for one call."""

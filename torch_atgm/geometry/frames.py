@@ -12,6 +12,9 @@ from torch import Tensor
 from torch_atgm import tensors
 from torch_atgm.modes import readable
 
+# The distances of scattered points to their nearest vary by more than this share: 0.52 in 2D, and 0.36 in 3D.
+EVEN = 0.27
+
 
 class Frame(NamedTuple):
     """``points * radius + centre`` are the original coordinates. Padding is at 0."""

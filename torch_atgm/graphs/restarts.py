@@ -4,15 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torch_atgm.assignment.soft import SoftAssignment
 from torch_atgm.assignment.solve import Backend
-from torch_atgm.eager import run_eagerly
 from torch_atgm.graphs.edges import EdgeLevels, EdgeTerm, mutual_best
 from torch_atgm.graphs.nodes import NodeScores, NoGeometry
 from torch_atgm.graphs.symmetry import shared_among_equivalent, with_ties_broken
-from torch_atgm.modes import is_exporting
+from torch_atgm.modes import is_exporting, pytree, run_eagerly
 from torch_atgm.steps.block import Geometry
 from torch_atgm.steps.matcher import Dropout, Matcher, Outcome, Schedule
 from torch_atgm.steps.network import BLOCKS, Network
@@ -102,6 +100,6 @@ def _repeated(pairs: Pairs, times: int) -> Pairs:
         is_batch = isinstance(value, Tensor) and value.ndim > 1
         return torch.cat([value.expand(count, *value.shape[1:])] * times) if is_batch else value
 
-    copies: Pairs = tree_map(again, pairs._replace(reach=None))
+    copies: Pairs = pytree.tree_map(again, pairs._replace(reach=None))
     reach = reach and Reach(reach.x.repeat(1, times, 1), reach.y.repeat(1, times, 1), reach.distance)
     return copies._replace(reach=reach)

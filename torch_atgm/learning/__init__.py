@@ -1,10 +1,5 @@
 """Modules, losses and metrics for learning to match. None needs Lightning; `torch_atgm.learning.lightning` does."""
 
-import importlib
-from types import ModuleType
-
-from torch_atgm.compat.paths import MOVED
-from torch_atgm.compat.refiner import MatchRefiner
 from torch_atgm.learning.atlas.module import Atlas
 from torch_atgm.learning.encoders.features import FeatureMetric, GeometryEncoder
 from torch_atgm.learning.encoders.images import ImageEncoder
@@ -20,7 +15,6 @@ __all__ = [
     "FeatureMetric",
     "GeometryEncoder",
     "ImageEncoder",
-    "MatchRefiner",
     "MatchingModel",
     "NetworkWeights",
     "TemplateWeights",
@@ -32,10 +26,3 @@ __all__ = [
     "save_model",
     "teacher_matches",
 ]
-
-
-def __getattr__(name: str) -> ModuleType:
-    """Versions 0.1 and 0.2 had their modules as attributes here."""
-    if f"learning.{name}" not in MOVED:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module(f"{__name__}.{name}")

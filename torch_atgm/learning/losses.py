@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.soft import IMPOSSIBLE
 from torch_atgm.assignment.solve import solve_allowed
-from torch_atgm.eager import run_eagerly
 from torch_atgm.matching import Matching
+from torch_atgm.modes import run_eagerly
 from torch_atgm.tensors import take_matched, to_matrix
 
 # The least chance of "no partner" that float32 can tell from rounding in a row's sum.

@@ -1,9 +1,10 @@
 """Model files. A training checkpoint is one too.
 
-Format 2 is a dictionary: "torch_atgm" holds {"format_version": 2, "kind": "matcher" or "atlas", "config": the
+Format 3 is a dictionary: "torch_atgm" holds {"format_version": 3, "kind": "matcher" or "atlas", "config": the
 arguments of `MatchingModel` or `Atlas`}, and "state_dict" the model's tensors, each name prefixed with "model.". A
-config's "backbone" is True where the model was built around the caller's own module. Format 1 is the same for a
-matcher, without "kind"; its named backbones all took ImageNet's usual mean and deviation.
+config's "backbone" is True where the model was built around the caller's own module. Format 2 names a matcher's tensors
+otherwise; see `stored/models.py`. Format 1 is also without "kind".
+Its named backbones all took ImageNet's usual mean and deviation.
 """
 
 import json
@@ -21,7 +22,7 @@ from torch_atgm.learning.encoders.backbones import EfficientNetLite0
 from torch_atgm.learning.model import MatchingModel
 
 KEY = "torch_atgm"
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _PREFIX = "model."
 
 
@@ -34,9 +35,8 @@ def plain(settings: dict[str, Any]) -> Any:
 
 def has_efficientnet(content: dict[str, Any]) -> bool:
     """A file does not name a backbone that is a module. This one comes with the package, so it is recognised."""
-    return f"{_PREFIX}image.backbone.stem.0.weight" in content["state_dict"] and any(
-        "._depthwise_conv." in name for name in content["state_dict"]
-    )
+    parts = "image.backbone.stem.0.weight", "._depthwise_conv."
+    return all(any(part in name for name in content["state_dict"]) for part in parts)
 
 
 def describe(model: MatchingModel | Atlas) -> dict[str, Any]:

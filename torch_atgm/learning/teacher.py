@@ -17,6 +17,10 @@ from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.batches import padded
 from torch_atgm.pipeline.inputs import as_features, as_tensor
 
+# The share of its points that a set lacks in training. The student must then find what the teacher saw with less.
+DROPPED = 0.15
+# The labelled sets train alone for so many rounds, and then make up this share of the pairs.
+LABELLED_ROUNDS, LABELLED_SHARE = 1, 0.1
 _GROUP = 10
 # The share of the direct match in the average, and the least average that makes a match.
 _DIRECT, _QUORUM = 0.25, 0.15

@@ -1,7 +1,7 @@
 """The values that cannot be matched."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +11,11 @@ from torch_atgm.geometry.frames import may_coincide
 from torch_atgm.geometry.weights import non_edges
 from torch_atgm.modes import anywhere, is_exporting, readable, to_host
 from torch_atgm.options import LEARNABLE, Options, Scales
-from torch_atgm.pipeline.copies import Copies, without_copies
+from torch_atgm.pipeline.copies import without_copies
 from torch_atgm.pipeline.inputs import WEIGHTS, Inputs, PairError
 from torch_atgm.pipeline.masks import LEAST_MASK, with_masks_as_inf
 from torch_atgm.pipeline.settings import Settings
-from torch_atgm.search.problem import with_known
-from torch_atgm.tensors import outer_mask, take_matched
+from torch_atgm.tensors import outer_mask, take_matched, with_known
 
 # Squares of larger numbers overflow float64.
 _HUGE = 1e150
@@ -25,18 +24,6 @@ _LEAST_TEMPERATURE = 1e-6
 _COARSE = 0.2
 # So many features are not all 0 by chance.
 _DESCRIPTOR = 16
-
-
-class Usable(NamedTuple):
-    """Checked `inputs`. Pairs that are not (B,) `sound` held unusable values, which could not be reported. The unary
-    may hold +inf if it is `forbidding`. The `copies` of repeated keypoints are masked."""
-
-    inputs: Inputs
-    sound: Tensor | None
-    forbidding: bool
-    copies: Copies | None
-    # As in `Pairs`.
-    barred: Tensor | None
 
 
 def checked_settings(settings: Settings, like: Tensor, dtype: torch.dtype, read: bool) -> Settings:
@@ -54,12 +41,11 @@ def checked_settings(settings: Settings, like: Tensor, dtype: torch.dtype, read:
     return settings._replace(scales=Scales(*values[:-1]), temperature=values[-1])
 
 
-def checked(inputs: Inputs, options: Options, read: bool) -> Usable:
+def checked(inputs: Inputs, options: Options, read: bool) -> Inputs:
     barred = None if read or options.partial or inputs.unary is None else inputs.unary == torch.inf
-    inputs, sound, forbidding = _cloned(inputs, options, read)
-    inputs = _without_zero_padding(inputs)
+    inputs = _without_zero_padding(_cloned(inputs, options, read))
     inputs, copies = without_copies(inputs) if options.partial and _may_repeat(inputs) else (inputs, None)
-    return Usable(inputs, sound, forbidding, copies, barred)
+    return replace(inputs, copies=copies, barred=barred)
 
 
 def _may_repeat(inputs: Inputs) -> bool:
@@ -89,11 +75,10 @@ def _without_zero_padding(inputs: Inputs) -> Inputs:
     return replace(inputs, **masks)
 
 
-def _cloned(inputs: Inputs, options: Options, read: bool) -> tuple[Inputs, Tensor | None, bool]:
+def _cloned(inputs: Inputs, options: Options, read: bool) -> Inputs:
     """Copies of the `inputs`, safe from later changes by the caller, with every mask in the unary spelled +inf.
 
-    If values may be `read`, unusable ones are refused. Otherwise their pair becomes an empty one, and is False in the
-    (B,) flags that come second. Last comes whether the unary may hold +inf.
+    If values may be `read`, unusable ones are refused. Otherwise their pair becomes an empty one.
     """
     _check_limits(inputs, options)
     flags, unary = faults(inputs), inputs.unary
@@ -104,7 +89,7 @@ def _cloned(inputs: Inputs, options: Options, read: bool) -> tuple[Inputs, Tenso
     if not read:
         sound = ~torch.stack(list(flags.values())).any(0)
         copies |= {name: copies[name] & sound[:, None] for name in ("x_mask", "y_mask")}
-        return replace(inputs, **copies), sound, True
+        return replace(inputs, **copies, sound=sound)
 
     forbids = torch.zeros(len(inputs.x), dtype=torch.bool, device=inputs.x.device)
     if "unary" in copies:
@@ -117,7 +102,7 @@ def _cloned(inputs: Inputs, options: Options, read: bool) -> tuple[Inputs, Tenso
         copies["unary"] = _feasible_unary(inputs, copies["unary"])
     if "unary" in copies:  # it may still be the caller's own
         copies["unary"] = copies["unary"].clone()
-    return replace(inputs, **copies), None, any(forbidding)
+    return replace(inputs, **copies, forbidding=any(forbidding))
 
 
 def _check_limits(inputs: Inputs, options: Options) -> None:

@@ -1,7 +1,7 @@
 """The layer's arguments: brought to one form, and refused when their shapes or types do not fit."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 from torch_atgm.modes import is_exporting, readable, with_present_autocast
 from torch_atgm.options import warn
 from torch_atgm.steps.pairs import EnergyFunction
+
+if TYPE_CHECKING:
+    from torch_atgm.pipeline.copies import Copies
 
 WEIGHTS = ("edge_weights", "shift_weights")
 EDGES = ("x_edges", "y_edges")
@@ -28,18 +31,27 @@ class Inputs:
     y: Tensor
     x_mask: Tensor
     y_mask: Tensor
-    unary: Tensor | None
-    edge_weights: Tensor | None
-    shift_weights: Tensor | None
-    known: Tensor | None
-    x_features: Tensor | None
-    y_features: Tensor | None
     batched: bool
+    unary: Tensor | None = None
+    edge_weights: Tensor | None = None
+    shift_weights: Tensor | None = None
+    known: Tensor | None = None
+    x_features: Tensor | None = None
+    y_features: Tensor | None = None
     x_edges: Tensor | None = None
     y_edges: Tensor | None = None
     # Whether the `unary` is minus the caller's `scores`.
     has_scores: bool = False
     terms: tuple[EnergyFunction, ...] = ()
+
+    # The rest is filled in when the values are checked.
+    # Pairs that are not (B,) `sound` held unusable values, which could not be reported.
+    sound: Tensor | None = None
+    # Whether the unary may hold +inf, and as in `Pairs`, the entries that the caller spelled so.
+    forbidding: bool = True
+    barred: Tensor | None = None
+    # Repeated keypoints, which are masked.
+    copies: "Copies | None" = None
 
     @property
     def needs_steps(self) -> str | None:
@@ -155,7 +167,9 @@ def gather_inputs(x: Any, y: Any, feature_dim: int | None = None, terms: Any = N
         raise TypeError("x and y must both be given, or both be None beside x_edges and y_edges")
     else:
         x, y = _point_sets(
-            given["x"], given["y"], bool(edges or terms is not None or {"unary", "scores", "x_features"} & set(given))
+            given["x"],
+            given["y"],
+            bool(edges or _terms(terms, given["x"].device) or {"unary", "scores", "x_features"} & set(given)),
         )
     if x.shape[-1] > 3 and "x_features" in given and not torch.compiler.is_compiling():
         warn(
@@ -179,29 +193,14 @@ def gather_inputs(x: Any, y: Any, feature_dim: int | None = None, terms: Any = N
             given[name] = given[name].float()
     if "scores" in given:
         given["unary"] = -given["scores"]
-    matrices = (given.get(name) for name in ("unary", *WEIGHTS))
-    unary, edge, shift = (matrix if matrix is None or matrix.ndim == 3 else matrix[None] for matrix in matrices)
-    rest = [given.get("known"), *_descriptors(given, x, y), *map(given.get, EDGES)]
-    if not lead:
-        x, y, x_mask, y_mask = x[None], y[None], x_mask[None], y_mask[None]
-        rest = [None if value is None else value[None] for value in rest]
-    return Inputs(
-        x,
-        y,
-        x_mask,
-        y_mask,
-        unary,
-        edge,
-        shift,
-        rest[0],
-        rest[1],
-        rest[2],
-        bool(lead),
-        rest[3],
-        rest[4],
-        "scores" in given,
-        _terms(terms, x.device),
-    )
+    given |= dict(zip(_FEATURES, _descriptors(given, x, y), strict=True))  # type: ignore[arg-type]
+    given |= {"x": x, "y": y, "x_mask": x_mask, "y_mask": y_mask}
+    tensors: dict[str, Any] = {
+        name: value if lead and (name not in WEIGHTS or value.ndim == 3) else value[None]
+        for name, value in given.items()
+        if value is not None and name != "scores"
+    }
+    return Inputs(**tensors, batched=bool(lead), has_scores="scores" in given, terms=_terms(terms, x.device))
 
 
 def _terms(terms: Any, device: torch.device) -> tuple[EnergyFunction, ...]:

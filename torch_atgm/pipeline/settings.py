@@ -10,10 +10,12 @@ from torch_atgm.steps.network import Network
 
 
 class Settings(NamedTuple):
-    """With `fit_unary`, the unary's unit and offset mean nothing. The `network` is None for the shipped weights."""
-
     scales: Scales = Scales()
     temperature: Tensor | float = 1.0
+    # Whether the unary's unit and offset mean nothing.
     fit_unary: bool = False
+    # None for the shipped weights.
     network: Network | None = None
     dropout: Dropout = Dropout()
+    # Whether no graph is recorded though the caller will expect one, as in a reentrant checkpoint.
+    cut_off: bool = False

@@ -1,4 +1,4 @@
-"""A call that takes the steps: from the caller's arguments to the steps' input, and to their outcome."""
+"""From the caller's arguments to the steps' input, and the memory that they need."""
 
 import math
 
@@ -8,17 +8,12 @@ from torch import Tensor
 from torch_atgm.geometry.descriptors import centred_features
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.weights import symmetric_weights
-from torch_atgm.graphs.memory import graph_bytes, kind_of_graphs
-from torch_atgm.graphs.restarts import GraphOutcome
-from torch_atgm.matching import Matching
-from torch_atgm.modes import is_exporting, readable, tied_zero, without_autocast
+from torch_atgm.modes import readable
 from torch_atgm.options import NEUTRAL_COST, UNARY_NATS, UPRIGHT, Options
-from torch_atgm.pipeline.faults import Usable, checked, checked_settings
-from torch_atgm.pipeline.fields import Fields, in_custom_function
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.steps.matcher import Outcome, matcher_for
-from torch_atgm.steps.network import shipped_network
+from torch_atgm.steps.network import Network, shipped_network
 from torch_atgm.steps.pairs import Pairs, Reach, ScoreMatrix
 from torch_atgm.steps.scores import product_scores
 from torch_atgm.tensors import outer_mask
@@ -30,31 +25,18 @@ _PLAIN, _UNARY = (16, 64), (12, 32)
 _WEIGHT, _POINT = (8, 12), (3000, 12000)
 
 
-def run_steps(options: Options, settings: Settings, inputs: Inputs) -> Matching:
-    """Through the steps alone. This is plain tensor code, which reads nothing from a device."""
-    cut_off = not torch.compiler.is_compiling() and in_custom_function()
-    with without_autocast(inputs.x.device):
-        settings = checked_settings(settings, inputs.x, inputs.step_dtype, readable(inputs.x))
-        _check_memory(inputs, options, settings)
-        usable = checked(inputs, options, readable(inputs.x))
-        steps = take_steps(usable, options, settings)
-    return Fields(usable, options, settings, steps).matching(cut_off)
+def take_steps(inputs: Inputs, options: Options, settings: Settings) -> Outcome:
+    pairs = pairs_of(inputs, options, settings)
+    return Outcome(matcher_for(pairs, network_for(pairs, settings)), settings.temperature, options.lap)
 
 
-def take_steps(usable: Usable, options: Options, settings: Settings) -> Outcome | None:
-    if usable.inputs.is_empty:
-        return None
-    pairs = _pairs(usable.inputs, options, settings, usable.forbidding)._replace(barred=usable.barred)
-    network = shipped_network(pairs.x.device, pairs.x.dtype) if settings.network is None else settings.network
-    if pairs.x_edges is not None:
-        return GraphOutcome(pairs, network, settings.temperature, options.lap)
-    return Outcome(matcher_for(pairs, network), settings.temperature, options.lap)
+def network_for(pairs: Pairs, settings: Settings) -> Network:
+    return shipped_network(pairs.x.device, pairs.x.dtype) if settings.network is None else settings.network
 
 
-def _pairs(inputs: Inputs, options: Options, settings: Settings, forbidding: bool) -> Pairs:
-    """`forbidding` says whether the unary may hold +inf."""
+def pairs_of(inputs: Inputs, options: Options, settings: Settings) -> Pairs:
     dtype, x_mask, y_mask, network = inputs.step_dtype, inputs.x_mask, inputs.y_mask, settings.network
-    forbidden = inputs.unary == torch.inf if inputs.unary is not None and forbidding else None
+    forbidden = inputs.unary == torch.inf if inputs.unary is not None and inputs.forbidding else None
     known = None if inputs.known is None else inputs.known.masked_fill(~x_mask, -1)
     reach = None if options.max_shift is None else _reach(inputs, options.max_shift)
     restricted = any(limit is not None for limit in (forbidden, known, reach))
@@ -69,9 +51,6 @@ def _pairs(inputs: Inputs, options: Options, settings: Settings, forbidding: boo
         rate = 1.0 if fit_scores or inputs.has_scores else UNARY_NATS * settings.scales.unary
         scores = _scores(inputs, rate, unrestricted)
 
-    dustbin_cost: Tensor | float = (options.unmatched_cost - NEUTRAL_COST) * options.partial
-    if network is not None:  # small pairs leave some of the network unused, and DDP insists on a gradient for all of it
-        dustbin_cost = dustbin_cost + tied_zero([network.flat()], inputs.x, dtype)
     x, y = (
         normalise(side.to(inputs.result_dtype), mask).points.to(dtype)
         for side, mask in ((inputs.x, x_mask), (inputs.y, y_mask))
@@ -90,6 +69,7 @@ def _pairs(inputs: Inputs, options: Options, settings: Settings, forbidding: boo
         forbidden=forbidden,
         known=known,
         reach=reach,
+        barred=inputs.barred,
         edge_weights=_weights(inputs.edge_weights, x_mask, dtype),
         shift_weights=_weights(inputs.shift_weights, x_mask, dtype),
         x_edges=_edges(inputs.x_edges, x_mask),
@@ -98,7 +78,7 @@ def _pairs(inputs: Inputs, options: Options, settings: Settings, forbidding: boo
         terms=inputs.terms,
         scales=settings.scales,
         gate=network.gate().to(x) if inputs.has_scores and network is not None else 1.0,
-        dustbin_cost=dustbin_cost,
+        dustbin_cost=(options.unmatched_cost - NEUTRAL_COST) * options.partial,
         learns=network is not None,
         unrestricted=unrestricted,
     )
@@ -141,25 +121,14 @@ def _edges(edges: Tensor | None, mask: Tensor) -> Tensor | None:
 
 
 def step_bytes(inputs: Inputs, tracked: bool) -> int:
-    """For one pair."""
+    """For one pair, without the edges of graphs."""
     m, n = inputs.x.shape[1], inputs.y.shape[1]
     width = 0 if inputs.x_features is None else inputs.x_features.shape[2]
     floats = (_POINT[int(tracked)] + 20 * (1 + 4 * tracked) * width) * (m + n)
-    if inputs.x_edges is not None and inputs.y_edges is not None:
-        floats += graph_bytes(m, n, tracked, *kind_of_graphs(inputs.x_edges, inputs.y_edges, inputs.x_mask)) // 4
-    elif inputs.x_features is None or inputs.terms:
+    if inputs.x_edges is None and (inputs.x_features is None or inputs.terms):
         floats += (_PLAIN if inputs.unary is None or inputs.terms else _UNARY)[int(tracked)] * m * n
     floats += _WEIGHT[int(tracked)] * m * m * ((inputs.edge_weights is not None) + (inputs.shift_weights is not None))
     return inputs.step_dtype.itemsize * floats
-
-
-def _check_memory(inputs: Inputs, options: Options, settings: Settings) -> None:
-    if is_exporting():  # a check would fix the sizes
-        return
-    given = *inputs.tensors().values(), settings.temperature, *settings.scales
-    learns = settings.network is not None or any(isinstance(value, Tensor) and value.requires_grad for value in given)
-    needed = step_bytes(inputs, torch.is_grad_enabled() and learns)
-    check_bytes(needed, inputs.x.shape[1], inputs.y.shape[1], inputs.x_edges is not None, options.memory_limit_gb)
 
 
 def check_bytes(needed: int, m: int, n: int, has_edges: bool, limit_gb: float) -> None:

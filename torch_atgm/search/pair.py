@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from torch_atgm.geometry.cloud import EVEN, Cloud, Floats, Integers, some_rows
+from torch_atgm.geometry.cloud import Cloud, Floats, Integers, some_rows
+from torch_atgm.geometry.frames import EVEN
 from torch_atgm.geometry.maps import Motion
 from torch_atgm.geometry.poses import mirror_signs
 from torch_atgm.geometry.surface import Surface, is_thin

@@ -13,13 +13,7 @@ from torch_atgm.assignment.soft import Shape
 from torch_atgm.geometry.descriptors import descriptor_costs
 from torch_atgm.modes import to_host
 from torch_atgm.options import EDGE_SHARE, SHIFT_SHARE, Scales
-from torch_atgm.tensors import copied_to_host, outer_mask, prefix_mask, take_block, take_rows, to_matrix
-
-
-def with_known(known: Tensor, allowed: Tensor) -> Tensor:
-    """The (B, m, n) entries that stay `allowed` beside the (B, m) `known` partners."""
-    certain = to_matrix(known, allowed.shape[2], torch.bool)
-    return certain | (allowed & ~(certain.any(2, keepdim=True) | certain.any(1, keepdim=True)))
+from torch_atgm.tensors import copied_to_host, outer_mask, prefix_mask, take_block, take_rows, with_known
 
 
 @dataclass(frozen=True)

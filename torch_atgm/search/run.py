@@ -11,8 +11,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_atgm.assignment.solve import is_feasible
-from torch_atgm.geometry.cloud import EVEN
 from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.geometry.frames import EVEN
 from torch_atgm.modes import to_host
 from torch_atgm.options import Options, warn
 from torch_atgm.search.answer import finish

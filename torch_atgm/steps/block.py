@@ -10,7 +10,7 @@ The ranges and offsets here only bring the network's inputs and outputs near 1. 
 """
 
 import math
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ from torch_atgm.steps.network import BLOCKS, MOST_LOG_RATIO, MOST_POINTS, Block,
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.scores import UnaryTerm, pooling_shares, size_ratios
 from torch_atgm.steps.support import COINCIDENT, Entries, Neighbours, log_inverse_density, neighbours
-from torch_atgm.steps.terms import Edges, Lengths, Prediction, local_fit, pair_map, whitener
+from torch_atgm.steps.terms import Edges, Lengths, Prediction, ShiftFit, local_fit, pair_map, whitener
 
 # A point has so many edges, which it chooses among so many of its nearest neighbours.
 _EDGES, _POOL = 10, 128
@@ -41,11 +41,69 @@ _SOFTENING = 0.05
 # By chance, the squared distance to the nearest point of y is about 0.16 of that between y's neighbours. Below this
 # share, the sets already lie on each other.
 _ALIGNED = 0.06
+# The bounds on the logarithms of the network's factors: any, the ridge's, and the first variance's two.
+_MOST_NATS, _MOST_RIDGE_NATS, _FIRST_NATS = 6.0, 5.0, (4.0, -8.0)
+# These bring the sum of a point's messages, and the head that weighs F, near 1.
+_MESSAGE_SCALE, _STRENGTH_RATE = 4.0, 4.0
 
 
-def _factor(head: Tensor, low: float, high: float) -> Tensor:
+def _factor(head: Tensor, most: float, least: float | None = None) -> Tensor:
     """A positive factor, whose logarithm is the `head` within these bounds."""
-    return head.clamp(low, high).exp()
+    return head.clamp(-most if least is None else least, most).exp()
+
+
+class _AffineFit(NamedTuple):
+    """The pair's `linear` map, and the (K, B, m) edges under it."""
+
+    linear: Tensor
+    squared_scale: Tensor
+    # Each edge between the moved points, its squared length, and the squared length that the scale would give it.
+    moved: Tensor
+    moved_squared: Tensor
+    expected: Tensor
+    far_log_inlier: Tensor
+    # (B, m) the weight of each point in what is fitted to the whole pair.
+    votes: Tensor
+
+
+class _Residuals(NamedTuple):
+    """Squared, (B, m): of each point from its place, of its neighbours from their fit, and what those two predict."""
+
+    miss: Tensor
+    misfit: Tensor
+    scatter: Tensor
+    whitener: Tensor
+    unevenness: Tensor
+
+
+def _affine_fit(edges: Edges, z: Tensor, log_inlier: Tensor, real: Tensor, last: Tensor) -> _AffineFit:
+    moved, far_log_inlier = edges.ends - z[:, None], take(log_inlier[None], edges.rows)[0]
+    # In whole nats, so that the pair's map is flat under small changes and costs the backward pass nothing.
+    votes = log_inlier.detach().round().exp() * real
+    linear = pair_map(edges, moved, far_log_inlier.detach().round().exp() * edges.real * votes, last)
+    squared_scale = (linear * linear).sum((0, 1)) / linear.shape[0] + _LEAST_MISFIT
+    moved_squared, expected = squared_norm(moved).clamp_min(COINCIDENT), squared_scale * edges.squared
+    return _AffineFit(linear, squared_scale, moved, moved_squared, expected, far_log_inlier, votes)
+
+
+def _edge_inputs(edges: Edges, affine: _AffineFit) -> Tensor:
+    """Each edge's stretch, its residual under the pair's map, and its length among the point's edges."""
+    stretch = (affine.moved_squared / affine.expected).log().clamp(-_MOST_NATS, _MOST_NATS)
+    residual = squared_norm(affine.moved - mapped(edges.spans, affine.linear[:, :, None])) / affine.expected
+    return torch.cat([stretch[None] / 2, log_inputs(stretch * stretch, residual, edges.squared / edges.mean_squared)])
+
+
+def _edge_prior(edges: Edges, affine: _AffineFit) -> Tensor:
+    """The log of an edge's weight before the network: its far end's squared inlier probability, over its length."""
+    return 2 * affine.far_log_inlier - (edges.squared / edges.mean_squared + _SOFTENING).log() / 2
+
+
+def _residuals(z: Tensor, edges: Edges, affine: _AffineFit, fit: ShiftFit) -> _Residuals:
+    unit, misses = affine.squared_scale * edges.mean_squared, z - fit.place
+    # A point without edges may be anywhere.
+    misfit = (torch.add(fit.misfit, unit, alpha=_LEAST_MISFIT) + (1 - edges.real[0])).clamp_min(COINCIDENT)
+    scatter = misfit * (1 + fit.leverage)
+    return _Residuals(squared_norm(misses), misfit, scatter, *whitener(misses, scatter, affine.votes))
 
 
 class Geometry:
@@ -73,7 +131,7 @@ class Geometry:
         given = torch.stack([eye[0, 0] * flag for flag in map(float, flags)]) if any(flags) else None
         hidden = start(self._start_inputs(scores), given, self._shares)
         heads = Heads(*start.heads(hidden))
-        variance = _FIRST_VARIANCE * _factor(heads.variance, -8, 4)
+        variance = _FIRST_VARIANCE * _factor(heads.variance, *_FIRST_NATS)
         if scores.trusts_positions:  # two grids lie on each other whatever their features show
             variance = self._narrowed(variance)
         linear = eye.expand(-1, -1, self.x.shape[1], 1)
@@ -110,46 +168,50 @@ class Geometry:
         number, repeat = divmod(step, scores.steps_per_block)
         block = cast(Block, self._network.blocks[min(number, BLOCKS - 1)])
 
+        # 1. Barycentric projection, and inlier classification.
         z, partner_inputs = self._moved(match, last, scores, repeat)
         hidden = block.with_partner(scores.hidden_state(last.hidden), partner_inputs)
         inlier = block.inlier(hidden)[0]
         log_inlier = logsigmoid(inlier)
 
+        # 2. The nearest-neighbour graph of the inliers, and a global affine fit to its edges.
         edges = _edges_to_inliers(self.x, z, self._pool, log_inlier.clamp_min(_LEAST_LOG).exp())
-        moved, far_log_inlier = edges.ends - z[:, None], take(log_inlier[None], edges.rows)[0]
-        # In whole nats, so that the pair's map is flat under small changes and costs the backward pass nothing.
-        votes = log_inlier.detach().round().exp() * self._real
-        linear = pair_map(edges, moved, far_log_inlier.detach().round().exp() * edges.real * votes, last.linear)
-        squared_scale = (linear * linear).sum((0, 1)) / linear.shape[0] + _LEAST_MISFIT
+        affine = _affine_fit(edges, z, log_inlier, self._real, last.linear)
 
-        relative, expected = edges.squared / edges.mean_squared, squared_scale * edges.squared
-        moved_squared = squared_norm(moved).clamp_min(COINCIDENT)
-        stretch = (moved_squared / expected).log().clamp(-6, 6)
-        residual = squared_norm(moved - mapped(edges.spans, linear[:, :, None])) / expected
-        edge_inputs = torch.cat([stretch[None] / 2, log_inputs(stretch * stretch, residual, relative)])
-        edge_states, logits = block.on_edges(edge_inputs, take(block.message(hidden), edges.rows))
-        s, s_bar = self._edge_weights(edges, logits + (2 * far_log_inlier - (relative + _SOFTENING).log() / 2))
+        # 3. Edge attention gives S and S-bar.
+        edge_states, logits = block.on_edges(_edge_inputs(edges, affine), take(block.message(hidden), edges.rows))
+        s, s_bar = self._edge_weights(edges, logits + _edge_prior(edges, affine))
 
-        fit = local_fit(z, edges, s_bar, linear, _RIDGE * edges.mean_squared * _factor(last.heads.ridge, -5, 5))
-        unit, misses, lengths = squared_scale * edges.mean_squared, z - fit.place, expected.sqrt()
-        # A point without edges may be anywhere.
-        misfit = (torch.add(fit.misfit, unit, alpha=_LEAST_MISFIT) + (1 - edges.real[0])).clamp_min(COINCIDENT)
-        scatter, miss = misfit * (1 + fit.leverage), squared_norm(misses)
-        length_error = (s * (moved_squared.sqrt() - lengths).square()).sum(0)
-        evened, unevenness = whitener(misses, scatter, votes)
+        # 4. Moving least squares predicts each point's place from its neighbours alone.
+        ridge = _RIDGE * edges.mean_squared * _factor(last.heads.ridge, _MOST_RIDGE_NATS)
+        fit = local_fit(z, edges, s_bar, affine.linear, ridge)
+        residuals = _residuals(z, edges, affine, fit)
 
-        ratios = miss / misfit, miss / unit, misfit / unit, length_error / misfit
-        fit_inputs = log_inputs(*ratios, fit.leverage, (s_bar * s_bar).sum(0), edges.mean_squared)
-        pair_inputs = torch.stack([self._excess_angle(linear, squared_scale), unevenness, squared_scale.log() / 2])
-        fit_inputs = torch.cat([fit_inputs, pair_inputs.expand(-1, -1, z.shape[2])])
-        messages = (edge_states * (far_log_inlier.exp() * (edges.real / 4))).sum(1)
-        hidden = block.with_fit(hidden, messages, fit_inputs, self._shares)
-
+        # 5. Message passing gives the weight and the variance of G and of F.
+        messages = (edge_states * (affine.far_log_inlier.exp() * (edges.real / _MESSAGE_SCALE))).sum(1)
+        hidden = block.with_fit(
+            hidden, messages, self._fit_inputs(edges, affine, fit, residuals, s, s_bar), self._shares
+        )
         heads, (strength, width) = Heads(*block.heads(hidden)), block.length_heads(hidden)
-        variance = scatter * _factor(heads.variance, -6, 6) + _LEAST_VARIANCE
-        asked = Lengths(edges.ends, lengths, s, (misfit * _factor(width, -6, 6)).sqrt(), softplus(4 * strength))
+        variance = residuals.scatter * _factor(heads.variance, _MOST_NATS) + _LEAST_VARIANCE
+        tolerance = (residuals.misfit * _factor(width, _MOST_NATS)).sqrt()
+        lengths = Lengths(edges.ends, affine.expected.sqrt(), s, tolerance, softplus(_STRENGTH_RATE * strength))
         hidden = hidden if step < self._frozen_from else last.hidden
-        return Prediction(hidden, heads, inlier, fit.place, variance, evened, linear, asked, edges.rows, s_bar)
+        return Prediction(
+            hidden, heads, inlier, fit.place, variance, residuals.whitener, affine.linear, lengths, edges.rows, s_bar
+        )
+
+    def _fit_inputs(
+        self, edges: Edges, affine: _AffineFit, fit: ShiftFit, residuals: _Residuals, s: Tensor, s_bar: Tensor
+    ) -> Tensor:
+        """What the network is told of how well each point's neighbours fit, and of the pair as a whole."""
+        miss, misfit, unit = residuals.miss, residuals.misfit, affine.squared_scale * edges.mean_squared
+        length_error = (s * (affine.moved_squared.sqrt() - affine.expected.sqrt()).square()).sum(0)
+        ratios = miss / misfit, miss / unit, misfit / unit, length_error / misfit
+        own = log_inputs(*ratios, fit.leverage, (s_bar * s_bar).sum(0), edges.mean_squared)
+        angle = self._excess_angle(affine.linear, affine.squared_scale)
+        of_pair = torch.stack([angle, residuals.unevenness, affine.squared_scale.log() / 2])
+        return torch.cat([own, of_pair.expand(-1, -1, miss.shape[1])])
 
     def _moved(self, match: SoftMatch, last: Prediction, scores: UnaryTerm, repeat: int) -> tuple[Tensor, Tensor]:
         """Z, and what the network is told of each point's partner."""

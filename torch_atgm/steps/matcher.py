@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torch_atgm.assignment.soft import SoftAssignment
 from torch_atgm.assignment.solve import Backend
 from torch_atgm.geometry.frames import mapped
-from torch_atgm.modes import is_exporting, readable
+from torch_atgm.modes import is_exporting, pytree, readable
 from torch_atgm.steps import rounding
 from torch_atgm.steps.block import Geometry
 from torch_atgm.steps.network import BLOCKS, Network
@@ -108,9 +107,9 @@ class Schedule(NamedTuple):
             return new
         parts = new[1:]
         if step >= _FEWEST_STEPS:
-            parts = tree_map(lambda own, other: _where(step < own_steps, own, other), parts, old[1:])
+            parts = pytree.tree_map(lambda own, other: _where(step < own_steps, own, other), parts, old[1:])
         if step < self.steps - self.tracked and torch.is_grad_enabled():
-            parts = tree_map(lambda own: _where(step >= own_steps - self.tracked, own, None), parts)
+            parts = pytree.tree_map(lambda own: _where(step >= own_steps - self.tracked, own, None), parts)
         return State(new.scores, *parts)
 
 

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu, silu
 
-from torch_atgm.compat.old_weights import upgrade_weights
-from torch_atgm.modes import is_faked
+from torch_atgm.modes import constant_result, is_faked
 from torch_atgm.steps.features import FeatureNetwork
+from torch_atgm.stored.weights import upgrade_gate, upgrade_weights
 
 FILE = Path(__file__).with_name("weights.npz")
 BLOCKS, WIDTH, _EDGE_WIDTH = 4, 32, 16
@@ -129,7 +129,7 @@ class Network(nn.Module):
         super().__init__()
         self.start = Start()
         self.blocks = nn.ModuleList(Block() for _ in range(BLOCKS))
-        self.score_gate = nn.Parameter(torch.zeros(()))
+        self.score_gate = nn.Parameter(torch.zeros(1))  # FSDP refuses a parameter without an axis
         self.features: FeatureNetwork | None = None
 
     def gate(self) -> Tensor:
@@ -148,13 +148,14 @@ class Network(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         upgrade_weights(state_dict, prefix)
+        upgrade_gate(state_dict, prefix + "score_gate", self.score_gate)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 @functools.cache
 def _stored() -> dict[str, np.ndarray]:
     with np.load(FILE) as file:
-        return {name: file[name].astype(np.float32) for name in file}
+        return {name: np.atleast_1d(file[name]).astype(np.float32) for name in file}
 
 
 def learnable_network(feature_dim: int | None = None) -> Network:
@@ -195,14 +196,11 @@ def _shipped(device: torch.device, dtype: torch.dtype) -> Network:
 _RESIDENT = SimpleNamespace()
 
 
+@constant_result
 def _resident_name(device: torch.device, dtype: torch.dtype) -> str:
     if not hasattr(_RESIDENT, name := re.sub(r"\W", "_", f"{device} {dtype}")):
         setattr(_RESIDENT, name, _shipped(device, dtype))
     return name
-
-
-# The mark of `torch.compiler.assume_constant_result`, which would load the compiler, for seconds, in every import.
-_resident_name._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def shipped_network(device: torch.device, dtype: torch.dtype) -> Network:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from torch_atgm.modes import readable
+from torch_atgm.modes import assert_in_graph, is_transformed, readable
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.pairs import EnergyFunction, Pairs
 from torch_atgm.steps.support import Candidates
@@ -38,11 +38,11 @@ class CheckedEnergy:
         if readable(p) and not is_finite:
             raise ValueError(message)
         if torch.compiler.is_dynamo_compiling() and p.is_cpu:  # on a GPU, a failed assertion would end the process
-            torch._assert_async(is_finite, message)
+            assert_in_graph(is_finite, message)
         return -slope.transpose(0, 1)
 
     def _value_and_gradient(self, p: Tensor) -> tuple[Tensor, Tensor]:
-        is_traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+        is_traced = torch.compiler.is_compiling() or is_transformed()
         if is_traced or torch.is_inference_mode_enabled():  # plain autograd cannot record inference tensors
             value, pull_back = torch.func.vjp(self.__call__, p)[:2]
             return value, pull_back(torch.ones_like(value))[0]

@@ -64,7 +64,7 @@ class Pairs(NamedTuple):
     # The weight of all that the steps add to scores in nats.
     gate: Tensor | float = 1.0
     # What leaving a point out costs beyond the default, in nats.
-    dustbin_cost: Tensor | float = 0.0
+    dustbin_cost: float = 0.0
     # Whether the network is the caller's to train.
     learns: bool = False
     # Whether every entry is known to be allowed, which saves a pass over each block.

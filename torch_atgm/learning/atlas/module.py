@@ -13,13 +13,14 @@ from torch_atgm.assignment.soft import IMPOSSIBLE
 from torch_atgm.assignment.solve import solve
 from torch_atgm.functional import match
 from torch_atgm.geometry.frames import Frame, normalise
+from torch_atgm.geometry.pair_map import PairMap
 from torch_atgm.learning.atlas.fit import fit_shape
 from torch_atgm.learning.atlas.search import Estimate, Shape, bent, log_ratios, marginals, search
 from torch_atgm.matching import Matching
 from torch_atgm.options import check_number
 from torch_atgm.pipeline.inputs import as_tensor
 from torch_atgm.tensors import take_matched, to_matrix
-from torch_atgm.transform import PairMap, Transform
+from torch_atgm.transform import Transform
 
 # Real sets are not drawn from the model, so its odds between poses and between names are too sure by these factors.
 _TEMPERATURE, _NAME_TEMPERATURE = 6.0, 1.15

@@ -127,7 +127,7 @@ class KeypointData(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         """The seed, and how far the run has come in its epoch."""
-        progress = self.trainer.fit_loop.epoch_loop.batch_progress if self.trainer else None
+        progress: Any = self.trainer.fit_loop.epoch_loop.batch_progress if self.trainer else None
         if self.trainer is None or progress is None or progress.is_last_batch:
             return {"seed": self._seed}
         samples = progress.current.processed * self._loader_options["batch_size"] * self.trainer.world_size

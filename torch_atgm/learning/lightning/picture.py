@@ -21,7 +21,7 @@ def _weights(model: MatchingModel, batch: Batch) -> dict[str, Tensor]:
     if own := {name: inputs[name] for name in WEIGHT_FIELDS if name in inputs}:
         return own
     result = model._solve(batch.source, batch.target, inputs)
-    return {name: result[name] for name in WEIGHT_FIELDS if name in result}
+    return {name: getattr(result, name) for name in WEIGHT_FIELDS if model.method == "frank_wolfe"}
 
 
 def _mean_by_label(weights: Tensor, labels: Tensor) -> Tensor:

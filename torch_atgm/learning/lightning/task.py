@@ -8,7 +8,6 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, distributed
 
-from torch_atgm.compat.old_weights import RENAMED, renumbered
 from torch_atgm.functional import linear_assignment
 from torch_atgm.learning import storage
 from torch_atgm.learning.encoders.weights import TemplateWeights
@@ -18,15 +17,16 @@ from torch_atgm.learning.lightning.scoring import Scored, means, scored
 from torch_atgm.learning.lightning.unlabelled import CycleBatch
 from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss, matching_loss
 from torch_atgm.learning.model import MatchingModel
-from torch_atgm.learning.naming.shapes import ShapeMixture
 from torch_atgm.options import check_choice
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
+from torch_atgm.stored.weights import RENAMED, renumbered
 
 Loss = Literal["cross_entropy", "nll", "hamming", "unary"]
 Item = TypeVar("Item")
 
 # Matrices with fewer rows or columns are inputs or outputs, which Muon does not suit.
 _HIDDEN = 32
+_RETIRED = ("refinements", "shapes", "judge")
 SETTINGS, DATA_SETTINGS = "torch_atgm_task", "torch_atgm_data"
 
 
@@ -53,7 +53,7 @@ class MatchingTask(LightningModule):
         unary_loss_weight: adds so much of the "unary" loss to one through the layer.
         layer_every: with that, only one step in so many goes through the layer. The others cost a third as much.
         learning_rate: for networks. It falls to zero along a cosine.
-        scale_learning_rate: for template weights, scales and the temperature, which are logarithms, and for shapes.
+        scale_learning_rate: for template weights, scales and the temperature, which are logarithms.
         backbone_learning_rate: for a fine-tuned backbone.
         weight_decay: for networks.
         muon: whether Muon takes AdamW's place for their hidden matrices. It needs fewer steps.
@@ -80,7 +80,7 @@ class MatchingTask(LightningModule):
                 "a loss on the unary needs node features: set the model's feature_dim, geometry or backbone, "
                 "and no feature_dim in its layer"
             )
-        if model.namer is not None and loss != "unary" and not unary_loss_weight:
+        if model.head.namer is not None and loss != "unary" and not unary_loss_weight:
             raise ValueError("naming learns from the labels by the 'unary' loss; set unary_loss_weight, to 1 say")
         self.model, self._loss, self._margin, self._weight_decay = model, loss, margin, weight_decay
         if layer_every < 1 or (layer_every > 1 and not unary_loss_weight):
@@ -117,6 +117,11 @@ class MatchingTask(LightningModule):
         return task.to(next(iter(saved["state_dict"].values())).device if is_mapping else map_location or "cpu")
 
     def setup(self, stage: str) -> None:
+        if stage == "fit" and (retired := [name for name in _RETIRED if self.model.config.get(name)]):
+            raise ValueError(
+                f"a model with {retired[0]} loads and matches, but is no longer trained. Train one whose layer has a "
+                "feature_dim instead, as the config `folder` does"
+            )
         if stage == "fit":  # a run may go on from a checkpoint that had fallen back on the untrained layer
             self.model.config["untrained"] = False
         if self.trainer.precision == "16-true":
@@ -201,8 +206,8 @@ class MatchingTask(LightningModule):
         groups: dict[str, dict[str, Tensor]] = defaultdict(dict)
         for module_name, module in self.model.named_modules():
             for name, parameter in module.named_parameters(module_name, recurse=False):
-                is_scale = "log_scale" in name or isinstance(module, TemplateWeights | ShapeMixture)
-                kind = "backbone" if module_name.startswith("image") else "scale" if is_scale else "network"
+                is_scale = "log_scale" in name or isinstance(module, TemplateWeights)
+                kind = "backbone" if module_name.startswith("encoder.image") else "scale" if is_scale else "network"
                 hidden = kind == "network" and parameter.ndim == 2 and min(parameter.shape) >= _HIDDEN
                 if parameter.requires_grad:
                     groups["muon" if hidden and self._settings["muon"] else kind][name] = parameter
@@ -235,4 +240,4 @@ class MatchingTask(LightningModule):
         if f"model.network.{next(iter(RENAMED))}" in checkpoint["state_dict"]:
             groups = [list(members) for members in self._parameter_groups().values()]
             states = checkpoint.get("optimizer_states", [])
-            states[:] = [renumbered(state, groups, ["network."]) for state in states]
+            states[:] = [renumbered(state, groups, ["unscaled_layer.network."]) for state in states]

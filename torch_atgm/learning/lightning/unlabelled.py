@@ -19,8 +19,7 @@ from torch_atgm.learning.batches import Side, collate_side
 from torch_atgm.learning.cycles import LEFT_OUT, TURN
 from torch_atgm.learning.lightning.samples import Batch, Sample, collate
 from torch_atgm.learning.model import MatchingModel
-from torch_atgm.learning.recipe import DROPPED, LABELLED_ROUNDS, LABELLED_SHARE
-from torch_atgm.learning.teacher import teacher_matches
+from torch_atgm.learning.teacher import DROPPED, LABELLED_ROUNDS, LABELLED_SHARE, teacher_matches
 
 Objects = Mapping[str, Sequence[tuple[str, Keypoints]]]
 # A cycle takes three sets, and so does a teacher.

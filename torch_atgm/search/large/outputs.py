@@ -12,6 +12,7 @@ from torch_atgm.assignment.soft import IMPOSSIBLE
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.maps import Bend, Motion
 from torch_atgm.geometry.moving_fit import MovingMap
+from torch_atgm.geometry.pair_map import PairMap
 from torch_atgm.geometry.student import student_level, student_nll
 from torch_atgm.search.answer import SparseAnswer
 from torch_atgm.search.constants import LOCAL
@@ -24,7 +25,6 @@ from torch_atgm.search.small.posterior import CERTAIN, SINKHORN_ITERATIONS
 from torch_atgm.search.unary import MOST_NATS
 from torch_atgm.steps.oracle import log_sinkhorn
 from torch_atgm.tensors import to_matrix
-from torch_atgm.transform import PairMap
 
 
 class SparseOutputs(Outputs):

@@ -15,10 +15,10 @@ from scipy.special import expit
 from torch_atgm.modes import to_host
 from torch_atgm.options import UPRIGHT, Options
 from torch_atgm.pipeline.inputs import Inputs
-from torch_atgm.pipeline.parts import Part, Searched, assemble
 from torch_atgm.search.completion import Completed
 from torch_atgm.search.constants import DOUBT
 from torch_atgm.search.outputs import Fit
+from torch_atgm.search.parts import Part, Searched, assemble
 from torch_atgm.tensors import to_device
 
 # The search of some pairs of the batch, or of all, under these options.

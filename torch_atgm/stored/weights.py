@@ -1,11 +1,17 @@
-"""Opening the network's weights as version 0.3 saved them: one flat dictionary, with names such as "block0_verdict"."""
+"""The network's weights, and an optimiser's state of them, as earlier releases saved them.
 
+Version 0.3 had one flat dictionary, with names such as "block0_verdict". Up to version 0.4, `score_gate` had no axis.
+"""
+
+import functools
 import math
+import weakref
 from typing import Any
 
 import torch
 from torch import nn
 from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 _BLOCKS = 4
 _START = {"in": "embed", "pair": "context", "out": "out", "verdict": "heads"}
@@ -31,6 +37,8 @@ RENAMED |= {f"{old}_bias": f"{new}.bias" for old, new in _LAYERS.items()}
 _MOVE_INPUT, _NO_MOVE = 51, math.log(1e-4) / 3
 # The biases of `length_heads` at which F at the candidates, which those weights never met, counts for next to nothing.
 _WITHOUT_F = (-2.0, 0.0)
+# The entries of torch's optimisers that are single numbers, whatever the shape of their parameter.
+_COUNTERS = ("step", "mu_product", "eta", "mu")
 
 
 def upgrade_weights(state: dict[str, Any], prefix: str) -> None:
@@ -48,7 +56,32 @@ def upgrade_weights(state: dict[str, Any], prefix: str) -> None:
         state[f"{block}length_heads.bias"] = weight.new_tensor(_WITHOUT_F)
     state[f"{prefix}start.given.weight"] = torch.zeros_like(state[f"{prefix}start.embed.weight"][:, :2])
     state[f"{prefix}start.given.bias"] = torch.zeros_like(state[f"{prefix}start.embed.bias"])
-    state[f"{prefix}score_gate"] = weight.new_zeros(())
+    state[f"{prefix}score_gate"] = weight.new_zeros(1)
+
+
+def upgrade_gate(state: dict[str, Any], key: str, gate: nn.Parameter) -> None:
+    """Gives the entry at this `key` its axis. Weights without one may be followed by an optimiser's state without one.
+
+    Neither a module nor a parameter can reach its optimiser. So a hook on all optimisers reshapes that state before a
+    step. It is registered only once such weights have been loaded.
+    """
+    if key in state and state[key].ndim < gate.ndim:
+        state[key] = state[key].reshape(1)
+        _upgraded_gates()[id(gate)] = gate
+
+
+@functools.cache
+def _upgraded_gates() -> "weakref.WeakValueDictionary[int, nn.Parameter]":
+    gates = weakref.WeakValueDictionary[int, nn.Parameter]()
+
+    def reshape_state(optimizer: Optimizer, *_: Any) -> None:
+        for own in (optimizer.state.get(gate, {}) for gate in gates.values()):
+            for name, value in own.items():
+                if isinstance(value, torch.Tensor) and value.ndim == 0 and name not in _COUNTERS:
+                    own[name] = value.reshape(1)
+
+    register_optimizer_step_pre_hook(reshape_state)
+    return gates
 
 
 def upgrade_optimizer(state: dict[str, Any], optimizer: Optimizer, model: nn.Module) -> dict[str, Any]:

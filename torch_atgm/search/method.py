@@ -1,11 +1,11 @@
-"""A call of the default method or the paper's, both of which read from the device.
+"""The default method, which reads from the device.
 
-The default method runs the steps on the whole padded batch. It then searches the pairs that they leave in doubt, and
+It runs the steps on the whole padded batch. It then searches the pairs that they leave in doubt, and
 takes the search's answer where its evidence outweighs the steps' odds against it.
 """
 
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -14,20 +14,19 @@ from torch.autograd.forward_ad import unpack_dual
 from torch_atgm.matching import Matching
 from torch_atgm.modes import to_host, without_autocast
 from torch_atgm.options import Options, warn
-from torch_atgm.paper.outputs import paper_outputs
-from torch_atgm.pipeline.batching import split_batch, working_dtype
-from torch_atgm.pipeline.evidence import same_place
-from torch_atgm.pipeline.faults import Usable, checked, checked_settings
-from torch_atgm.pipeline.fields import Fields, in_custom_function
-from torch_atgm.pipeline.inputs import Inputs, gather_inputs
-from torch_atgm.pipeline.interrupts import interruptible
-from torch_atgm.pipeline.parts import Part, Searched, in_chunk_order
-from torch_atgm.pipeline.priors import search_under_priors
+from torch_atgm.pipeline.faults import checked, checked_settings
+from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
-from torch_atgm.pipeline.settling import are_settled, follows_unary
 from torch_atgm.pipeline.stepping import step_bytes, take_steps
+from torch_atgm.search.batching import split_batch, working_dtype
 from torch_atgm.search.constants import VERIFICATION
+from torch_atgm.search.fields import DefaultFields, SearchFields
+from torch_atgm.search.interrupts import interruptible
+from torch_atgm.search.parts import Part, Searched, in_chunk_order
+from torch_atgm.search.priors import search_under_priors
+from torch_atgm.search.repeats import same_place
 from torch_atgm.search.run import search
+from torch_atgm.search.settling import are_settled, follows_unary
 from torch_atgm.steps.matcher import Outcome
 from torch_atgm.tensors import take_rows, to_device
 
@@ -39,44 +38,39 @@ _MARGIN = 1.25
 _SUREST = 0.99
 
 
-def run_match(options: Options, settings: Settings, x: Any, y: Any, **optional: Any) -> Matching:
-    grad, cut_off = torch.is_grad_enabled() and not torch.is_inference_mode_enabled(), in_custom_function()
+@contextmanager
+def solving(inputs: Inputs, options: Options, settings: Settings) -> Iterator[tuple[Inputs, Settings]]:
+    """Gives the checked `inputs` and `settings`, in the mode in which a method on the host solves."""
+    grad = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    given = [*inputs.tensors().values(), *settings.scales, settings.temperature]
+    given += settings.network.tensors() if settings.network else []
+    tensors = [value for value in given if isinstance(value, Tensor)]
     # The solver needs autograd, which cannot record inference tensors; copies made in here are ordinary ones.
     with torch.inference_mode(False), torch.set_grad_enabled(grad):
-        inputs, network = gather_inputs(x, y, **optional), settings.network
-        given = [*inputs.tensors().values(), *settings.scales, settings.temperature]
-        tensors = [value for value in given + (network.tensors() if network else []) if isinstance(value, Tensor)]
         tracked = any((grad and value.requires_grad) or unpack_dual(value).tangent is not None for value in tensors)
         # Without a graph to build, inference mode is a quarter faster.
         mode = nullcontext() if tracked or options.method == "paper" else torch.inference_mode()
         with mode, without_autocast(inputs.x.device), interruptible():
             settings = checked_settings(settings, inputs.x, working_dtype(inputs, options), True)
-            usable = checked(inputs, options, True)
-            if options.method == "paper":
-                steps, searched = None, _paper(usable.inputs, options, settings)
-            else:
-                steps = _first_steps(usable, options, settings)
-                searched = _default(usable.inputs, options, settings, steps)
-                steps = steps if options.motion == "smooth" else None  # only the search can hold a motion
-        return Fields(usable, options, settings, steps, searched).matching(cut_off)
+            yield checked(inputs, options, True), settings
 
 
-def _paper(inputs: Inputs, options: Options, settings: Settings) -> Searched:
-    parts = [
-        Part(chunk, list(range(len(chunk.members))), paper_outputs(chunk.problem, options, settings.temperature))
-        for chunk in split_batch(inputs, options, settings)
-    ]
-    return Searched(parts)
+def run_default(inputs: Inputs, options: Options, settings: Settings) -> Matching:
+    with solving(inputs, options, settings) as (inputs, settings):
+        steps = None if inputs.is_empty else _first_steps(inputs, options, settings)
+        searched = _default(inputs, options, settings, steps)
+    if steps is None or options.motion != "smooth":  # only the search can hold a motion
+        return SearchFields(inputs, options, settings, searched).matching()
+    return DefaultFields(inputs, options, settings, steps, searched).matching()
 
 
-def _first_steps(usable: Usable, options: Options, settings: Settings) -> Outcome | None:
-    inputs = usable.inputs
+def _first_steps(inputs: Inputs, options: Options, settings: Settings) -> Outcome | None:
     # A unary in the caller's own nats belongs to the search's model.
     has_unary = settings.fit_unary and (inputs.unary is not None or inputs.x_features is not None)
     fits = step_bytes(inputs, torch.is_grad_enabled()) <= options.memory_limit_gb * 2**30
     if has_unary and fits and inputs.x.shape[1] * inputs.y.shape[1] <= _MOST_ENTRIES:
-        return take_steps(usable, options, settings)
-    if settings.network is not None and not inputs.is_empty:
+        return take_steps(inputs, options, settings)
+    if settings.network is not None:
         warn("learn_weights has no effect here, since only the search ran; use method='frank_wolfe' to train it")
     return None
 

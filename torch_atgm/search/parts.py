@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_atgm.assignment.soft import IMPOSSIBLE
-from torch_atgm.pipeline.batching import Chunk, renumbered
+from torch_atgm.geometry.pair_map import PairMap
 from torch_atgm.pipeline.inputs import Inputs
+from torch_atgm.search.batching import Chunk, renumbered
 from torch_atgm.search.outputs import Outputs
 from torch_atgm.tensors import prefix_mask
-from torch_atgm.transform import PairMap
 
 
 class Part(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_atgm.assignment.assigner import Assigner
+from torch_atgm.assignment.assigner import likeliest_names
 from torch_atgm.tensors import to_matrix
 
 # So many namings are drawn near each of the leading starts, and so many of all are kept.
@@ -42,11 +42,6 @@ def rising_gumbel(draws: int, *shape: int, device: torch.device | None = None) -
     return noise * torch.linspace(0, 1, draws, device=device).sqrt().view(-1, *(1 for _ in shape))
 
 
-def likeliest(logits: Tensor, mask: Tensor) -> Tensor:
-    """(B, C, n, L) log-odds against clutter -> (B, C, n) namings."""
-    return Assigner(mask.sum(1), torch.full_like(mask.sum(1), logits.shape[3]), "auto").partial(-logits)
-
-
 class NamingSearch(nn.Module):
     """Draws namings near the best of its starts. Its noise is stored, so a set always gets the same names."""
 
@@ -72,7 +67,7 @@ class NamingSearch(nn.Module):
 
         starts = best(starts)
         draws = (
-            likeliest(nearby(leader)[:, None] + noise[leader].transpose(1, 2), mask)
+            likeliest_names(nearby(leader)[:, None] + noise[leader].transpose(1, 2), mask)
             for leader, noise in zip(starts.unbind(1), self.noise, strict=False)
         )
         return Namings.among(best(torch.cat([starts, *draws], 1)), landmarks)

@@ -10,18 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_atgm.assignment.assigner import likeliest_names
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.student import student_nll
-from torch_atgm.learning.naming.search import likeliest
 from torch_atgm.steps.oracle import log_sinkhorn
 from torch_atgm.tensors import to_matrix
 
 _RANK, _FREEDOM, _LEAST_NOISE = 10, 6.0, 0.02**2
 _SINKHORN_ITERATIONS, _SOFT_ROUNDS = 20, 3
-# How many of the likeliest shapes learn from a labelled set, and how many vote on a new one.
-_LEARNERS, _VOTERS = 4, 16
-# A set's frame depends on which landmarks it shows. In training it is shifted and scaled by these deviations.
-_SHIFT, _GROWTH = 0.2, 0.12
+# How many of the likeliest shapes vote.
+_VOTERS = 16
 # The shapes and the network may have read the same coordinates, so each has only a share of its say.
 _SHAPES_SAY = 0.75
 
@@ -110,19 +108,6 @@ class ShapeMixture(nn.Module):
         dim = points.shape[2]
         return self.log_clutter.float() - dim / 2 * (points.square().sum(2) + math.log(2 * math.pi / dim))
 
-    def loss(self, points: Tensor, mask: Tensor, labels: Tensor) -> Tensor:
-        """The negative log-likelihood of labelled sets, as a mean over their points."""
-        growth = (_GROWTH * torch.randn_like(points[:, :1, :1])).exp()
-        points = growth * points + _SHIFT * torch.randn_like(points[:, :1])
-        names, shapes = to_matrix(labels, self.mean.shape[1], points.dtype), self._shapes()
-        with torch.no_grad():
-            merit = _Fit.alike(shapes, points, names).log_likelihood()
-            # Balancing over the batch gives every shape sets to learn from.
-            merit, chosen = merit.log_softmax(1).log_softmax(0).topk(min(_LEARNERS, len(self.mean)))
-        fit = _Fit.alike(shapes.take(chosen), points, names)
-        clutter = (self._clutter(points) * (mask & (labels < 0))).sum(1) - self.log_clutter.exp()
-        return -((fit.log_likelihood() * merit.softmax(1)).sum(1) + clutter).sum() / mask.sum().clamp_min(1)
-
     def log_odds(self, points: Tensor, names: Tensor) -> Tensor:
         """(B,): the log-likelihood of hard (B, n, L) `names`, against all points being clutter."""
         fit = _Fit.alike(self._shapes(), points, names)
@@ -146,7 +131,7 @@ class ShapeMixture(nn.Module):
         fit = _Fit.alike(shapes, points, torch.zeros_like(logits))
         for _ in range(_SOFT_ROUNDS):
             fit = _Fit(shapes, points, _soft_names(fit.held_out() + advice, mask))
-        return likeliest(fit.held_out() + advice, mask)
+        return likeliest_names(fit.held_out() + advice, mask)
 
     def forward(self, points: Tensor, mask: Tensor, logits: Tensor) -> Tensor:
         """A network's (B, n, L) log-odds of each name against clutter -> their probabilities, by the shapes' vote."""
@@ -162,7 +147,7 @@ class ShapeMixture(nn.Module):
             namings = self.namings(points, mask, logits)
             chosen = merit(bent(shapes, namings)).topk(min(_VOTERS, len(self.mean))).indices
             fit = bent(shapes.take(chosen), namings.take_along_dim(chosen[..., None], 1))
-            namings = likeliest(fit.held_out() + advice, mask)
+            namings = likeliest_names(fit.held_out() + advice, mask)
         fit = bent(shapes.take(chosen), namings)
         votes = (_SHAPES_SAY * merit(fit)).softmax(1)
         return (votes[..., None, None] * _soft_names(fit.held_out() + advice, mask)).sum(1)

@@ -5,6 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from torch_atgm.learning.points import normalised
 from torch_atgm.options import UNARY_NATS
 from torch_atgm.steps.oracle import log_sinkhorn
 from torch_atgm.tensors import outer_mask
@@ -50,8 +51,6 @@ class MatchRefiner(nn.Module):
         y_mask: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """(B, m, d), (B, n, d), their features and the finite (B, m, n) `unary` -> a new unary, and (B, m, width)."""
-        from torch_atgm.learning.points import normalised  # that package imports this module
-
         (x, x_mask), (y, y_mask) = normalised(x, x_mask), normalised(y, y_mask)
         like, allowed = cast(Tensor, self.embed[0].weight), outer_mask(x_mask, y_mask)
         if allowed.numel() == 0:
