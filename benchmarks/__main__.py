@@ -26,10 +26,12 @@ from benchmarks.learning import run_learning, run_own_data
 from benchmarks.many_sets import run_many_sets
 from benchmarks.paper import run_paper
 from benchmarks.reconstruction import run_reconstruction, run_threshold
+from benchmarks.registration import run_registration
 from benchmarks.robustness import run_robustness
 from benchmarks.scaling import run_scaling
+from benchmarks.scans import run_scans
 from benchmarks.speed import run_speed
-from benchmarks.steps import run_step_cost, run_steps
+from benchmarks.steps import run_starts, run_step_cost, run_steps
 from benchmarks.tokens import run_tokens
 from benchmarks.user_network import run_few_labels, run_long_training, run_network, run_network_ablation, run_own_term
 from torch_atgm.cli.matcher import checked_device
@@ -49,6 +51,9 @@ _BENCHMARKS = {
     "hard-photographs": run_hard_photographs,
     "inference": run_inference,
     "gpu": run_gpu,
+    "scans": run_scans,
+    "registration": run_registration,
+    "starts": run_starts,
     "reconstruction": run_reconstruction,
     "threshold": run_threshold,
     "tokens": run_tokens,

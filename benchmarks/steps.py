@@ -1,6 +1,7 @@
 """`method="frank_wolfe"`: its cost beside Sinkhorn's, its accuracy beside one LAP's, and what F and G each earn."""
 
 import multiprocessing
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from torch_atgm import ATGMLayer
 _SIZES = (32, 20), (8, 128), (2, 1024)
 # The deviation of the noise on features of deviation 1.
 _FEATURES = {"good": 0.7, "weak": 2.0, "noise": 100.0}
+_MOST_PAIRS = 256
 _PLAIN = "House 20-vs-30", "Willow", "Cars"
 
 
@@ -119,3 +121,22 @@ def run_steps(run: Run) -> None:
     suites += [suite for suite in accuracy_suites(run.data) if suite.name in _PLAIN]
     rows = [_row(run, suite) for suite in tqdm(suites[:: 8 if run.quick else 1], "steps")]
     run.publish("steps", ["Suite", "The steps", "One LAP", "Calibration gap", "Without F", "Without G"], rows)
+
+
+def run_starts(run: Run) -> None:
+    """Points alone: the steps beside the search, each in batches of 64, on at most so many pairs of a suite."""
+    rows = []
+    for suite in tqdm(accuracy_suites(run.data)[:: 12 if run.quick else 1], "starts"):
+        pairs = run.pairs(suite)
+        pairs = pairs[:: -(-len(pairs) // _MOST_PAIRS)]
+        scores, seconds = [], []
+        for method in "frank_wolfe", "multistart":
+            run.indices(pairs[:1], method=method, **suite.options)  # what loads on first use is not timed
+            start = time.perf_counter()
+            found = run.indices(pairs, method=method, **suite.options)
+            seconds.append((time.perf_counter() - start) / len(pairs))
+            scores.append(percent(pairs, found, suite.f1))
+        rows.append([suite.title, len(pairs), *scores, 1000 * seconds[0], f"{seconds[0] / seconds[1]:.2f}"])
+    run.publish(
+        "starts", ["Suite", "Pairs", "The steps", "The search", "The steps, ms a pair", "Against the search"], rows
+    )

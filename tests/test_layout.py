@@ -20,6 +20,7 @@ LAYERS = [
     {"options", "matching"},
     {"steps"},
     {"pipeline"},
+    {"pose"},
     {"layer"},
     {"functional", "export", "keypoint_matcher"},
     {"graphs", "search"},
@@ -49,11 +50,11 @@ print(json.dumps({module.__name__: len(open(module.__file__).readlines()) for mo
 
 
 def test_imports_point_one_way():
-    """Only the route to a method, and to its map, imports from above, and then inside a function."""
+    """Only the route to a method, to its start and to its map imports from above, and then inside a function."""
     height = {name: k for k, names in enumerate(LAYERS) for name in names}
     for path in (ROOT / "torch_atgm").rglob("*.py"):
         own, tree = path.relative_to(ROOT / "torch_atgm").parts[0].removesuffix(".py"), ast.parse(path.read_text())
-        nodes = tree.body if own == "pipeline" and path.stem in ("route", "fields") else ast.walk(tree)
+        nodes = tree.body if own == "pipeline" and path.stem in ("route", "fields", "stepping") else ast.walk(tree)
         modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         used = {module.split(".")[1] for module in modules if module.startswith("torch_atgm.")} - {own}
         assert own == "__init__" or all(height[name] < height[own] for name in used), (path, used)

@@ -55,17 +55,19 @@ class _HardMatch(nn.Module):
         super().__init__()
         self.layer = layer
 
-    def forward(self, x: Tensor, y: Tensor, x_features: Tensor, y_features: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Tensor, y: Tensor, x_features: Tensor, y_features: Tensor) -> tuple[Tensor, ...]:
         with _Respelled():
             result = self.layer(x, y, x_features=x_features, y_features=y_features)
-            return result.indices, result.confidence
+            has_pose = self.layer._options.motion != "smooth"
+            return result.indices, result.confidence, *([result.transform.matrix] if has_pose else [])
 
 
 def export_onnx(layer: ATGMLayer, path: str | PathLike[str], *, feature_dim: int | None = None, dim: int = 2) -> None:
     """Write the `layer`'s steps as one ONNX file, for any B, m and n. It needs the `onnx` extra.
 
     The file takes float32 `x` (B, m, dim), `y` (B, n, dim), `x_features` (B, m, c) and `y_features` (B, n, c), and
-    gives `indices` and `confidence`, both (B, m). `feature_dim` is c, and is needed only where the layer has none.
+    gives `indices` and `confidence`, both (B, m). Under a `motion` it also gives the (B, dim + 1, dim + 1) `matrix`.
+    `feature_dim` is c, and is needed only where the layer has none.
     """
     width = _checked_width(layer, feature_dim, dim)
     if importlib.util.find_spec("onnx") is None:
@@ -77,6 +79,8 @@ def export_onnx(layer: ATGMLayer, path: str | PathLike[str], *, feature_dim: int
     sizes = [(size, axes) for axes in (dim, width) for size in (30, 40)]
     example = tuple(torch.rand(2, *size, generator=torch.Generator().manual_seed(0)) for size in sizes)
     varying = {name: {0: "B", 1: "n" if name.startswith("y") else "m"} for name in _INPUTS + _OUTPUTS}
+    outputs = _OUTPUTS + ["matrix"] * (layer._options.motion != "smooth")
+    varying |= {name: {0: "B"} for name in outputs[2:]}
     content = io.BytesIO()
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the tracer warns of every check of a shape
@@ -86,7 +90,7 @@ def export_onnx(layer: ATGMLayer, path: str | PathLike[str], *, feature_dim: int
             example,
             content,  # type: ignore[arg-type]
             input_names=_INPUTS,
-            output_names=_OUTPUTS,
+            output_names=outputs,
             opset_version=_OPSET,
             dynamic_axes=varying,
             dynamo=False,

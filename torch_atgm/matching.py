@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.modes import is_transformed, pytree
-from torch_atgm.transform import Transform
+from torch_atgm.transform import DeviceTransform, Transform
 
 MATRICES = ("assignment", "log_probs", "relaxed")
 FIELDS = ("indices", "confidence", "transformed", "energy", "evidence", *MATRICES, "x_unmatched", "y_unmatched")
@@ -154,7 +154,7 @@ class Matching:
         def move(name: str, value: Any) -> Any:
             if name == "indices":
                 return value.to(torch.empty(0, device=value.device).to(*arguments, **options).device)
-            return value if name == "transform" else value.to(*arguments, **options)
+            return value.to(*arguments, **options)
 
         return self._mapped(move)
 
@@ -229,7 +229,7 @@ class _Replicas(dict[Any, Any]):
     def read(self, name: str) -> Any:
         values = [result._read(name) for result in self.results]
         if name == "transform":
-            return Transform.joined(values)
+            return values[0].joined(values[1:])
         return torch.cat([value.to(values[0].device) for value in values])
 
 
@@ -262,6 +262,8 @@ def _unflatten(leaves: Iterable[Any], structure: _Structure) -> Matching:
     anchor, before = held.pop(_ANCHOR, None), old._anchor
 
     def follow(name: str, value: Any) -> Any:
+        if isinstance(value, DeviceTransform):
+            return DeviceTransform(follow("matrix", value.matrix))
         if name == "transform" or before is None or anchor is before or not isinstance(anchor, Tensor):
             return value
         value = value.to(anchor.device) if anchor.device != before.device else value

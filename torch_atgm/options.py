@@ -56,8 +56,10 @@ class Options:
         check_choice("motion", self.motion, Motion)
         if self.max_shift is not None:
             check_number("max_shift", self.max_shift, 0, math.inf, "None, or a distance of 0 or more")
-        if self.method != "multistart" and self.motion != "smooth":
-            raise ValueError(f"motion={self.motion!r} needs method='multistart': the other methods bend x freely")
+        if self.method == "paper" and self.motion != "smooth":
+            raise ValueError(f"motion={self.motion!r} needs another method: the paper's bends x freely")
+        if self.method == "frank_wolfe" and self.motion == "projective":
+            raise ValueError("motion='projective' needs method='multistart'")
         if self.method == "paper" and self.max_shift is not None:
             raise ValueError("max_shift needs another method: the paper's centres each set first")
         if self.max_rotation is not None:
@@ -88,8 +90,8 @@ class Options:
         """For an argument or an option that only the steps can take."""
         if self.method == "paper":
             raise ValueError(f"{cause} would need another method: the paper's reads only coordinates and a unary")
-        if self.motion != "smooth":
-            raise ValueError(f"{cause} would need motion='smooth': the steps bend x freely")
+        if self.motion == "projective":
+            raise ValueError(f"{cause} would need another motion: only the search finds a projective one")
 
 
 def warn(message: str) -> None:

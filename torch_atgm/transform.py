@@ -16,11 +16,22 @@ if TYPE_CHECKING:
 _KEY, _FORMAT_VERSION = "torch_atgm_transform", 2
 
 
+def _as_points(points: Any) -> Tensor:
+    return points if isinstance(points, Tensor) else torch.from_numpy(np.array(points, np.float64))
+
+
+def _check_shape(points: Tensor, lead: tuple[int, ...], dim: int) -> None:
+    if points.ndim <= len(lead) or points.shape[-1] != dim or points.shape[: len(lead)] != lead:
+        raise ValueError(
+            f"points must have shape ({''.join(f'{n}, ' for n in lead)}..., {dim}); got {tuple(points.shape)}"
+        )
+
+
 class Transform:
     """Carries any points from x's frame into y's, in the caller's units. Get one from `Matching.transform`.
 
     It takes (..., d) points. That of a batch takes (B, ..., d), and ``transform[b]`` is one pair's. Gradients reach
-    the points that it carries forward, and not the match behind it.
+    the points that it carries forward. They reach the match behind it only from the steps under a `motion`.
     """
 
     def __init__(self, maps: Sequence["PairMap"], batched: bool) -> None:
@@ -37,15 +48,19 @@ class Transform:
 
     @property
     def matrix(self) -> Tensor:
-        """(d + 1, d + 1) in float64, acting on columns (p, 1): the whole of a `motion`, or the pose of a smooth map."""
+        """(d + 1, d + 1), acting on columns (p, 1): the whole of a `motion`, or the pose of a smooth map."""
         return torch.stack([pair.matrix() for pair in self._maps]) if self._batched else self._maps[0].matrix()
 
     def detach(self) -> "Transform":
         return self
 
-    @staticmethod
-    def joined(batches: Sequence["Transform"]) -> "Transform":
-        return Transform([pair for batch in batches for pair in batch._maps], True)
+    def to(self, *arguments: Any, **options: Any) -> "Transform":
+        """It stays on the CPU, and takes points from any device."""
+        return self
+
+    def joined(self, others: Sequence["Transform"]) -> "Transform":
+        """With the pairs of the `others` after its own."""
+        return Transform([pair for batch in (self, *others) for pair in batch._maps], True)
 
     def __getitem__(self, pairs: Any) -> "Transform":
         if not self._batched:
@@ -54,15 +69,10 @@ class Transform:
         return Transform([self._maps[k] for k in np.atleast_1d(chosen)], np.ndim(chosen) > 0)
 
     def _apply(self, direction: str, points: Any) -> Tensor:
-        given = points if isinstance(points, Tensor) else torch.from_numpy(np.array(points, np.float64))
+        given = _as_points(points)
         if not self._maps:
             return given
-        dim = len(self._maps[0].parts["origin"])
-        lead = (len(self._maps),) if self._batched else ()
-        if given.ndim <= len(lead) or given.shape[-1] != dim or given.shape[: len(lead)] != lead:
-            raise ValueError(
-                f"points must have shape ({''.join(f'{n}, ' for n in lead)}..., {dim}); got {tuple(given.shape)}"
-            )
+        _check_shape(given, (len(self._maps),) if self._batched else (), dim := len(self._maps[0].parts["origin"]))
         sets = given.cpu().double().reshape(len(self._maps), given.numel() // dim // len(self._maps), dim)
         # A point that is not finite, as padding may be, comes back as NaN.
         real = sets.isfinite().all(2, keepdim=True)
@@ -119,3 +129,46 @@ class Transform:
 
     def __repr__(self) -> str:
         return f"Transform(pairs={len(self._maps)})" if self._batched else f"Transform(matrix={self.matrix.tolist()})"
+
+
+class DeviceTransform(Transform):
+    """An affine `matrix` that stays on its device and in its graph. It is saved as a plain `Transform`."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self._matrix, self._batched, self.frames = matrix, matrix.ndim == 3, (None, None)
+
+    @property
+    def matrix(self) -> Tensor:
+        return self._matrix
+
+    @property
+    def _maps(self) -> list["PairMap"]:  # type: ignore[override]
+        from torch_atgm.geometry.pair_map import PairMap
+
+        return [PairMap.of_matrix(matrix) for matrix in self._matrix.reshape(-1, *self._matrix.shape[-2:])]
+
+    def __call__(self, points: Any) -> Tensor:
+        given, lead, dim = _as_points(points), tuple(self._matrix.shape[:-2]), self._matrix.shape[-1] - 1
+        _check_shape(given, lead, dim)
+        dtype = torch.promote_types(given.dtype, torch.float32) if given.is_floating_point() else torch.float64
+        matrix = self._matrix.to(given.device, torch.promote_types(dtype, self._matrix.dtype))
+        matrix = matrix.view(*lead, *[1] * (given.ndim - len(lead) - 1), dim + 1, dim + 1)[..., :dim, :]
+        # A point that is not finite, as padding may be, comes back as NaN, and spoils no gradient.
+        real = given.isfinite().all(-1, keepdim=True)
+        moved = (matrix[..., :dim] * given.where(real, 0)[..., None, :]).sum(-1) + matrix[..., dim]
+        return moved.where(real, torch.nan).to(dtype)
+
+    def detach(self) -> Transform:
+        return DeviceTransform(self._matrix.detach())
+
+    def to(self, *arguments: Any, **options: Any) -> Transform:
+        return DeviceTransform(self._matrix.to(*arguments, **options))
+
+    def joined(self, others: Sequence[Transform]) -> Transform:
+        return DeviceTransform(torch.cat([batch.matrix.to(self._matrix.device) for batch in (self, *others)]))
+
+    def __getitem__(self, pairs: Any) -> Transform:
+        return DeviceTransform(self._matrix[pairs]) if self._batched else super().__getitem__(pairs)
+
+    def __reduce_ex__(self, _protocol: Any) -> tuple[Any, ...]:
+        return Transform, ([], False), self._content()

@@ -127,7 +127,7 @@ def test_few_or_equal_points_under_a_limit(rng, options):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"motion": "rigid", "method": "frank_wolfe"}, "needs method='multistart'"),
+        ({"motion": "projective", "method": "frank_wolfe"}, "needs method='multistart'"),
         ({"max_shift": 1, "method": "paper"}, "max_shift needs another method"),
         ({"motion": "euclidean"}, "motion must be"),
         ({"max_shift": -1}, "max_shift must be"),

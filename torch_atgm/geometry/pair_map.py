@@ -40,6 +40,13 @@ class PairMap:
         frames = {"x_centre": zero, "x_radius": one, "y_centre": zero, "y_radius": one}
         return cls(**frames, similarity=eye, origin=zero, linear=eye, offset=zero)
 
+    @classmethod
+    def of_matrix(cls, matrix: Tensor) -> Self:
+        """From an affine (d + 1, d + 1) `matrix` that acts on columns."""
+        linear, offset = matrix[:-1, :-1].T, matrix[:-1, -1]
+        pose = {"similarity": linear, "origin": offset, "linear": linear, "offset": offset}
+        return cls(**cls.identity(len(linear)).parts | pose)
+
     def _moving(self, sources: str, targets: str) -> Callable[[Tensor], Tensor]:
         parts = self.parts
         return MovingMap(parts[sources], parts[targets], parts["weights"], parts["groups"], int(parts["count"]))

@@ -4,6 +4,7 @@ from torch_atgm.learning.atlas.module import Atlas
 from torch_atgm.learning.encoders.features import FeatureMetric, GeometryEncoder
 from torch_atgm.learning.encoders.images import ImageEncoder
 from torch_atgm.learning.encoders.weights import NetworkWeights, TemplateWeights
+from torch_atgm.learning.labels import pose_labels
 from torch_atgm.learning.losses import cross_entropy_loss, hamming_loss, matching_loss
 from torch_atgm.learning.metrics import match_scores
 from torch_atgm.learning.model import MatchingModel
@@ -23,6 +24,7 @@ __all__ = [
     "load_model",
     "match_scores",
     "matching_loss",
+    "pose_labels",
     "save_model",
     "teacher_matches",
 ]

@@ -112,7 +112,9 @@ def _check_limits(inputs: Inputs, options: Options) -> None:
     is_limited = options.motion != "smooth" or options.max_shift is not None
     is_weighted = inputs.edge_weights is not None or inputs.shift_weights is not None
     is_searched = options.method == "multistart" and options.feature_dim is None and inputs.needs_steps is None
-    if is_searched and is_limited and (is_weighted or dim not in (2, 3)):
+    if options.motion != "smooth" and inputs.x_edges is not None:
+        raise ValueError("x_edges and y_edges would need motion='smooth'")
+    if (options.motion != "smooth" or (is_searched and is_limited)) and (is_weighted or dim not in (2, 3)):
         raise ValueError("motion and max_shift need points in 2D or 3D, and no edge_weights or shift_weights")
 
 

@@ -159,7 +159,11 @@ class Fields:
 
     def _check(self, name: str) -> None:
         inputs, limit = self.inputs, self.options.memory_limit_gb
-        if self.settings.cut_off and name in ("assignment", "energy", *_SOFT) and torch.is_grad_enabled():
+        if (
+            self.settings.cut_off
+            and name in ("assignment", "energy", "transformed", *_SOFT)
+            and torch.is_grad_enabled()
+        ):
             raise RuntimeError(
                 f"{name} would have no gradient: a reentrant checkpoint tracks only the tensors that its function "
                 f"returns. Return out.{name} from that function, or pass use_reentrant=False"

@@ -14,7 +14,7 @@ from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.pipeline.stepping import check_bytes, step_bytes, take_steps
 from torch_atgm.steps.matcher import Outcome
-from torch_atgm.steps.rounding import assignment_gradient, best_probabilities
+from torch_atgm.steps.rounding import assignment_gradient, best_probabilities, probabilities
 
 
 def _learns(inputs: Inputs, settings: Settings) -> bool:
@@ -89,6 +89,24 @@ class StepFields(Fields):
         rows, weights = (part[:, -len(mask) :].permute(1, 2, 0) for part in (prediction.rows, weights))
         found = weights.new_zeros(*mask.shape, mask.shape[1]).scatter_add(2, rows, weights * mask[..., None])
         return found if self.inputs.copies is None else self.inputs.copies.of_rows(found)
+
+    def transformed(self) -> Tensor:
+        return self.with_gradient_of_match(super().transformed())
+
+    def with_gradient_of_match(self, moved: Tensor) -> Tensor:
+        """A smooth map is fitted to the hard match, which has no gradient. So what the scores come from gets that of
+        the soft match's own PY, in which a point without a partner stays where the map has `moved` it."""
+        inputs = self.inputs
+        sources = inputs.unary, inputs.x_features, inputs.y_features, self.settings.network and self._anchor
+        if not (torch.is_grad_enabled() and any(source is not None and source.requires_grad for source in sources)):
+            return moved
+        match, y = self.steps.rounded(), inputs.y.detach().to(moved).where(inputs.y_mask[..., None], 0)
+        p = probabilities(match.log_probs, match).to(moved)
+        change = p - p.detach()
+        zeros = (
+            match.candidates.entries.times(change, y, torch.zeros_like(moved)) - change.sum(2, True) * moved.detach()
+        )
+        return moved + (zeros if inputs.copies is None else inputs.copies.of_rows(zeros))
 
     def evidence(self) -> Tensor:
         return self.maps().field("evidence") if self.steps.state.scores.unary is None else step_evidence(self.steps)

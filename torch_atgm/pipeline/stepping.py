@@ -27,7 +27,26 @@ _WEIGHT, _POINT = (8, 12), (3000, 12000)
 
 def take_steps(inputs: Inputs, options: Options, settings: Settings) -> Outcome:
     pairs = pairs_of(inputs, options, settings)
-    return Outcome(matcher_for(pairs, network_for(pairs, settings)), settings.temperature, options.lap)
+    network = network_for(pairs, settings)
+    if _needs_start(pairs):
+        from torch_atgm.pose.starts import from_best_start
+
+        pairs = from_best_start(pairs, network)
+    return Outcome(matcher_for(pairs, network), settings.temperature, options.lap)
+
+
+def _needs_start(pairs: Pairs) -> bool:
+    """Points alone do, unless they share a frame. A model of the caller's own is learned from x as it stands, and
+    gets other starts only for a wide `max_rotation`."""
+    if (
+        pairs.scores is not None
+        or pairs.features is not None
+        or pairs.reach is not None
+        or pairs.x.shape[2] not in (2, 3)
+    ):
+        return False
+    is_own = pairs.learns or bool(pairs.terms) or pairs.edge_weights is not None or pairs.shift_weights is not None
+    return not is_own or pairs.max_angle > math.radians(UPRIGHT)
 
 
 def network_for(pairs: Pairs, settings: Settings) -> Network:
@@ -51,18 +70,18 @@ def pairs_of(inputs: Inputs, options: Options, settings: Settings) -> Pairs:
         rate = 1.0 if fit_scores or inputs.has_scores else UNARY_NATS * settings.scales.unary
         scores = _scores(inputs, rate, unrestricted)
 
-    x, y = (
-        normalise(side.to(inputs.result_dtype), mask).points.to(dtype)
-        for side, mask in ((inputs.x, x_mask), (inputs.y, y_mask))
-    )
+    x, y = (normalise(side.to(inputs.result_dtype), mask) for side, mask in ((inputs.x, x_mask), (inputs.y, y_mask)))
     return Pairs(
-        x,
-        y,
+        x.points.to(dtype),
+        y.points.to(dtype),
         x_mask,
         y_mask,
         partial=options.partial,
         max_angle=math.radians(UPRIGHT if options.max_rotation is None else options.max_rotation),
         mirror=options.mirror,
+        any_angle=options.max_rotation is None,
+        motion=options.motion,
+        unit_ratio=(x.radius / y.radius).to(dtype),
         scores=scores,
         fit_scores=fit_scores,
         described=inputs.x_features is not None,

@@ -11,12 +11,14 @@ from torch_atgm.pipeline.fields import Fields
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.pipeline.step_fields import StepFields
+from torch_atgm.pose.method import MotionFields
 from torch_atgm.search.constants import POSTERIOR
 from torch_atgm.search.maps import FittedMaps
 from torch_atgm.search.parts import Searched
 from torch_atgm.search.repeats import support_against_repeats
 from torch_atgm.steps.matcher import Outcome
 from torch_atgm.steps.oracle import proper
+from torch_atgm.transform import DeviceTransform, Transform
 
 
 class SearchFields(Fields):
@@ -58,12 +60,14 @@ class SearchFields(Fields):
 class DefaultFields(Fields):
     """The steps' answer, but in the pairs where the search has `overruled` them."""
 
+    _STEP_FIELDS: type[StepFields] = StepFields
+
     def __init__(
         self, inputs: Inputs, options: Options, settings: Settings, steps: Outcome, searched: Searched
     ) -> None:
         super().__init__(inputs, options, settings)
         self._steps, self._overruled = steps, searched.overruled
-        self._stepped = StepFields(inputs, options, settings, steps)
+        self._stepped = self._STEP_FIELDS(inputs, options, settings, steps)
         self._search = SearchFields(inputs, options, settings, searched)
 
     def _merged(self, name: str, own: Tensor, missing: float) -> Tensor:
@@ -109,3 +113,30 @@ class DefaultFields(Fields):
 
     def fit_maps(self) -> FittedMaps:
         return FittedMaps(self, self._search.searched.parts, self._overruled)
+
+    def transformed(self) -> Tensor:
+        return self._stepped.with_gradient_of_match(super().transformed())
+
+
+class OverruledMotionFields(DefaultFields):
+    """Under a `motion`, each pair takes all from one pose."""
+
+    _STEP_FIELDS = MotionFields
+
+    def _chosen(self, searched: Tensor, own: Tensor) -> Tensor:
+        assert self._overruled is not None
+        return searched.to(own).where(self._overruled.view(-1, *[1] * (own.ndim - 1)), own)
+
+    def _merged(self, name: str, own: Tensor, missing: float) -> Tensor:
+        return self._chosen(self._search.found(name), own)
+
+    def sureness(self) -> Tensor:
+        return self.chances()
+
+    def transformed(self) -> Tensor:
+        return self._chosen(self._search.transformed(), self._stepped.transformed())
+
+    def transform(self) -> Transform:
+        searched, own = (fields.transform().matrix for fields in (self._search, self._stepped))
+        shape = -1, *own.shape[-2:]
+        return DeviceTransform(self._chosen(searched.view(shape), own.view(shape)).view_as(own))

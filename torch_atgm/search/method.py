@@ -18,9 +18,10 @@ from torch_atgm.pipeline.faults import checked, checked_settings
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.pipeline.stepping import step_bytes, take_steps
+from torch_atgm.pose.method import MotionFields
 from torch_atgm.search.batching import split_batch, working_dtype
 from torch_atgm.search.constants import VERIFICATION
-from torch_atgm.search.fields import DefaultFields, SearchFields
+from torch_atgm.search.fields import DefaultFields, OverruledMotionFields, SearchFields
 from torch_atgm.search.interrupts import interruptible
 from torch_atgm.search.parts import Part, Searched, in_chunk_order
 from torch_atgm.search.priors import search_under_priors
@@ -56,19 +57,46 @@ def solving(inputs: Inputs, options: Options, settings: Settings) -> Iterator[tu
 
 
 def run_default(inputs: Inputs, options: Options, settings: Settings) -> Matching:
+    if _suits_consensus(inputs, options, settings):
+        return _run_with_motion(inputs, options, settings)
     with solving(inputs, options, settings) as (inputs, settings):
         steps = None if inputs.is_empty else _first_steps(inputs, options, settings)
         searched = _default(inputs, options, settings, steps)
-    if steps is None or options.motion != "smooth":  # only the search can hold a motion
+    if steps is None or options.motion != "smooth":  # the steps gave only hints
         return SearchFields(inputs, options, settings, searched).matching()
     return DefaultFields(inputs, options, settings, steps, searched).matching()
 
 
+def _has_unary(inputs: Inputs, settings: Settings) -> bool:
+    """A unary in the caller's own nats belongs to the search's model."""
+    return settings.fit_unary and (inputs.unary is not None or inputs.x_features is not None)
+
+
+def _suits_consensus(inputs: Inputs, options: Options, settings: Settings) -> bool:
+    """Only the search holds a pose within `max_shift`, or lets known pairs lift `max_rotation`."""
+    if options.motion in ("smooth", "projective") or options.max_shift is not None or inputs.known is not None:
+        return False
+    fits = MotionFields.bytes_for(inputs, torch.is_grad_enabled()) <= options.memory_limit_gb * 2**30
+    return _has_unary(inputs, settings) and fits and 0 < inputs.x_mask.numel() * inputs.y.shape[1] <= _MOST_ENTRIES
+
+
+def _run_with_motion(inputs: Inputs, options: Options, settings: Settings) -> Matching:
+    with solving(inputs, options, settings) as (inputs, settings):
+        steps = MotionFields.solve(inputs, options, settings)
+        doubtful = [pair for pair, in_doubt in enumerate(to_host(steps.evidence() <= 0)) if in_doubt]
+        found = _searched(inputs, options, settings, doubtful, steps.indices()) if doubtful else Searched([])
+        # Where neither shows anything, the search is the stronger on small pairs, and the consensus on large ones.
+        small = [pair for part in found.parts if not part.chunk.problem.large for pair in part.members]
+        is_small = to_device(torch.tensor([pair in small for pair in range(len(inputs.x))]), inputs.x)
+        found = found._replace(overruled=is_small | (found.field("geometric_evidence", inputs) > 0))
+    if not any(to_host(found.overruled)):  # type: ignore[arg-type]
+        return MotionFields(inputs, options, settings, steps).matching()
+    return OverruledMotionFields(inputs, options, settings, steps, found).matching()
+
+
 def _first_steps(inputs: Inputs, options: Options, settings: Settings) -> Outcome | None:
-    # A unary in the caller's own nats belongs to the search's model.
-    has_unary = settings.fit_unary and (inputs.unary is not None or inputs.x_features is not None)
     fits = step_bytes(inputs, torch.is_grad_enabled()) <= options.memory_limit_gb * 2**30
-    if has_unary and fits and inputs.x.shape[1] * inputs.y.shape[1] <= _MOST_ENTRIES:
+    if _has_unary(inputs, settings) and fits and inputs.x.shape[1] * inputs.y.shape[1] <= _MOST_ENTRIES:
         return take_steps(inputs, options, settings)
     if settings.network is not None:
         warn("learn_weights has no effect here, since only the search ran; use method='frank_wolfe' to train it")

@@ -25,7 +25,7 @@ from torch_atgm.steps.oracle import Oracle, SoftMatch, proper
 from torch_atgm.steps.own_terms import OwnTerm, own_terms
 from torch_atgm.steps.pairs import Pairs
 from torch_atgm.steps.rivals import has_fitted_origin
-from torch_atgm.steps.scores import Standardised, UnaryTerm, scores_for
+from torch_atgm.steps.scores import UnaryTerm, scores_for
 from torch_atgm.steps.support import Candidates, Entries, Support, fits
 from torch_atgm.steps.terms import LengthTerm, Prediction, ShiftTerm, StepView, Term
 
@@ -199,8 +199,7 @@ class Outcome:
     def soft(self, dropout: Dropout) -> SoftAssignment:
         match = self.match(dense=True) if dropout.keep is None else self._solved(True, dropout.keep)
         log_probs, scores = self.log_probs() if dropout.keep is None else self.oracle.finished(match), self.state.scores
-        if dropout.mean and isinstance(scores, Standardised):
-            logits = scores.logits_without_geometry()
+        if dropout.mean and (logits := scores.logits_without_geometry()) is not None:
             for term in self.state.terms:
                 logits = logits + term.logits() if isinstance(term, OwnTerm) else logits
             plain = self.oracle.solve(match.candidates, logits, None, _PLAIN_ROUNDS)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_atgm.options import Scales
+from torch_atgm.options import Motion, Scales
 
 # From the (B, m, n) soft match to a (B,) energy in nats.
 EnergyFunction = Callable[[Tensor], Tensor]
@@ -39,6 +39,11 @@ class Pairs(NamedTuple):
     # The largest rotation, in radians.
     max_angle: float
     mirror: bool
+    # Whether a turn beyond `max_angle` is allowed too, where it fits clearly better.
+    any_angle: bool = False
+    # All that may carry x to y, and the (B, 1, 1) scale between the two frames that keeps the caller's unit.
+    motion: Motion = "smooth"
+    unit_ratio: Tensor | None = None
     # Minus the unary. It is in nats, unless `fit_scores`: then its unit and offset mean nothing.
     scores: ScoreMatrix | None = None
     fit_scores: bool = True

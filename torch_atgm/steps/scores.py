@@ -20,7 +20,7 @@ from torch_atgm.steps.support import Candidates, Entries
 # Where geometry is dropped, no network weighs a standardised unary. It then has this slope and this bias, in nats.
 _PLAIN_SLOPE, _PLAIN_BIAS = 3.0, -1.0
 # What a score below the unary's floor costs. It is as much as G can give.
-_STRANGER_NATS = 40.0
+STRANGER_NATS = 40.0
 # Without scores, the floor under G has at most the mass of so many points.
 _FLOOR_POINTS = 64
 # Up to so many entries, a product of factors is faster to build once than to evaluate at each step's candidates.
@@ -55,6 +55,10 @@ class UnaryTerm:
     def logits(self, heads: Heads, entries: Entries, keep: Tensor | None) -> Tensor:
         """The unary, and each point's log-odds of having a partner. Pairs outside (B,) `keep` have no geometry."""
         return self._bias(heads, keep)[..., None].expand(-1, -1, self.pairs.y.shape[1])
+
+    def logits_without_geometry(self) -> Tensor | None:
+        """(B, m, n), if in training a layer without parameters mixes them in."""
+        return None
 
     def _bias(self, heads: Heads, keep: Tensor | None) -> Tensor:
         return (3 * heads.bias + (self._log_prior - 3)) * self.gates(keep).shift + self.pairs.dustbin_cost
@@ -156,10 +160,9 @@ class Standardised(Nats):
         rows, columns = bias - slope * unary.row_level, slope * hubness * unary.column_level
         scores = unary.at(entries)
         logits = torch.addcmul(entries.of_rows(rows) - entries.of_columns(columns), scores, slope[..., None])
-        return logits if unary.floor is None else torch.add(logits, scores < unary.floor, alpha=-_STRANGER_NATS)
+        return logits if unary.floor is None else torch.add(logits, scores < unary.floor, alpha=-STRANGER_NATS)
 
     def logits_without_geometry(self) -> Tensor:
-        """(B, m, n)."""
         levels = _PLAIN_BIAS + self.pairs.dustbin_cost - _PLAIN_SLOPE * self.unary.row_level
         return torch.add(levels[..., None], self.unary.at(Entries()), alpha=_PLAIN_SLOPE)
 

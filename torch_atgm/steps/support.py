@@ -149,7 +149,9 @@ def transposed(scores: ScoreMatrix) -> ScoreMatrix:
     return ScoreMatrix(scores.left.mT) if scores.right is None else ScoreMatrix(scores.right, scores.left)
 
 
-def best_by_score(pairs: Pairs, scores: ScoreMatrix, column_count: int) -> tuple[Candidates, Candidates]:
+def best_by_score(
+    pairs: Pairs, scores: ScoreMatrix, column_count: int, row_count: int = BY_SCORE
+) -> tuple[Candidates, Candidates]:
     """Each row's best allowed columns, best first, and so many of each column's best rows."""
     is_restricted = any(limit is not None for limit in (pairs.forbidden, pairs.known, pairs.reach))
 
@@ -157,7 +159,7 @@ def best_by_score(pairs: Pairs, scores: ScoreMatrix, column_count: int) -> tuple
         block = Entries(rows=run).of_scores(scores)
         return block.where(candidates_at(pairs, Entries(rows=run)).allowed, -torch.inf) if is_restricted else block
 
-    rows, columns = best_scores(block_of, pairs.x_mask, pairs.y_mask, (BY_SCORE, column_count))
+    rows, columns = best_scores(block_of, pairs.x_mask, pairs.y_mask, (row_count, column_count))
     return Candidates(Entries(rows.places), rows.found), Candidates(Entries(columns.places), columns.found)
 
 

@@ -74,6 +74,8 @@ class Prediction(NamedTuple):
     lengths: Lengths | None = None
     rows: Tensor | None = None
     shift_weights: Tensor | None = None
+    # Under a `motion`, the (1, d, B, 1) translation that follows the linear map.
+    shift: Tensor | None = None
 
 
 class StepView(NamedTuple):

@@ -1,0 +1,98 @@
+"""The steps under a `motion`, as a method. Its map stays on the device, and has a gradient."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_atgm.assignment.solve import Backend
+from torch_atgm.geometry.frames import Frame, normalise
+from torch_atgm.options import Options
+from torch_atgm.pipeline.inputs import Inputs
+from torch_atgm.pipeline.settings import Settings
+from torch_atgm.pipeline.step_fields import StepFields
+from torch_atgm.pipeline.stepping import network_for, pairs_of, step_bytes
+from torch_atgm.pose.consensus import Consensus, consensus
+from torch_atgm.pose.fits import MotionModel, Pose
+from torch_atgm.pose.motion import motion_matcher, pose_of
+from torch_atgm.pose.starts import best_pose
+from torch_atgm.steps.matcher import Outcome
+from torch_atgm.steps.pairs import Pairs
+from torch_atgm.steps.scores import scores_for
+from torch_atgm.transform import DeviceTransform, Transform
+
+# The floats that the choice of a pose takes: for F between the candidates, and for each point's options.
+_FOR_CANDIDATES, _PER_POINT = 30_000_000, 3000
+# The nats by which the best of many false poses may lead the second.
+_BY_CHANCE = 2.0
+
+
+class PoseOutcome(Outcome):
+    def __init__(self, pairs: Pairs, settings: Settings, backend: Backend, given: Consensus | None = None) -> None:
+        """From the `given` start, or else from one that it finds."""
+        scores, model = scores_for(pairs, network_for(pairs, settings)), MotionModel(pairs)
+        if given is None and scores.unary is not None:
+            given = consensus(pairs, scores.unary.scores, model)
+        self.start = given
+        matcher = motion_matcher(scores, model, best_pose(pairs, model) if given is None else given.pose)
+        super().__init__(matcher, settings.temperature, backend)
+
+    def evidence(self) -> Tensor:
+        """(B,): the log-likelihood ratio of the start's support, against a Poisson count with its rival's as the mean.
+
+        False poses of real scans align walls and floors, so only a rival shows how much support that gives.
+        """
+        assert self.start is not None
+        rival = self.start.rival.clamp_min(self.pairs.x.shape[2])  # so many points fit any pose
+        support = self.start.support.maximum(rival)
+        return support * (support / rival).log() - (support - rival) - _BY_CHANCE
+
+
+def frames_of(inputs: Inputs) -> tuple[Frame, Frame]:
+    x, y = (
+        normalise(side.to(inputs.result_dtype), mask)
+        for side, mask in ((inputs.x, inputs.x_mask), (inputs.y, inputs.y_mask))
+    )
+    return x, y
+
+
+class MotionFields(StepFields):
+    steps: PoseOutcome
+
+    @staticmethod
+    def bytes_for(inputs: Inputs, tracked: bool) -> int:
+        return step_bytes(inputs, tracked) + inputs.step_dtype.itemsize * (
+            min(_FOR_CANDIDATES, 2000 * inputs.x.shape[1] ** 2) + _PER_POINT * inputs.x.shape[1]
+        )
+
+    @staticmethod
+    def solve(inputs: Inputs, options: Options, settings: Settings) -> PoseOutcome:
+        return PoseOutcome(pairs_of(inputs, options, settings), settings, options.lap)
+
+    def is_on_host(self, name: str) -> bool:
+        return name == "energy" or (name == "evidence" and self.steps.start is None)
+
+    def extra_names(self) -> list[str]:
+        return []
+
+    def weights(self, name: str) -> Tensor:
+        raise AttributeError(f"{name} needs motion='smooth': under any other, one pose moves all points")
+
+    def evidence(self) -> Tensor:
+        return self.maps().field("evidence") if self.steps.start is None else self.steps.evidence()
+
+    def _pose(self) -> tuple[Pose, Frame, Frame]:
+        pose = pose_of(self.steps.state.prediction)
+        return Pose(*[part.to(self.inputs.result_dtype) for part in pose]), *frames_of(self.inputs)
+
+    def transformed(self) -> Tensor:
+        (pose, x, y), copies = self._pose(), self.inputs.copies
+        moved = (pose.moved(x.points)[:, 0] * y.radius + y.centre) * self.inputs.x_mask[..., None]
+        return moved if copies is None else copies.of_rows(moved)
+
+    def transform(self) -> Transform:
+        pose, x, y = self._pose()
+        linear = pose.linear[:, 0] * (y.radius / x.radius)
+        upper = torch.cat([linear, pose.shift[:, 0] * y.radius + y.centre - x.centre @ linear], 1).mT
+        last_row = pad(torch.ones_like(upper[:, :1, :1]), (linear.shape[2], 0))
+        matrix = torch.cat([upper, last_row], 1) + self._anchor
+        return DeviceTransform(matrix if self.inputs.batched else matrix[0])
