@@ -29,7 +29,7 @@ from torch_atgm.tensors import take_rows
 # Each point has so many columns as its options. A score counts against the mean of so many of its row's and column's.
 _OPTIONS, _RIVALS = 16, 10
 # A pair has so many candidates for each point of its smaller set, up to the most of its `_Ladder`.
-_PER_POINT = 4
+_PER_POINT = 3
 _POWER_STEPS, _MEMBERS, _VERIFIED = 4, 24, 16
 # The tolerance is so many times the distance between neighbours, and at most this many RMS radii.
 _SPACINGS, _WIDEST = 1.7, 0.25
@@ -37,8 +37,12 @@ _SPACINGS, _WIDEST = 1.7, 0.25
 _REFITS, _VERIFICATIONS = (3.0, 2.0, 1.5, 1.0, 1.0), (1.0, 1.0)
 # Poses within so many tolerances are one hypothesis, and beyond so many they are rivals.
 _SAME, _RIVAL = 0.5, 3.0
-# Entries of F that are held at once.
-_BLOCK = 1 << 24
+# An option counts as its rank to minus this power.
+_RANK_DECAY = 0.2
+# Entries of F that are held at once: on a device, which wants few launches, and on a CPU.
+_BLOCK = 1 << 24, 1 << 20
+# Distances that come from a product are rounded by up to so many RMS radii.
+_COINCIDENT = 2e-3
 
 
 class _Ladder(NamedTuple):
@@ -83,29 +87,35 @@ def _options(pairs: Pairs, scores: ScoreMatrix) -> tuple[Tensor, Tensor]:
     return rows.entries.chosen, merits.where(rows.allowed, -torch.inf)
 
 
-def _members(
-    a: Tensor, b: Tensor, ends: Tensor, real: Tensor, scales: Tensor, width: Tensor, slack: float, seeds: int
-) -> Tensor:
+def _members(a: Tensor, b: Tensor, real: Tensor, scales: Tensor, width: Tensor, slack: float, seeds: int) -> Tensor:
     """(B, R `seeds`, K) weights: for each seed at each of the (B, R) `scales`, the candidates that agree with it.
 
-    The candidates have (B, K, d) points `a` and `b`, and `ends` are their (B, K, 2) rows and columns. An edge may be
-    off by the (B, 1) `width`, and by the share `slack` of its length.
+    The candidates have (B, K, d) points `a` and `b`. An edge may be off by the (B, 1) `width`, and by the share `slack`
+    of its length. Arrays of K x K are changed in place, which halves the time.
     """
-    lengths = squared_distances(a, a).sqrt()[:, None] * scales[..., None, None]
-    others, width = squared_distances(b, b).sqrt()[:, None], width[..., None, None]
-    is_edge = (ends[:, :, None, 0] != ends[:, None, :, 0]) & (ends[:, :, None, 1] != ends[:, None, :, 1])
-    is_edge = (is_edge & real[:, :, None] & real[:, None])[:, None]
-    kept = (1 - ((lengths - others) / (width + slack * others if slack else width)).square()).clamp_min(0) * is_edge
+    lengths, others = (squared_distances(side, side).sqrt_()[:, None] for side in (a, b))
+    # Candidates that share a point cannot both be right.
+    is_edge = (
+        lengths.minimum(others)
+        .sub_(_COINCIDENT)
+        .sign_()
+        .clamp_min_(0)
+        .mul_(real[:, None, None])
+        .mul_(real[:, None, :, None])
+    )
+    lengths, width = lengths * scales[..., None, None], width[..., None, None]
+    errors = (lengths - others).div_(width + slack * others if slack else width)
+    kept = torch.addcmul(is_edge, errors, errors, value=-1).clamp_min_(0)
 
     support = kept.sum(2, keepdim=True)
     for _ in range(_POWER_STEPS):
         support = support @ kept / support.amax(3, keepdim=True).clamp_min(1)
     # Seeds are spread out: none has a better supported candidate beside it.
-    is_peak = support[:, :, 0] >= (support * (lengths < width.clamp_max(_WIDEST))).amax(3)
+    is_peak = support[:, :, 0] >= lengths.sub_(width.clamp_max(_WIDEST)).sign_().mul_(-support).amax(3)
     merits, chosen = largest((support[:, :, 0] * (is_peak + 1e-3)).where(real[:, None], -torch.inf), seeds)
 
     own = kept.gather(2, chosen[..., None].expand(-1, -1, -1, kept.shape[3]))
-    weights = (own * (own.sign() @ kept.sign() + 1)).flatten(1, 2)
+    weights = (own * (own.sign() @ kept.sign_() + 1)).flatten(1, 2)
     best, places = largest(weights, _MEMBERS)
     weights = torch.zeros_like(weights).scatter_add(2, places, best.clamp_min(0))
     weights = weights.scatter_add(2, chosen.flatten(1)[..., None], best[..., :1])
@@ -113,19 +123,22 @@ def _members(
 
 
 class _Verifier(NamedTuple):
-    """(B, r, k) options, of which each row may use one, with their `products` along one axis."""
+    """The `worth` of (B, K) candidates, or of (B, r, k) options of which a row may use one, and their `products`."""
 
     model: MotionModel
     products: Tensor
-    real: Tensor
+    worth: Tensor
     x_tolerance: Tensor
     y_tolerance: Tensor
 
     def inliers(self, poses: Pose, width: float) -> Tensor:
         """(B, S, r k) from 0 to 1. The tolerance shrinks with x, or a pose that collapses it would fit best."""
         limit = width * self.y_tolerance.minimum(self.x_tolerance * poses.scale())
-        misses = squared_residuals(poses, self.products).clamp_min(0) / limit[..., None].square().clamp_min(1e-12)
-        fits = ((1 - misses).clamp_min(0) * self.real.flatten(1)[:, None]).view(*misses.shape[:2], *self.real.shape[1:])
+        misses = squared_residuals(poses, self.products).div_(-limit[..., None].square().clamp_min(1e-12))
+        fits = misses.add_(1).clamp_(0, 1).mul_(self.worth.flatten(1)[:, None])
+        if self.worth.ndim == 2:
+            return fits
+        fits = fits.view(*fits.shape[:2], *self.worth.shape[1:])
         return (fits * (fits >= fits.amax(3, keepdim=True))).flatten(2)
 
     def refitted(self, poses: Pose, widths: tuple[float, ...]) -> tuple[Pose, Tensor]:
@@ -148,14 +161,13 @@ def consensus(pairs: Pairs, scores: ScoreMatrix, model: MotionModel) -> Consensu
     ranks = torch.arange(best.shape[1], device=best.device)
     own_count = _PER_POINT * torch.minimum(pairs.x_mask.sum(1), pairs.y_mask.sum(1))[:, None]
     real = (best > -torch.inf) & (ranks < own_count)
-    ends = torch.stack([places // columns.shape[2], columns.flatten(1).gather(1, places)], 2)
-    a, b = take_rows(pairs.x, ends[..., 0]), take_rows(pairs.y, ends[..., 1])
+    a, b = take_rows(pairs.x, places // columns.shape[2]), take_rows(pairs.y, columns.flatten(1).gather(1, places))
 
     rungs = torch.arange(ladder.rungs, device=a.device).to(a.dtype) - ladder.rungs // 2
     scales = model.identity.scale() * ladder.ratio**rungs
     width = tolerances[1] / (pairs.scales.edge + 1e-12) ** 0.5
-    given = [a, b, ends, real, scales, width]
-    size = 0 if is_exporting() else max(1, _BLOCK // (ladder.rungs * count**2))
+    given = [a, b, real, scales, width]
+    size = 0 if is_exporting() else max(1, _BLOCK[a.is_cpu] // (ladder.rungs * count**2))
     blocks = zip(*(part.split(size) for part in given), strict=True) if size else [given]
     weights = [_members(*block, ladder.ratio**0.5 - 1, ladder.seeds) for block in blocks]  # type: ignore[call-arg]
     # Where most of the best candidates are right, a plain fit to them holds at any scale and under any shear.
@@ -163,7 +175,7 @@ def consensus(pairs: Pairs, scores: ScoreMatrix, model: MotionModel) -> Consensu
         [real & (ranks < most) for most in (2 * a.shape[2], _MEMBERS, own_count // (2 * _PER_POINT))], 1
     )
 
-    among_candidates = _Verifier(model, products(a, b), real[..., None], *tolerances)
+    among_candidates = _Verifier(model, products(a, b), real, *tolerances)
     starts = []
     for own, shears in (torch.cat(weights), False), (plain.to(a.dtype), True):
         last = Pose(*[part.expand(-1, own.shape[1], -1, -1) for part in model.identity])
@@ -175,7 +187,10 @@ def consensus(pairs: Pairs, scores: ScoreMatrix, model: MotionModel) -> Consensu
 
     ends_in_y = take_rows(pairs.y, columns)
     all_products = products(pairs.x[:, :, None].expand_as(ends_in_y), ends_in_y).flatten(1, 2)
-    poses, support = _Verifier(model, all_products, merits > -torch.inf, *tolerances).refitted(poses, _VERIFICATIONS)
+    # Symmetric sets fit in several poses, among which only the scores can choose.
+    ranks = torch.arange(1, columns.shape[2] + 1, device=a.device).to(a.dtype)
+    worth = (merits > -torch.inf) * ranks**-_RANK_DECAY
+    poses, support = _Verifier(model, all_products, worth, *tolerances).refitted(poses, _VERIFICATIONS)
     support = support.where(before > -torch.inf, -torch.inf)
     most, place = support.max(1, keepdim=True)
     winner = poses.taken(place).where(most > -torch.inf, model.identity)

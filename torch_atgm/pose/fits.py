@@ -20,6 +20,8 @@ _RIDGE = 1e-5
 # So many squarings single out the leading eigenvector, for a set as thin as a thirtieth of its length.
 _SQUARINGS = 16
 _TINY = 1e-20
+# A map that shrinks x to less than this share of y would fit any one point of y.
+_LEAST_SCALE = 1 / 32
 
 
 class Pose(NamedTuple):
@@ -64,7 +66,7 @@ def eye_like(vectors: Tensor) -> Tensor:
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """(..., m, c) and (..., n, c) -> (..., m, n), as one product."""
     a = torch.cat([-2 * a, a.square().sum(-1, keepdim=True), torch.ones_like(a[..., :1])], -1)
-    return (a @ torch.cat([b, torch.ones_like(b[..., :1]), b.square().sum(-1, keepdim=True)], -1).mT).clamp_min(0)
+    return (a @ torch.cat([b, torch.ones_like(b[..., :1]), b.square().sum(-1, keepdim=True)], -1).mT).clamp_min_(0)
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
@@ -178,9 +180,10 @@ class MotionModel:
         return (trace + 2 - linear.shape[3]) / 2
 
     def allows(self, pose: Pose, is_similarity: bool = False) -> Tensor:
-        """(B, S): whether it keeps to `mirror` and `max_rotation`."""
+        """(B, S): whether it keeps to `mirror` and `max_rotation`, and does not collapse x."""
         volume = determinant(pose.linear.detach())
-        allowed = (volume.abs() if self.mirror else volume) > _TINY
+        least = 0.0 if self.motion == "rigid" else _LEAST_SCALE ** pose.linear.shape[3]
+        allowed = (volume.abs() if self.mirror else volume) > least
         if self._max_angle >= math.pi:
             return allowed
         return allowed & (self._cosine(pose, is_similarity) >= math.cos(self._max_angle) - _RIDGE)
