@@ -96,7 +96,7 @@ def pairs_of(inputs: Inputs, options: Options, settings: Settings) -> Pairs:
         features=features,
         terms=inputs.terms,
         scales=settings.scales,
-        gate=network.gate().to(x) if inputs.has_scores and network is not None else 1.0,
+        gate=network.gate().to(x.points.device, dtype) if inputs.has_scores and network is not None else 1.0,
         dustbin_cost=(options.unmatched_cost - NEUTRAL_COST) * options.partial,
         learns=network is not None,
         unrestricted=unrestricted,
