@@ -134,6 +134,7 @@ def _add_colmap(colmap: argparse.ArgumentParser) -> None:
         "--pairs", dest="pair_list", type=Path, metavar="FILE", help="two image names a line (all pairs)"
     )
     colmap.add_argument("--encoding", metavar="NAME", help="of that list, if it is not UTF-8")
+    colmap.add_argument("--model", type=Path, metavar="FILE", help="a trained layer, from save_model")
     colmap.add_argument("--threshold", type=float, metavar="P", help="the least confidence of a match (0.9)")
     colmap.add_argument("--device", default="cpu", help="cpu, cuda, cuda:N or mps (cpu)")
     colmap.add_argument("--threads", type=_count, metavar="N", help="on the CPU (one for each core)")

@@ -16,7 +16,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tests.pictures import picture
+from torch_atgm import ATGMLayer
 from torch_atgm.cli import colmap, colmap_database
+from torch_atgm.learning import save_model
 
 pycolmap = colmap.pycolmap
 FOCAL, SIDE = 400.0, 384
@@ -62,6 +64,14 @@ def test_it_matches_through_to_a_reconstruction(atgm, extracted, database, tmp_p
     options = pycolmap.IncrementalPipelineOptions(num_threads=1, random_seed=0)
     (model,) = pycolmap.incremental_mapping(database, extracted, tmp_path / "model", options).values()
     assert model.num_reg_images() == 4 and model.num_points3D() > 100 and model.compute_mean_reprojection_error() < 1
+
+
+def test_a_saved_layer_takes_the_place_of_the_shipped_one(atgm, database):
+    Path("pairs.txt").write_text("0.png 1.png\n")
+    save_model(ATGMLayer(feature_dim=64, partial=True), "narrow.pt")
+    save_model(ATGMLayer(feature_dim=128, partial=True), "layer.pt")
+    assert "feature_dim=64" in atgm("colmap", database, "--pairs=pairs.txt", "--model=narrow.pt")[2]
+    assert "COLMAP verified 1" in atgm("colmap", database, "--pairs=pairs.txt", "--model=layer.pt")[2]
 
 
 def test_a_list_and_a_stopped_run_go_on_where_they_were(atgm, database, monkeypatch):

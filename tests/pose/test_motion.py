@@ -3,11 +3,11 @@
 import copy
 import math
 
+import hypothesis
 import numpy as np
 import onnxruntime
 import pytest
 import torch
-from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from torch.nn.functional import pad
@@ -48,7 +48,7 @@ def error(result, given, matrix):
     return float(misses.detach().norm(dim=-1).max() / given["y"].std(0).norm())
 
 
-@given(seed=st.integers(0, 10**6), dim=st.sampled_from([2, 3]), power=st.floats(-4, 4))
+@hypothesis.given(seed=st.integers(0, 10**6), dim=st.sampled_from([2, 3]), power=st.floats(-4, 4))
 def test_the_rotation_is_that_of_the_svd(seed, dim, power):
     covariance = torch.tensor(np.random.default_rng(seed).standard_normal((dim, dim))) * 10**power
     left, values, right = torch.linalg.svd(covariance)

@@ -20,7 +20,9 @@ from torch_atgm.files.decoding import check_decoded, read_text
 from torch_atgm.files.point_file import listed
 from torch_atgm.files.points import naming
 from torch_atgm.keypoint_matcher import KeypointMatcher
+from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.batches import padded
+from torch_atgm.learning.storage import load_model
 
 if importlib.util.find_spec("pycolmap") is None:
     raise ImportError("atgm colmap needs pycolmap; install torch-atgm's 'colmap' extra")
@@ -82,8 +84,13 @@ def _verified(pair: tuple[Image, Image], matches: np.ndarray) -> Verified:
 
 def _match_all(database: Database, waiting: list[Ends], arguments: Namespace, advance: Callable[[int], object]) -> int:
     """Returns how many pairs COLMAP verified."""
-    matcher = KeypointMatcher(threshold=_THRESHOLD if arguments.threshold is None else arguments.threshold).eval()
     image, device, count = functools.lru_cache(_CACHED_IMAGES)(database.image), checked_device(arguments.device), 0
+    layer = None if arguments.model is None else load_model(arguments.model)
+    if not isinstance(layer, ATGMLayer | None):
+        raise ValueError(f"{arguments.model} is not a layer; write one with save_model(layer, path)")
+    matcher = (
+        KeypointMatcher(layer, _THRESHOLD if arguments.threshold is None else arguments.threshold).eval().to(device)
+    )
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         for first in range(0, len(waiting), arguments.batch_size):
             batch = waiting[first : first + arguments.batch_size]

@@ -12,9 +12,9 @@ from torch_atgm.cli.pair_files import FilePair
 from torch_atgm.datasets.folder import keypoints_of, landmark_names, number_landmarks
 from torch_atgm.datasets.pair import Keypoints
 from torch_atgm.functional import match_many
-from torch_atgm.layer import ATGMLayer
+from torch_atgm.layer import ATGMLayer, variant
 from torch_atgm.learning.model import MatchingModel
-from torch_atgm.learning.storage import load_model
+from torch_atgm.learning.storage import load_model, settings_of
 from torch_atgm.matching import Matching, unpadded
 from torch_atgm.pipeline.inputs import PairError
 
@@ -57,16 +57,25 @@ class PairMatcher:
     def __init__(self, arguments: Namespace) -> None:
         self.options = {name: value for name in _LAYER_FLAGS if (value := getattr(arguments, name)) is not None}
         self._device = checked_device(arguments.device)
-        self._progress, self._model = not arguments.quiet and not arguments.pairs, None
-        if arguments.model is not None:
-            if not isinstance(model := load_model(arguments.model), MatchingModel):
-                raise ValueError(f"{arguments.model} is an atlas; use it with 'atgm label'")
-            self._model = model.to(self._device)
+        self._progress = not arguments.quiet and not arguments.pairs
+        loaded = None if arguments.model is None else load_model(arguments.model).to(self._device)
+        if not isinstance(loaded, MatchingModel | ATGMLayer | None):
+            raise ValueError(f"{arguments.model} is an atlas; use it with 'atgm label'")
+        self._model = loaded if isinstance(loaded, MatchingModel) else None
+        self._layer = loaded if isinstance(loaded, ATGMLayer) else None
         ATGMLayer(**self._settings)  # refuses bad flags early
 
     @property
     def _settings(self) -> dict[str, Any]:
-        return dict(self._model.config["layer"] if self._model else {}) | self.options
+        own = settings_of(self._layer) if self._layer else self._model.config["layer"] if self._model else {}
+        return dict(own) | self.options
+
+    def _descriptors(self, pair: FilePair) -> Sequence[Any]:
+        """A layer that was loaded takes those beside the point files."""
+        if self._layer is None:
+            return pair.descriptors or (None, None)
+        files = zip(pair.paths, (pair.source, pair.target), strict=True)
+        return [keypoints_of(path, file, [-1] * len(file.points)).features for path, file in files]
 
     @torch.no_grad()
     def __call__(self, pairs: Sequence[FilePair], **changes: Any) -> list[Matching]:
@@ -78,7 +87,8 @@ class PairMatcher:
                     [self._tensor(file.points) for file in side]
                     for side in zip(*((p.source, p.target) for p in pairs), strict=True)
                 )
-                described = [pair.descriptors or (None, None) for pair in pairs]
+                described = [self._descriptors(pair) for pair in pairs]
+                options = {"layer": variant(self._layer, **options)} if self._layer else options
                 x_features, y_features = zip(*described, strict=True)
                 return match_many(
                     xs, ys, batch_size=len(pairs), known=known, x_features=x_features, y_features=y_features, **options

@@ -12,6 +12,7 @@ from torch_atgm.pipeline.settings import Settings
 from torch_atgm.pipeline.step_fields import StepFields
 from torch_atgm.pipeline.stepping import network_for, pairs_of, step_bytes
 from torch_atgm.steps.matcher import Outcome
+from torch_atgm.steps.scores import product_scores
 
 
 class GraphFields(StepFields):
@@ -25,7 +26,11 @@ class GraphFields(StepFields):
     @staticmethod
     def solve(inputs: Inputs, options: Options, settings: Settings) -> Outcome:
         pairs = pairs_of(inputs, options, settings)
-        return GraphOutcome(pairs, network_for(pairs, settings), settings.temperature, options.lap)
+        network = network_for(pairs, settings)
+        if network.features is not None:  # only the last steps have a gradient, so none updates the features
+            factors = network.features.score_factors(network.features.start(pairs, network.gate()), pairs.x.dtype)
+            pairs = pairs._replace(scores=product_scores(*factors), features=None)
+        return GraphOutcome(pairs, network, settings.temperature, options.lap)
 
     def extra_names(self) -> list[str]:
         return [*super().extra_names(), "edges_kept"]

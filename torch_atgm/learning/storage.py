@@ -1,7 +1,7 @@
 """Model files. A training checkpoint is one too.
 
-Format 3 is a dictionary: "torch_atgm" holds {"format_version": 3, "kind": "matcher" or "atlas", "config": the
-arguments of `MatchingModel` or `Atlas`}, and "state_dict" the model's tensors, each name prefixed with "model.". A
+Format 3 is a dictionary: "torch_atgm" holds {"format_version": 3, "kind": "matcher", "atlas" or "layer",
+"config": the arguments of `MatchingModel`, `Atlas` or `ATGMLayer`}, and "state_dict" the model's tensors, each name prefixed with "model.". A
 config's "backbone" is True where the model was built around the caller's own module. Format 2 names a matcher's tensors
 otherwise; see `stored/models.py`. Format 1 is also without "kind".
 Its named backbones all took ImageNet's usual mean and deviation.
@@ -17,13 +17,17 @@ import torch
 from torch import nn
 
 from torch_atgm.files.atomic import replacing
+from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.atlas.module import Atlas
 from torch_atgm.learning.encoders.backbones import EfficientNetLite0
 from torch_atgm.learning.model import MatchingModel
+from torch_atgm.options import LEARNABLE, Options
+from torch_atgm.pipeline.faults import LEAST_TEMPERATURE
 
 KEY = "torch_atgm"
 _FORMAT_VERSION = 3
 _PREFIX = "model."
+_KINDS: dict[str, type[nn.Module]] = {"atlas": Atlas, "layer": ATGMLayer}
 
 
 def plain(settings: dict[str, Any]) -> Any:
@@ -39,7 +43,19 @@ def has_efficientnet(content: dict[str, Any]) -> bool:
     return all(any(part in name for name in content["state_dict"]) for part in parts)
 
 
-def describe(model: MatchingModel | Atlas) -> dict[str, Any]:
+def settings_of(layer: ATGMLayer) -> dict[str, Any]:
+    """Its arguments, with each learned scale as a number."""
+    scales = {name: getattr(layer, name) for name in LEARNABLE}
+    least = {name: LEAST_TEMPERATURE if name == "temperature" else 0.0 for name in scales}
+    learned = {
+        name: max(value.item(), least[name]) for name, value in scales.items() if isinstance(value, torch.Tensor)
+    }
+    return {name: getattr(layer._options, name) for name in Options.__dataclass_fields__} | scales | learned
+
+
+def describe(model: MatchingModel | Atlas | ATGMLayer) -> dict[str, Any]:
+    if isinstance(model, ATGMLayer):
+        return {"format_version": _FORMAT_VERSION, "kind": "layer", "config": plain(settings_of(model))}
     kind = "atlas" if isinstance(model, Atlas) else "matcher"
     return {"format_version": _FORMAT_VERSION, "kind": kind, "config": plain(model.config)}
 
@@ -53,7 +69,7 @@ def check_format(content: Any, name: object) -> None:
         )
 
 
-def save_model(model: MatchingModel | Atlas, path: str | PathLike[str]) -> None:
+def save_model(model: MatchingModel | Atlas | ATGMLayer, path: str | PathLike[str]) -> None:
     """Write `model`, backbone included, for `load_model`."""
     with replacing(Path(path)) as file:
         torch.save({KEY: describe(model), "state_dict": model.state_dict(prefix=_PREFIX)}, file)
@@ -70,7 +86,7 @@ def read_file(path: str | PathLike[str] | IO[bytes], map_location: Any = "cpu") 
 
 
 def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) -> Any:
-    """Load a `MatchingModel`, a training checkpoint or an `Atlas` onto the CPU, in evaluation mode. No code is run.
+    """Load what `save_model` wrote, or a training checkpoint, onto the CPU and in evaluation mode. No code is run.
 
     A model built around your own `backbone` module needs such a module again; the file brings its weights.
     """
@@ -79,7 +95,7 @@ def load_model(path: str | PathLike[str], *, backbone: nn.Module | None = None) 
 
 def model_of(content: dict[str, Any], path: object, backbone: nn.Module | None) -> Any:
     """From the `content` of the file at this `path`."""
-    is_atlas, config = content[KEY].get("kind") == "atlas", dict(content[KEY]["config"])
+    kind, config = content[KEY].get("kind"), dict(content[KEY]["config"])
     if config.get("backbone") is True:
         if backbone is None and has_efficientnet(content):
             backbone = EfficientNetLite0()
@@ -90,7 +106,10 @@ def model_of(content: dict[str, Any], path: object, backbone: nn.Module | None) 
         config["backbone"] = backbone
     with torch.random.fork_rng(devices=[]):
         unloaded: dict[str, Any] = {"backbone_weights": None}
-        model = Atlas(**config) if is_atlas else MatchingModel(**config | unloaded)
+        if kind == "layer":  # the scales that it had as tensors come back as parameters
+            learned = (name for name in LEARNABLE if _PREFIX + name in content["state_dict"])
+            config |= {name: nn.Parameter(content["state_dict"][_PREFIX + name].clone()) for name in learned}
+        model = _KINDS[kind](**config) if kind in _KINDS else MatchingModel(**config | unloaded)
     try:
         model.load_state_dict({name.removeprefix(_PREFIX): value for name, value in content["state_dict"].items()})
     except RuntimeError as error:

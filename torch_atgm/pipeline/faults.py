@@ -19,7 +19,7 @@ from torch_atgm.tensors import outer_mask, take_matched, with_known
 
 # Squares of larger numbers overflow float64.
 _HUGE = 1e150
-_LEAST_TEMPERATURE = 1e-6
+LEAST_TEMPERATURE = 1e-6
 # Rounding to steps of this share of the spacing is a noise that begins to swap neighbours.
 _COARSE = 0.2
 # So many features are not all 0 by chance.
@@ -32,7 +32,7 @@ def checked_settings(settings: Settings, like: Tensor, dtype: torch.dtype, read:
     learned: dict[str, Tensor] = {}
     for place, (name, value) in enumerate(zip(LEARNABLE, values, strict=True)):
         if isinstance(value, Tensor):
-            least = _LEAST_TEMPERATURE if name == "temperature" else 0
+            least = LEAST_TEMPERATURE if name == "temperature" else 0
             values[place] = learned[name] = value.to(dtype).to(like.device).reshape(()).clamp_min(least)
     if read and settings.network is not None:
         learned["a weight of the layer's network"] = settings.network.flat().detach().sum().to(dtype).to(like.device)

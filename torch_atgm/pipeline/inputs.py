@@ -215,12 +215,19 @@ def _terms(terms: Any, device: torch.device) -> tuple[EnergyFunction, ...]:
 
 
 def _check_learned_features(given: dict[str, Tensor], width: int, x: Tensor) -> None:
-    if x.shape[-1] not in (2, 3) or "x_edges" in given:
-        raise ValueError("feature_dim needs points in 2D or 3D, and no x_edges or y_edges")
+    if x.shape[-1] not in (0, 2, 3):
+        raise ValueError("feature_dim needs points in 2D or 3D, or graphs without coordinates")
     for name in _FEATURES:
-        if name not in given or not given[name].is_floating_point() or given[name].shape[-1:] != (width,):
+        if name in given and not given[name].is_floating_point():
+            is_packed = given[name].dtype == torch.uint8 and given[name].shape[-1:] == (width / 8,)
+            given[name] = _bits(given[name]) if is_packed else given[name].float()
+        if name not in given or given[name].shape[-1:] != (width,):
             got = f"{tuple(given[name].shape)} of {given[name].dtype}" if name in given else "none"
             raise ValueError(f"feature_dim={width} needs {name} of {width} floats for each point; got {got}")
+
+
+def _bits(packed: Tensor) -> Tensor:
+    return (packed[..., None] >> torch.arange(8, dtype=torch.uint8, device=packed.device) & 1).flatten(-2).float()
 
 
 def _is_affine_frames(name: str, given: dict[str, Tensor]) -> bool:
@@ -257,6 +264,13 @@ def _edges(given: dict[str, Tensor]) -> list[Tensor]:
         raise ValueError(f"x_edges and y_edges go together; got only {present[0]}")
     for name in present:
         shape = tuple(given[name].shape)
+        if given[name].layout != torch.strided:
+            raise TypeError(f"{name} is sparse; pass {name}.to_dense(), or give one pair to match_graphs")
+        if len(shape) == 4 or (len(shape) == 3 and shape[0] == shape[1] != shape[2]):
+            raise ValueError(
+                f"{name} has a vector for each edge, but must have one weight; got {shape}. "
+                "Reduce its last axis, for example by a linear layer and a softplus, with 0 for no edge"
+            )
         if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
             raise ValueError(
                 f"{name} must be square, (m, m) or (B, m, m), with 0 for no edge; got {shape}. "
@@ -313,10 +327,7 @@ def _unpacked(sides: list[Tensor]) -> list[Tensor]:
     """uint8 is packed bits, but for SIFT's 128 counts. Few of those reach 128, where half of all bytes of bits do."""
     if all(side.dtype != torch.uint8 for side in sides):
         return sides
-    places = torch.arange(8, dtype=torch.uint8, device=sides[0].device)
-    bits = [
-        side if side.dtype != torch.uint8 else (side[..., None] >> places & 1).flatten(-2).float() for side in sides
-    ]
+    bits = [side if side.dtype != torch.uint8 else _bits(side) for side in sides]
     if any(side.shape[-1] != _SIFT for side in sides):
         return bits
     if any(side.dtype != torch.uint8 for side in sides):  # beside 128 floats they can only be counts

@@ -1,6 +1,9 @@
 """The feature term of `feature_dim`: scores that are learned from the caller's features h.
 
-    s_ij = <h_i, h_j> / sqrt(width) + matchability(h_i) + matchability(h_j)
+    s_ij = <h_i, h_j> / sqrt(width) + matchability(h_i) + matchability(h_j) + the features' own scores
+
+Their own scores are minus their squared distances, in standard deviations, less the product that h gives at first. Every
+update of h starts at 0. So a new layer matches by those distances alone, before any training.
 
 The features change from step to step. They attend within their own set, with rotary positions as in LightGlue
 (Lindenberger et al., 2023). Then they read their partners' features through P, which takes the place of cross
@@ -9,7 +12,7 @@ attention. They also enter the geometry's state, and so S and S-bar, and they se
 Points come first here: features are (B, m, c), and coordinates (B, m, 3), with a zero for the third axis of 2D.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +21,7 @@ from torch.nn.functional import pad, scaled_dot_product_attention
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.pairs import Pairs
 from torch_atgm.steps.support import Entries, fits
+from torch_atgm.stored.weights import upgrade_feature_term
 
 # So many of the first steps change the features.
 FEATURE_STEPS = 2
@@ -27,15 +31,43 @@ _WIDTH = _HEADS * _HEAD_WIDTH
 _PLACE_INPUTS = 2 * _AXES + 1
 # Up to so many points, a product with the dense P is faster than gathering each candidate's features.
 _DENSE_PRODUCT = 512
+# The nats that a standard deviation of the own scores is worth, and that the mean one lies below no match at all.
+_OWN_RATE, _OWN_OFFSET = 2.0, 3.0
+# Below this share of their mean square, the variance of features is rounding.
+_LEAST_VARIANCE = 1e-6
 
 
 class Features(NamedTuple):
     x: Tensor
     y: Tensor
+    # The factors and the offsets of the features' own scores, for x and then for y.
+    own: tuple[Tensor, ...] = ()
+
+
+def _mean(values: Tensor, mask: Tensor) -> Tensor:
+    return (values * mask).sum(1, keepdim=True) / mask.sum(1, keepdim=True).clamp_min(1)
+
+
+def _own_scores(x: Tensor, y: Tensor, masks: list[Tensor], weight: Tensor, less: Tensor) -> tuple[Tensor, ...]:
+    """So much `weight` of them, `less` so much of <x_i, y_j>. The channels have a mean square of 1."""
+    mean = _mean(torch.cat([x, y], 1), torch.cat(masks, 1))
+    x, y = (x - mean) * masks[0], (y - mean) * masks[1]
+    x_moments, y_moments = (
+        side.mT @ side / mask.sum(1, True).clamp_min(1) for side, mask in zip((x, y), masks, strict=True)
+    )
+    # Features that hardly differ are never taken for more telling than independent channels.
+    variance = _mean(torch.cat([x, y], 1).square().mean(2, keepdim=True), torch.cat(masks, 1))
+    least = x.shape[2] * (variance + _LEAST_VARIANCE).square()
+    rate = weight * _OWN_RATE * (x_moments * y_moments).sum((1, 2), keepdim=True).maximum(least).rsqrt()
+    offsets = []
+    for side, mask in zip((x, y), masks, strict=True):
+        sizes = side.square().sum(2, keepdim=True)
+        offsets.append(rate / 2 * (_mean(sizes, mask) - sizes) - less * ((side + mean / 2) * mean).sum(2, keepdim=True))
+    return (rate - less) * x, offsets[0], y, offsets[1]
 
 
 def _update(inputs: int, width: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.LayerNorm(_HIDDEN), nn.GELU(), nn.Linear(_HIDDEN, width))
+    return nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.LayerNorm(_HIDDEN), nn.GELU(), _zeroed(_HIDDEN, width))
 
 
 def _projection(width: int, outputs: int) -> nn.Sequential:
@@ -46,6 +78,13 @@ def _zeroed(inputs: int, outputs: int) -> nn.Linear:
     layer = nn.Linear(inputs, outputs)
     nn.init.zeros_(layer.weight)
     nn.init.zeros_(layer.bias)
+    return layer
+
+
+def _isometry(inputs: int, outputs: int) -> nn.Linear:
+    """It keeps the mean product of two vectors' channels."""
+    layer = _zeroed(inputs, outputs)
+    nn.init.orthogonal_(layer.weight, (outputs / inputs) ** 0.5)  # type: ignore[arg-type]
     return layer
 
 
@@ -102,23 +141,37 @@ class PartnerUpdate(nn.Module):
         return Features(
             features.x + self.update(torch.cat([features.x, partners, mass, placed], 2)),
             features.y + self.update(torch.cat([features.y, returned], 2)),
+            features.own,
         )
 
 
 class FeatureNetwork(nn.Module):
     """For features of `channels`, beside a geometry whose state has `state_width`."""
 
+    warm: Tensor
+
     def __init__(self, channels: int, state_width: int) -> None:
         super().__init__()
         width = max(channels, _WIDTH)
-        self.embed = nn.Identity() if channels == width else nn.Linear(channels, width)
-        self.position = nn.Sequential(nn.Linear(_AXES, _WIDTH), nn.GELU(), nn.Linear(_WIDTH, width))
+        self.embed = nn.Identity() if channels == width else _isometry(channels, width)
+        self.position = nn.Sequential(nn.Linear(_AXES, _WIDTH), nn.GELU(), _zeroed(_WIDTH, width))
         self.attention = nn.ModuleList(SelfAttention(width) for _ in range(FEATURE_STEPS))
         self.partners = nn.ModuleList(PartnerUpdate(width) for _ in range(FEATURE_STEPS))
-        self.matchability = nn.Linear(width, 1)
-        # Both start at 0: the geometry begins as the shipped one, and the match as that of the features alone.
+        self.matchability = _zeroed(width, 1)
+        # Both start at 0, so that the geometry begins as the shipped one.
         self.to_state = _zeroed(width, state_width)
         self.to_gates = nn.Sequential(_projection(width, state_width), nn.GELU(), _zeroed(state_width, 2))
+
+        # 0 in a layer that was trained without the features' own scores, and with gates that started shut.
+        self.register_buffer("warm", torch.ones(1))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        upgrade_feature_term(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("warm", self.matchability.bias.detach().new_zeros(1))
 
     def _own(self, values: Tensor) -> Tensor:
         return values.to(self.matchability.weight.dtype)
@@ -131,15 +184,24 @@ class FeatureNetwork(nn.Module):
         return Features(
             attention(features.x, self._points(pairs.x), pairs.x_mask),
             attention(features.y, self._points(pairs.y), pairs.y_mask),
+            features.own,
         )
 
-    def start(self, pairs: Pairs) -> Features:
+    def start(self, pairs: Pairs, gate: Tensor) -> Features:
+        """The `gate` is learned from a start at 0. At -1 it shuts the features' own scores out."""
         assert pairs.features is not None
+        masks, warm = [mask[..., None] for mask in (pairs.x_mask, pairs.y_mask)], self.warm.to(pairs.x)
+        given = [side.to(pairs.x.dtype) for side in pairs.features]
+        squares = _mean(torch.cat([side.square().mean(2, keepdim=True) for side in given], 1), torch.cat(masks, 1))
+        factor = squares.where(squares > 0, 1).rsqrt()
+        first_product = self.matchability.in_features**0.5 / given[0].shape[2]
+        weight = warm * (1 + gate.to(warm)).clamp_min(0)
+        own = _own_scores(given[0] * factor, given[1] * factor, masks, weight, warm * first_product)
         x, y = (
-            self.embed(self._own(features)) + self.position(self._points(points))
-            for features, points in zip(pairs.features, (pairs.x, pairs.y), strict=True)
+            self.embed(self._own(features * (warm * factor + (1 - warm)))) + self.position(self._points(points))
+            for features, points in zip(given, (pairs.x, pairs.y), strict=True)
         )
-        return self._attended(pairs, Features(x, y), 0)
+        return self._attended(pairs, Features(x, y, own), 0)
 
     def update(
         self, pairs: Pairs, features: Features, match: SoftMatch, place: Tensor, variance: Tensor, step: int
@@ -151,9 +213,15 @@ class FeatureNetwork(nn.Module):
 
     def score_factors(self, features: Features, dtype: torch.dtype) -> list[Tensor]:
         """Each side's factor of the scores, and its offsets."""
-        x, y = features
-        parts = x * x.shape[2] ** -0.5, self.matchability(x), y, self.matchability(y)
-        return [part.to(dtype) for part in parts]
+        x, y, (x_own, x_offsets, y_own, y_offsets) = features
+        warm = self.warm.to(dtype)
+        learned = x.to(dtype) * x.shape[2] ** -0.5
+        return [
+            torch.cat([learned, x_own], 2),
+            self.matchability(x).to(dtype) + x_offsets - _OWN_OFFSET * warm,
+            torch.cat([y.to(dtype), y_own], 2),
+            self.matchability(y).to(dtype) + y_offsets,
+        ]
 
     def state_input(self, features: Features, dtype: torch.dtype) -> Tensor:
         """(c, B, m), to add to the geometry's state."""
@@ -161,4 +229,4 @@ class FeatureNetwork(nn.Module):
 
     def gates(self, features: Features, dtype: torch.dtype) -> tuple[Tensor, ...]:
         """The (B, m) factors on G and on F."""
-        return self.to_gates(features.x).to(dtype).unbind(2)
+        return (self.to_gates(features.x).to(dtype) + self.warm.to(dtype)).unbind(2)

@@ -133,7 +133,10 @@ class Network(nn.Module):
         self.features: FeatureNetwork | None = None
 
     def gate(self) -> Tensor:
-        """The weight of geometry beside a caller's `scores`. At its first value, 0, the layer is Sinkhorn's."""
+        """The weight of geometry beside a caller's `scores`. At its first value, 0, the layer is Sinkhorn's.
+
+        With `feature_dim`, it is what training has added to the weight of the features' own scores.
+        """
         return _GATE_RATE * self.score_gate.reshape(())
 
     def tensors(self) -> list[Tensor]:

@@ -193,8 +193,8 @@ class Learned(Nats):
 
 
 def scores_for(pairs: Pairs, network: Network) -> UnaryTerm:
-    if network.features is not None:
-        return Learned(pairs, network.features, network.features.start(pairs))
+    if network.features is not None and pairs.features is not None:
+        return Learned(pairs, network.features, network.features.start(pairs, network.gate()))
     if pairs.scores is None:
         return Absent(pairs)
     return Standardised(pairs, pairs.scores) if pairs.fit_scores else Nats(pairs, pairs.scores)

@@ -70,6 +70,12 @@ def upgrade_gate(state: dict[str, Any], key: str, gate: nn.Parameter) -> None:
         _upgraded_gates()[id(gate)] = gate
 
 
+def upgrade_feature_term(state: dict[str, Any], prefix: str) -> None:
+    """Up to version 0.4, the layer of `feature_dim` did not start from the features' own scores."""
+    if (bias := state.get(f"{prefix}matchability.bias")) is not None:
+        state.setdefault(f"{prefix}warm", torch.zeros_like(bias))
+
+
 @functools.cache
 def _upgraded_gates() -> "weakref.WeakValueDictionary[int, nn.Parameter]":
     gates = weakref.WeakValueDictionary[int, nn.Parameter]()
