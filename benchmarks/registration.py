@@ -131,7 +131,7 @@ def _label_loss(crops: Crops, scores: Tensor) -> Tensor:
 
 def _pose_loss(crops: Crops, scores: Tensor) -> Tensor:
     misses = _layer()(crops.x, crops.y, scores=scores).transformed - moved(crops.x, crops.pose)
-    return misses.norm(dim=2).clamp_max(0.5).mean()  # type: ignore[no-any-return]
+    return misses.norm(dim=2).clamp_max(0.5).mean()
 
 
 Head = Callable[[Crops, Tensor], Tensor]

@@ -39,8 +39,8 @@ def scan_pairs(data: Path, name: str) -> Iterator[Scans]:
 
 
 def _ours(pair: Scans, **options: Any) -> Matching:
-    features = {"x_features": pair.x_features, "y_features": pair.y_features}
-    return match(pair.x, pair.y, **features, partial=True, motion="rigid", max_rotation=180, **options)
+    options |= {"x_features": pair.x_features, "y_features": pair.y_features}
+    return match(pair.x, pair.y, partial=True, motion="rigid", max_rotation=180, **options)
 
 
 def _from_nearest(estimate: Callable[[Tensor, Tensor, float], Tensor], pair: Scans) -> Tensor:

@@ -1,10 +1,11 @@
 """Model files. A training checkpoint is one too.
 
-Format 3 is a dictionary: "torch_atgm" holds {"format_version": 3, "kind": "matcher", "atlas" or "layer",
-"config": the arguments of `MatchingModel`, `Atlas` or `ATGMLayer`}, and "state_dict" the model's tensors, each name prefixed with "model.". A
-config's "backbone" is True where the model was built around the caller's own module. Format 2 names a matcher's tensors
-otherwise; see `stored/models.py`. Format 1 is also without "kind".
-Its named backbones all took ImageNet's usual mean and deviation.
+Format 3 is a dictionary. "torch_atgm" holds {"format_version": 3, "kind": "matcher", "atlas" or "layer", "config":
+the arguments of `MatchingModel`, `Atlas` or `ATGMLayer`}. "state_dict" holds the model's tensors, each name prefixed
+with "model.". A config's "backbone" is True where the model was built around the caller's own module.
+
+Format 2 names a matcher's tensors otherwise; see `stored/models.py`. Format 1 is also without "kind", and its named
+backbones all took ImageNet's usual mean and deviation.
 """
 
 import json

@@ -19,8 +19,9 @@ from torch_atgm.steps.scores import product_scores
 from torch_atgm.tensors import outer_mask
 
 # Upper estimates of the working memory, fitted to measured peaks.
-# Floats, without and with gradients: for each entry of m x n with points alone, and with a given unary.
-_PLAIN, _UNARY = (16, 64), (12, 32)
+# Floats, without and with gradients: for each entry of m x n with points alone, whose trials run two starts at
+# once, and with a given unary.
+_PLAIN, _UNARY = (32, 64), (12, 32)
 # The same for each entry of the caller's weights, and for each point.
 _WEIGHT, _POINT = (8, 12), (3000, 12000)
 

@@ -61,10 +61,16 @@ def _similarities(own: Tensor, theirs: Tensor) -> Pose:
     """From (B, S, k, d) samples of x to the (B, S or 1, T, k, d) samples of y that each is tried on."""
     (centre, axes), (other_centre, other_axes) = _frames(own[:, :, None]), _frames(theirs)
     inverse = axes.mT / axes[..., :1, :].square().sum(-1, keepdim=True).clamp_min(1e-9)
-    # As sums, since a product of so many tiny matrices is slow.
-    linear = sum(inverse[..., k, None] * other_axes[..., k, None, :] for k in range(own.shape[3]))
-    moved = sum(centre[..., k, None] * linear[..., k, None, :] for k in range(own.shape[3]))  # type: ignore[index]
-    return Pose(linear.flatten(1, 2), (other_centre - moved).flatten(1, 2))  # type: ignore[union-attr]
+    linear = _product(inverse, other_axes)
+    return Pose(linear.flatten(1, 2), (other_centre - _product(centre, linear)).flatten(1, 2))
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    """As a sum, since `matmul` is slow on so many tiny matrices."""
+    total = a[..., :1] * b[..., :1, :]
+    for axis in range(1, a.shape[-1]):
+        total = total + a[..., axis, None] * b[..., axis, None, :]
+    return total
 
 
 def _from_long_edges(x: Tensor, x_mask: Tensor, y: Tensor, y_mask: Tensor) -> tuple[Pose, Tensor]:

@@ -2,8 +2,8 @@
 
     s_ij = <h_i, h_j> / sqrt(width) + matchability(h_i) + matchability(h_j) + the features' own scores
 
-Their own scores are minus their squared distances, in standard deviations, less the product that h gives at first. Every
-update of h starts at 0. So a new layer matches by those distances alone, before any training.
+Their own scores are minus their squared distances, in standard deviations, less the product that h gives at first.
+Every update of h starts at 0. So a new layer matches by those distances alone, before any training.
 
 The features change from step to step. They attend within their own set, with rotary positions as in LightGlue
 (Lindenberger et al., 2023). Then they read their partners' features through P, which takes the place of cross
@@ -84,7 +84,7 @@ def _zeroed(inputs: int, outputs: int) -> nn.Linear:
 def _isometry(inputs: int, outputs: int) -> nn.Linear:
     """It keeps the mean product of two vectors' channels."""
     layer = _zeroed(inputs, outputs)
-    nn.init.orthogonal_(layer.weight, (outputs / inputs) ** 0.5)  # type: ignore[arg-type]
+    nn.init.orthogonal_(layer.weight, (outputs / inputs) ** 0.5)
     return layer
 
 
