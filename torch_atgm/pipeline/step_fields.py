@@ -94,18 +94,19 @@ class StepFields(Fields):
         return self.with_gradient_of_match(super().transformed())
 
     def with_gradient_of_match(self, moved: Tensor) -> Tensor:
-        """A smooth map is fitted to the hard match, which has no gradient. So what the scores come from gets that of
-        the soft match's own PY, in which a point without a partner stays where the map has `moved` it."""
-        inputs = self.inputs
-        sources = inputs.unary, inputs.x_features, inputs.y_features, self.settings.network and self._anchor
-        if not (torch.is_grad_enabled() and any(source is not None and source.requires_grad for source in sources)):
+        """A smooth map is fitted to the hard match, which has no gradient. So the scores get that of PY, as if each row
+        of P were their softmax. In it, a point without a partner stays where the map has `moved` it."""
+        inputs, unary = self.inputs, self.steps.state.scores.unary
+        if unary is None or not (
+            torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in unary.scores)
+        ):
             return moved
         match, y = self.steps.rounded(), inputs.y.detach().to(moved).where(inputs.y_mask[..., None], 0)
-        p = probabilities(match.log_probs, match).to(moved)
-        change = p - p.detach()
-        zeros = (
-            match.candidates.entries.times(change, y, torch.zeros_like(moved)) - change.sum(2, True) * moved.detach()
-        )
+        entries, p = match.candidates.entries, probabilities(match.log_probs, match).detach().to(moved)
+        scores = unary.at(entries).to(moved)
+        change = p * (scores - scores.detach())
+        change = change - p * change.sum(2, keepdim=True)
+        zeros = entries.times(change, y, torch.zeros_like(moved)) - change.sum(2, keepdim=True) * moved.detach()
         return moved + (zeros if inputs.copies is None else inputs.copies.of_rows(zeros))
 
     def evidence(self) -> Tensor:

@@ -15,7 +15,7 @@ from torch_atgm.kernels.tensor_forms import largest
 from torch_atgm.modes import is_exporting
 from torch_atgm.pose.fits import (
     MotionModel,
-    Pose,
+    Poses,
     best_distinct,
     joined,
     products,
@@ -60,7 +60,7 @@ _KNOWN_SCALE, _UNKNOWN_SCALE = _Ladder(1, 1.0, 2000, 128), _Ladder(17, 2**0.25, 
 class Consensus(NamedTuple):
     """The best pose, with S = 1. Its (B,) `support` and that of its best `rival` are soft counts of inliers."""
 
-    pose: Pose
+    pose: Poses
     support: Tensor
     rival: Tensor
 
@@ -131,7 +131,7 @@ class _Verifier(NamedTuple):
     x_tolerance: Tensor
     y_tolerance: Tensor
 
-    def inliers(self, poses: Pose, width: float) -> Tensor:
+    def inliers(self, poses: Poses, width: float) -> Tensor:
         """(B, S, r k) from 0 to 1. The tolerance shrinks with x, or a pose that collapses it would fit best."""
         limit = width * self.y_tolerance.minimum(self.x_tolerance * poses.scale())
         misses = squared_residuals(poses, self.products).div_(-limit[..., None].square().clamp_min(1e-12))
@@ -141,7 +141,7 @@ class _Verifier(NamedTuple):
         fits = fits.view(*fits.shape[:2], *self.worth.shape[1:])
         return (fits * (fits >= fits.amax(3, keepdim=True))).flatten(2)
 
-    def refitted(self, poses: Pose, widths: tuple[float, ...]) -> tuple[Pose, Tensor]:
+    def refitted(self, poses: Poses, widths: tuple[float, ...]) -> tuple[Poses, Tensor]:
         """Iteratively reweighted least squares, and the (B, S) support. An unexpected turn loses one inlier."""
         for width in widths:
             poses = self.model.fit(self.inliers(poses, width) @ self.products, poses)
@@ -178,7 +178,7 @@ def consensus(pairs: Pairs, scores: ScoreMatrix, model: MotionModel) -> Consensu
     among_candidates = _Verifier(model, products(a, b), real, *tolerances)
     starts = []
     for own, shears in (torch.cat(weights), False), (plain.to(a.dtype), True):
-        last = Pose(*[part.expand(-1, own.shape[1], -1, -1) for part in model.identity])
+        last = Poses(*[part.expand(-1, own.shape[1], -1, -1) for part in model.identity])
         starts.append(model.fit(own @ among_candidates.products, last, shears))
     poses, support = among_candidates.refitted(joined(starts), _REFITS)
     is_seeded = torch.cat([torch.cat(weights).sum(2) > 0, plain.sum(2) > 0], 1)

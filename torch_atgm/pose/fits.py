@@ -24,7 +24,7 @@ _TINY = 1e-20
 _LEAST_SCALE = 1 / 32
 
 
-class Pose(NamedTuple):
+class Poses(NamedTuple):
     """p -> p `linear` + `shift`, which are (B, S, d, d) and (B, S, 1, d)."""
 
     linear: Tensor
@@ -37,25 +37,25 @@ class Pose(NamedTuple):
     def stacked(self) -> Tensor:
         return torch.cat([self.linear, self.shift], 2)
 
-    def taken(self, places: Tensor) -> "Pose":
+    def taken(self, places: Tensor) -> "Poses":
         """The hypotheses at these (B, k) `places`."""
-        return Pose(*[take_rows(part.flatten(2), places).view(*places.shape, *part.shape[2:]) for part in self])
+        return Poses(*[take_rows(part.flatten(2), places).view(*places.shape, *part.shape[2:]) for part in self])
 
-    def where(self, kept: Tensor, other: "Pose") -> "Pose":
-        return Pose(*[own.where(kept[..., None, None], theirs) for own, theirs in zip(self, other, strict=True)])
+    def where(self, kept: Tensor, other: "Poses") -> "Poses":
+        return Poses(*[own.where(kept[..., None, None], theirs) for own, theirs in zip(self, other, strict=True)])
 
     def scale(self) -> Tensor:
         """(B, S): the factor by which it changes lengths, as a geometric mean over directions."""
         return determinant(self.linear).abs().clamp_min(_TINY) ** (1 / self.linear.shape[3])
 
-    def squared_gaps(self, other: "Pose") -> Tensor:
+    def squared_gaps(self, other: "Poses") -> Tensor:
         """(B, S, T): about the mean squared distance between where two poses put a normalised set."""
         own, theirs = (torch.cat([one.linear * one.linear.shape[3] ** -0.5, one.shift], 2) for one in (self, other))
         return squared_distances(own.flatten(2), theirs.flatten(2))
 
 
-def joined(poses: list[Pose]) -> Pose:
-    return Pose(torch.cat([pose.linear for pose in poses], 1), torch.cat([pose.shift for pose in poses], 1))
+def joined(poses: list[Poses]) -> Poses:
+    return Poses(torch.cat([pose.linear for pose in poses], 1), torch.cat([pose.shift for pose in poses], 1))
 
 
 def eye_like(vectors: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ def products(a: Tensor, b: Tensor) -> Tensor:
     return (both[..., :, None] * both[..., None, :]).flatten(-2)
 
 
-def squared_residuals(pose: Pose, pair_products: Tensor) -> Tensor:
+def squared_residuals(pose: Poses, pair_products: Tensor) -> Tensor:
     """(B, S, K), for the (B, K, c) `products` of K pairs of points."""
     miss = torch.cat([pose.stacked(), -eye_like(pose.linear).expand_as(pose.linear)], 2)
     return (miss @ miss.mT).flatten(2) @ pair_products.mT
@@ -139,7 +139,7 @@ class MotionModel:
         self.motion, self.mirror, self._unit_ratio = pairs.motion, pairs.mirror, pairs.unit_ratio[..., None]
         self._prefers_upright, self._max_angle = pairs.any_angle, math.pi if pairs.any_angle else pairs.max_angle
         linear = eye_like(pairs.x) * (self._unit_ratio if self.motion == "rigid" else torch.ones_like(self._unit_ratio))
-        self.identity = Pose(linear.detach(), torch.zeros_like(linear[:, :, :1]))
+        self.identity = Poses(linear.detach(), torch.zeros_like(linear[:, :, :1]))
 
     def _turn(self, covariance: Tensor) -> Tensor:
         if not self.mirror:
@@ -148,7 +148,7 @@ class MotionModel:
         other = flipped(other)
         return proper.where((1 + _RIDGE) * _inner(proper, covariance) >= _inner(other, covariance), other)
 
-    def fit(self, sums: Tensor, last: Pose, shears: bool = True) -> Pose:
+    def fit(self, sums: Tensor, last: Poses, shears: bool = True) -> Poses:
         """From (B, S, c) weighted `sums` of `products`. Without `shears`, an affine motion is a similarity."""
         dim, stacked = last.linear.shape[3], last.stacked().detach()
         moments = sums.view(*sums.shape[:2], 2 * dim + 1, 2 * dim + 1)[:, :, : dim + 1]
@@ -168,9 +168,9 @@ class MotionModel:
         else:
             turn = self._turn(covariance)
             linear = turn * (_inner(turn, covariance) / _inner(own, eye_like(own)).clamp_min(_RIDGE**2))
-        return Pose(linear, b_mean - a_mean @ linear)
+        return Poses(linear, b_mean - a_mean @ linear)
 
-    def _cosine(self, pose: Pose, is_similarity: bool = False) -> Tensor:
+    def _cosine(self, pose: Poses, is_similarity: bool = False) -> Tensor:
         """(B, S), of the angle by which it turns. A mirror image may be about any axis."""
         linear = pose.linear.detach()
         is_sheared = self.motion == "affine" and not is_similarity
@@ -179,7 +179,7 @@ class MotionModel:
         trace = diagonal.sum(2) - 2 * diagonal.amin(2) * (determinant(linear) < 0) if self.mirror else diagonal.sum(2)
         return (trace + 2 - linear.shape[3]) / 2
 
-    def allows(self, pose: Pose, is_similarity: bool = False) -> Tensor:
+    def allows(self, pose: Poses, is_similarity: bool = False) -> Tensor:
         """(B, S): whether it keeps to `mirror` and `max_rotation`, and does not collapse x."""
         volume = determinant(pose.linear.detach())
         least = 0.0 if self.motion == "rigid" else _LEAST_SCALE ** pose.linear.shape[3]
@@ -188,14 +188,14 @@ class MotionModel:
             return allowed
         return allowed & (self._cosine(pose, is_similarity) >= math.cos(self._max_angle) - _RIDGE)
 
-    def is_unexpected(self, pose: Pose) -> Tensor:
+    def is_unexpected(self, pose: Poses) -> Tensor:
         """(B, S): whether it turns so far that `max_rotation=None` wants it to fit clearly better."""
         if not self._prefers_upright:
             return torch.zeros_like(pose.shift[:, :, 0, 0], dtype=torch.bool)
         return self._cosine(pose) < math.cos(math.radians(UPRIGHT))
 
 
-def best_distinct(poses: Pose, merits: Tensor, radius: Tensor | float, count: int) -> tuple[Pose, Tensor]:
+def best_distinct(poses: Poses, merits: Tensor, radius: Tensor | float, count: int) -> tuple[Poses, Tensor]:
     """Non-maximum suppression: so many of the best hypotheses that have no better one within the `radius`."""
     order = torch.arange(merits.shape[1], device=merits.device)
     own, theirs = merits[:, :, None], merits[:, None]

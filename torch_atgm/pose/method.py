@@ -12,7 +12,7 @@ from torch_atgm.pipeline.settings import Settings
 from torch_atgm.pipeline.step_fields import StepFields
 from torch_atgm.pipeline.stepping import network_for, pairs_of, step_bytes
 from torch_atgm.pose.consensus import Consensus, consensus
-from torch_atgm.pose.fits import MotionModel, Pose
+from torch_atgm.pose.fits import MotionModel, Poses
 from torch_atgm.pose.motion import motion_matcher, pose_of
 from torch_atgm.pose.starts import best_pose
 from torch_atgm.steps.matcher import Outcome
@@ -80,9 +80,9 @@ class MotionFields(StepFields):
     def evidence(self) -> Tensor:
         return self.maps().field("evidence") if self.steps.start is None else self.steps.evidence()
 
-    def _pose(self) -> tuple[Pose, Frame, Frame]:
+    def _pose(self) -> tuple[Poses, Frame, Frame]:
         pose = pose_of(self.steps.state.prediction)
-        return Pose(*[part.to(self.inputs.result_dtype) for part in pose]), *frames_of(self.inputs)
+        return Poses(*[part.to(self.inputs.result_dtype) for part in pose]), *frames_of(self.inputs)
 
     def transformed(self) -> Tensor:
         (pose, x, y), copies = self._pose(), self.inputs.copies

@@ -12,7 +12,7 @@ from torch.nn.functional import softplus
 
 from torch_atgm.geometry.frames import squared_norm
 from torch_atgm.pose.consensus import tolerance
-from torch_atgm.pose.fits import MotionModel, Pose, eye_like, products
+from torch_atgm.pose.fits import MotionModel, Poses, eye_like, products
 from torch_atgm.steps.block import Geometry
 from torch_atgm.steps.matcher import Matcher, Schedule
 from torch_atgm.steps.network import Heads
@@ -93,19 +93,19 @@ class PoseTerm:
         return logits + weight[..., None] * self.log_ratios(entries, prediction, self.misses(entries, prediction))
 
 
-def pose_of(prediction: Prediction) -> Pose:
+def pose_of(prediction: Prediction) -> Poses:
     assert prediction.shift is not None
-    return Pose(prediction.linear.permute(2, 3, 0, 1), prediction.shift.permute(2, 3, 0, 1))
+    return Poses(prediction.linear.permute(2, 3, 0, 1), prediction.shift.permute(2, 3, 0, 1))
 
 
 class PoseGeometry(Geometry):
-    def __init__(self, scores: UnaryTerm, model: MotionModel, start: Pose) -> None:
+    def __init__(self, scores: UnaryTerm, model: MotionModel, start: Poses) -> None:
         pairs = self._pairs = scores.pairs
         self._model, self._start, self._tolerance = model, start, tolerance(pairs.y, pairs.y_mask)
         self.y = pairs.y.permute(2, 0, 1).contiguous()
         self.term = PoseTerm(self.y, pairs.y_mask, pairs.scales.prior * pairs.scales.shift)
 
-    def _prediction(self, pose: Pose, variance: Tensor) -> Prediction:
+    def _prediction(self, pose: Poses, variance: Tensor) -> Prediction:
         place = pose.moved(self._pairs.x)[:, 0].permute(2, 0, 1)
         zero, eye = torch.zeros_like(place[0]), eye_like(pose.linear)[..., None, None]
         linear, shift = (part.permute(2, 3, 0, 1) for part in pose)
@@ -131,7 +131,7 @@ class PoseGeometry(Geometry):
         return new._replace(variance=last.variance * change[:, None] + (_LEAST_DEVIATION * self._tolerance).square())
 
 
-def motion_matcher(inner: UnaryTerm, model: MotionModel, start: Pose) -> Matcher:
+def motion_matcher(inner: UnaryTerm, model: MotionModel, start: Poses) -> Matcher:
     pairs, scores = inner.pairs, PosedScores(inner)
     geometry, support = PoseGeometry(scores, model, start), Support(pairs, len(pairs.terms) > 0)
     terms = (geometry.term, *(own_terms(pairs, support.everything()) if pairs.terms else ()))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_atgm.kernels.choices import nearest
-from torch_atgm.pose.fits import MotionModel, Pose, best_distinct, cross, flipped, joined, squared_distances
+from torch_atgm.pose.fits import MotionModel, Poses, best_distinct, cross, flipped, joined, squared_distances
 from torch_atgm.tensors import take_rows
 
 # The grid reaches so many RMS radii from the centre, and has so many cells along each axis in 2D and in 3D.
@@ -57,12 +57,12 @@ def _frames(corners: Tensor) -> tuple[Tensor, Tensor]:
     return corners.mean(-2, keepdim=True), torch.stack(axes, -2)
 
 
-def _similarities(own: Tensor, theirs: Tensor) -> Pose:
+def _similarities(own: Tensor, theirs: Tensor) -> Poses:
     """From (B, S, k, d) samples of x to the (B, S or 1, T, k, d) samples of y that each is tried on."""
     (centre, axes), (other_centre, other_axes) = _frames(own[:, :, None]), _frames(theirs)
     inverse = axes.mT / axes[..., :1, :].square().sum(-1, keepdim=True).clamp_min(1e-9)
     linear = _product(inverse, other_axes)
-    return Pose(linear.flatten(1, 2), (other_centre - _product(centre, linear)).flatten(1, 2))
+    return Poses(linear.flatten(1, 2), (other_centre - _product(centre, linear)).flatten(1, 2))
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
     return total
 
 
-def _from_long_edges(x: Tensor, x_mask: Tensor, y: Tensor, y_mask: Tensor) -> tuple[Pose, Tensor]:
+def _from_long_edges(x: Tensor, x_mask: Tensor, y: Tensor, y_mask: Tensor) -> tuple[Poses, Tensor]:
     (starts, real), (ends, are_ends) = spread_points(x, x_mask, _EDGES), spread_points(x, x_mask, _PROBES)
     # Not to the farthest point, which is the same for many and may be an outlier.
     order = squared_distances(starts, ends).where(are_ends[:, None], -1).argsort(dim=2, descending=True, stable=True)
@@ -99,7 +99,7 @@ def _triangles(points: Tensor, mask: Tensor, apexes: int, count: int) -> tuple[T
     return triangles, shapes - shapes.mean(2, keepdim=True), real
 
 
-def _from_triangles(x: Tensor, x_mask: Tensor, y: Tensor, y_mask: Tensor) -> tuple[Pose, Tensor]:
+def _from_triangles(x: Tensor, x_mask: Tensor, y: Tensor, y_mask: Tensor) -> tuple[Poses, Tensor]:
     dim = x.shape[2]
     own, shapes, real = _triangles(x, x_mask, _TRIANGLES[dim] // 6, 3)
     theirs, other_shapes, are_real = _triangles(y, y_mask, _APEXES, _NEIGHBOURS[dim])
@@ -124,7 +124,7 @@ def _odds_grid(y: Tensor, mask: Tensor) -> Tensor:
     return (0.1 + densities[0] / (densities[1] + 0.02)).log().flatten(1)
 
 
-def _mean_odds(grid: Tensor, poses: Pose, probes: Tensor, real: Tensor) -> Tensor:
+def _mean_odds(grid: Tensor, poses: Poses, probes: Tensor, real: Tensor) -> Tensor:
     side, places = _CELLS[probes.shape[2]], 0.0
     homogeneous = torch.cat([probes, torch.ones_like(probes[..., :1])], 2).mT
     for column in (poses.stacked() * ((side - 1) / (2 * _REACH))).unbind(3):
@@ -136,7 +136,7 @@ def _mean_odds(grid: Tensor, poses: Pose, probes: Tensor, real: Tensor) -> Tenso
 
 def sampled_poses(
     x: Tensor, x_mask: Tensor, y: Tensor, y_mask: Tensor, model: MotionModel, count: int
-) -> tuple[Pose, Tensor]:
+) -> tuple[Poses, Tensor]:
     """So many distinct poses, and (B, count) whether each exists."""
     found = []
     for mirrored in (False, True)[: 1 + model.mirror]:

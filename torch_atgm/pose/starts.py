@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.options import UPRIGHT
-from torch_atgm.pose.fits import MotionModel, Pose, eye_like, flipped, joined, products, squared_distances
+from torch_atgm.pose.fits import MotionModel, Poses, eye_like, flipped, joined, products, squared_distances
 from torch_atgm.pose.samples import mean_gap, sampled_poses, spread_points
 from torch_atgm.steps.matcher import Outcome, matcher_for
 from torch_atgm.steps.network import Network
@@ -24,6 +24,8 @@ _STAGES, _COOLING = ((32, 5, 0.04), (6, 18, 0.015)), 0.85
 # A few scattered points would drift off under it. So this many of the best samples also go without.
 _SHARP = 2
 _POINTS, _SINKHORN_ROUNDS = 128, 6
+# So many entries of a pair's soft matches are held at once.
+_BLOCK = 1 << 18
 # The degree up to which the Gaussian kernel is expanded, in 2D and in 3D.
 _DEGREE = {2: 4, 3: 2}
 # In 2D, x is also tried as a whole in so many turns.
@@ -43,7 +45,7 @@ _GAIN = 1.5
 class Registration(NamedTuple):
     """Each hypothesis's `pose`, the (B, S, r, d) `bend` after it, its (B, S, 1, 1) variance, and its log-odds."""
 
-    pose: Pose
+    pose: Poses
     bend: Tensor
     variance: Tensor
     odds: Tensor
@@ -52,7 +54,7 @@ class Registration(NamedTuple):
 
     def best(self, count: int) -> "Registration":
         odds, places = self.odds.topk(min(count, self.odds.shape[1]))
-        bend, variance = Pose(self.bend, self.variance).taken(places)
+        bend, variance = Poses(self.bend, self.variance).taken(places)
         return Registration(self.pose.taken(places), bend, variance, odds, self.annealed.gather(1, places))
 
     def moved(self, x: Tensor) -> Tensor:
@@ -111,7 +113,11 @@ class _Registrar:
     def round(self, last: Registration) -> Registration:
         start, dim = last.pose.moved(self._x), self._x.shape[2]
         z = start + self._basis[:, None] @ last.bend
-        sums, odds = self._soft_match(z, last.variance)
+        size = max(1, _BLOCK // (z.shape[2] * self._y.shape[1]))
+        blocks = [
+            self._soft_match(*block) for block in zip(z.split(size, 1), last.variance.split(size, 1), strict=True)
+        ]
+        sums, odds = (torch.cat([block[k] for block in blocks], 1) for k in (0, 1))
         partners, squares, mass = sums.split([dim, 1, 1], 3)
         scatter = (squares - 2 * (z * partners).sum(3, True) + mass * z.square().sum(3, True)).sum(2, True).clamp_min(0)
         variance = (scatter + _INERTIA * _USUAL_VARIANCE * self.gap**2) / (dim * mass.sum(2, True) + _INERTIA)
@@ -129,13 +135,13 @@ class _Registrar:
         return last._replace(bend=bend, variance=variance, odds=odds - roughness / 2 - dim / 2 * log_volume)
 
 
-def _standing(pairs: Pairs, model: MotionModel) -> Pose:
+def _standing(pairs: Pairs, model: MotionModel) -> Poses:
     """x as it stands, and with `mirror` its mirror image."""
     pose = model.identity
     return joined([pose, pose._replace(linear=flipped(pose.linear))]) if pairs.mirror else pose
 
 
-def _turns(pairs: Pairs, model: MotionModel) -> Pose:
+def _turns(pairs: Pairs, model: MotionModel) -> Poses:
     """x as it stands, and in 2D turned about its centre."""
     standing = _standing(pairs, model)
     if pairs.x.shape[2] > 2:
@@ -143,14 +149,14 @@ def _turns(pairs: Pairs, model: MotionModel) -> Pose:
     angles = torch.arange(_TURNS, device=pairs.x.device).to(pairs.x.dtype) * (2 * math.pi / _TURNS)
     turns = torch.stack([angles.cos(), angles.sin(), -angles.sin(), angles.cos()], 1).view(-1, 2, 2)
     linear = (standing.linear[:, :, None] @ turns).flatten(1, 2)
-    return Pose(linear, torch.zeros_like(linear[:, :, :1]))
+    return Poses(linear, torch.zeros_like(linear[:, :, :1]))
 
 
 @torch.no_grad()
 def _registered(pairs: Pairs, model: MotionModel) -> Registration:
     sampled, exist = sampled_poses(pairs.x, pairs.x_mask, pairs.y, pairs.y_mask, model, _STAGES[0][0])
     registrar, turns = _Registrar(pairs, model), _turns(pairs, model)
-    poses = joined([Pose(*[part[:, :_SHARP] for part in sampled]), turns, sampled])
+    poses = joined([Poses(*[part[:, :_SHARP] for part in sampled]), turns, sampled])
     annealed = torch.arange(poses.linear.shape[1], device=exist.device) >= exist[:, :_SHARP].shape[1]
     exist = torch.cat([exist[:, :_SHARP], model.allows(turns, is_similarity=True), exist], 1)
     # The first stage takes them in this order.
@@ -175,9 +181,9 @@ def _registered(pairs: Pairs, model: MotionModel) -> Registration:
     return found
 
 
-def best_pose(pairs: Pairs, model: MotionModel) -> Pose:
+def best_pose(pairs: Pairs, model: MotionModel) -> Poses:
     """Under a `motion`, with S = 1."""
-    return Pose(*[part.detach() for part in _registered(pairs, model).best(1).pose])
+    return Poses(*[part.detach() for part in _registered(pairs, model).best(1).pose])
 
 
 def from_best_start(pairs: Pairs, network: Network) -> Pairs:
