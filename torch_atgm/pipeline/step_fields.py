@@ -103,7 +103,7 @@ class StepFields(Fields):
             return moved
         match, y = self.steps.rounded(), inputs.y.detach().to(moved).where(inputs.y_mask[..., None], 0)
         entries, p = match.candidates.entries, probabilities(match.log_probs, match).detach().to(moved)
-        scores = unary.at(entries).to(moved)
+        scores = unary.at(entries)[-len(moved) :].to(moved)  # of graphs, those of the last start
         change = p * (scores - scores.detach())
         change = change - p * change.sum(2, keepdim=True)
         zeros = entries.times(change, y, torch.zeros_like(moved)) - change.sum(2, keepdim=True) * moved.detach()
