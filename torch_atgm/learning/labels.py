@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_atgm.kernels.choices import nearest
+from torch_atgm.learning.losses import IGNORED
 from torch_atgm.pipeline.inputs import as_tensor, gather_inputs
 from torch_atgm.tensors import take_rows
-
-_IGNORED = -100
 
 
 def _closest(points: Tensor, others: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +33,7 @@ def pose_labels(
     if not radius > 0:
         raise ValueError(f"radius must be a distance above 0; got {radius!r}")
     masks = inputs.x_mask, inputs.y_mask
-    labels = [torch.full_like(mask, -1, dtype=torch.long).where(mask, _IGNORED) for mask in masks]
+    labels = [torch.full_like(mask, -1, dtype=torch.long).where(mask, IGNORED) for mask in masks]
     if not inputs.is_empty:
         x, y = (
             side.to(inputs.result_dtype).where(mask[..., None], 0)
@@ -45,5 +44,5 @@ def pose_labels(
         found = _closest(moved, y, inputs.y_mask), _closest(y, moved, inputs.x_mask)
         for side, ((rows, gaps), (back, _)) in enumerate((found, found[::-1])):
             is_mutual = back.gather(1, rows) == torch.arange(rows.shape[1], device=rows.device)
-            labels[side] = rows.where(is_mutual, _IGNORED).where(masks[side] & (gaps <= radius), labels[side])
+            labels[side] = rows.where(is_mutual, IGNORED).where(masks[side] & (gaps <= radius), labels[side])
     return (labels[0], labels[1]) if inputs.batched else (labels[0][0], labels[1][0])

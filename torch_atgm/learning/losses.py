@@ -16,7 +16,7 @@ from torch_atgm.tensors import take_matched, to_matrix
 # The least chance of "no partner" that float32 can tell from rounding in a row's sum.
 _LEAST_CHANCE = 1e-5
 _KNEE = 3.0
-_IGNORED = -100
+IGNORED = -100
 
 
 def is_ignored(truth: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def matching_loss(
             ..., 1:
         ]
         is_open = (is_ignored(truth) if x_mask is None else is_ignored(truth) & x_mask).any(-1, keepdim=True)
-        y_truth = partners.masked_fill((partners < 0) & is_open, _IGNORED)
+        y_truth = partners.masked_fill((partners < 0) & is_open, IGNORED)
     y_known, y_counts = _real_rows(log_probs.mT, y_truth, y_mask)
     if log_probs.numel() == 0:
         return log_probs.sum()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.descriptors import centred_features
-from torch_atgm.geometry.frames import normalise
+from torch_atgm.geometry.frames import Frame, normalise
 from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.modes import readable
 from torch_atgm.options import NEUTRAL_COST, UNARY_NATS, UPRIGHT, Options
@@ -54,6 +54,11 @@ def network_for(pairs: Pairs, settings: Settings) -> Network:
     return shipped_network(pairs.x.device, pairs.x.dtype) if settings.network is None else settings.network
 
 
+def frames_of(inputs: Inputs) -> tuple[Frame, Frame]:
+    dtype = inputs.result_dtype
+    return normalise(inputs.x.to(dtype), inputs.x_mask), normalise(inputs.y.to(dtype), inputs.y_mask)
+
+
 def pairs_of(inputs: Inputs, options: Options, settings: Settings) -> Pairs:
     dtype, x_mask, y_mask, network = inputs.step_dtype, inputs.x_mask, inputs.y_mask, settings.network
     forbidden = inputs.unary == torch.inf if inputs.unary is not None and inputs.forbidding else None
@@ -71,7 +76,7 @@ def pairs_of(inputs: Inputs, options: Options, settings: Settings) -> Pairs:
         rate = 1.0 if fit_scores or inputs.has_scores else UNARY_NATS * settings.scales.unary
         scores = _scores(inputs, rate, unrestricted)
 
-    x, y = (normalise(side.to(inputs.result_dtype), mask) for side, mask in ((inputs.x, x_mask), (inputs.y, y_mask)))
+    x, y = frames_of(inputs)
     return Pairs(
         x.points.to(dtype),
         y.points.to(dtype),

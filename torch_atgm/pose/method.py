@@ -5,13 +5,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_atgm.assignment.solve import Backend
-from torch_atgm.geometry.frames import Frame, normalise
+from torch_atgm.geometry.frames import Frame
 from torch_atgm.options import Options
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.pipeline.step_fields import StepFields
-from torch_atgm.pipeline.stepping import network_for, pairs_of, step_bytes
-from torch_atgm.pose.consensus import Consensus, consensus
+from torch_atgm.pipeline.stepping import frames_of, network_for, pairs_of, step_bytes
+from torch_atgm.pose.consensus import consensus
 from torch_atgm.pose.fits import MotionModel, Poses
 from torch_atgm.pose.motion import motion_matcher, pose_of
 from torch_atgm.pose.starts import best_pose
@@ -27,13 +27,10 @@ _BY_CHANCE = 2.0
 
 
 class PoseOutcome(Outcome):
-    def __init__(self, pairs: Pairs, settings: Settings, backend: Backend, given: Consensus | None = None) -> None:
-        """From the `given` start, or else from one that it finds."""
+    def __init__(self, pairs: Pairs, settings: Settings, backend: Backend) -> None:
         scores, model = scores_for(pairs, network_for(pairs, settings)), MotionModel(pairs)
-        if given is None and scores.unary is not None:
-            given = consensus(pairs, scores.unary.scores, model)
-        self.start = given
-        matcher = motion_matcher(scores, model, best_pose(pairs, model) if given is None else given.pose)
+        self.start = None if scores.unary is None else consensus(pairs, scores.unary.scores, model)
+        matcher = motion_matcher(scores, model, best_pose(pairs, model) if self.start is None else self.start.pose)
         super().__init__(matcher, settings.temperature, backend)
 
     def evidence(self) -> Tensor:
@@ -45,14 +42,6 @@ class PoseOutcome(Outcome):
         rival = self.start.rival.clamp_min(self.pairs.x.shape[2])  # so many points fit any pose
         support = self.start.support.maximum(rival)
         return support * (support / rival).log() - (support - rival) - _BY_CHANCE
-
-
-def frames_of(inputs: Inputs) -> tuple[Frame, Frame]:
-    x, y = (
-        normalise(side.to(inputs.result_dtype), mask)
-        for side, mask in ((inputs.x, inputs.x_mask), (inputs.y, inputs.y_mask))
-    )
-    return x, y
 
 
 class MotionFields(StepFields):
