@@ -2,76 +2,52 @@
 
 import argparse
 import os
+import pkgutil
 from pathlib import Path
 
 import torch
 
-from benchmarks.ablation import run_ablation
-from benchmarks.accuracy import run_accuracy
-from benchmarks.atlas import run_atlas
-from benchmarks.even import run_even
-from benchmarks.facades import run_facades
-from benchmarks.few_labels import run_unlabelled
-from benchmarks.free_weights import run_free_weights
-from benchmarks.generators import run_generators
-from benchmarks.gpu import run_gpu
-from benchmarks.graphs import run_graphs
-from benchmarks.hard_photographs import run_hard_photographs
 from benchmarks.harness import ROOT, Run
 from benchmarks.headlines import update_readme
-from benchmarks.inference import run_inference
-from benchmarks.keypoints import run_keypoints
-from benchmarks.large import run_large, run_photographs
-from benchmarks.learning import run_learning, run_own_data
-from benchmarks.many_sets import run_many_sets
-from benchmarks.paper import run_paper
-from benchmarks.reconstruction import run_reconstruction, run_threshold
-from benchmarks.registration import run_registration
-from benchmarks.robustness import run_robustness
-from benchmarks.scaling import run_scaling
-from benchmarks.scans import run_scans
-from benchmarks.speed import run_speed
-from benchmarks.steps import run_starts, run_step_cost, run_steps
-from benchmarks.tokens import run_tokens
-from benchmarks.user_network import run_few_labels, run_long_training, run_network, run_network_ablation, run_own_term
-from torch_atgm.cli.matcher import checked_device
+from torch_atgm.cli.devices import checked_device
 
+# Each is imported when it runs, so that it needs only its own rivals' packages.
 _BENCHMARKS = {
-    "network": run_network,
-    "network-long": run_long_training,
-    "network-few": run_few_labels,
-    "network-ablation": run_network_ablation,
-    "own-term": run_own_term,
-    "unlabelled": run_unlabelled,
-    "free-weights": run_free_weights,
-    "steps": run_steps,
-    "step-cost": run_step_cost,
-    "keypoints": run_keypoints,
-    "facades": run_facades,
-    "hard-photographs": run_hard_photographs,
-    "inference": run_inference,
-    "gpu": run_gpu,
-    "scans": run_scans,
-    "registration": run_registration,
-    "starts": run_starts,
-    "reconstruction": run_reconstruction,
-    "threshold": run_threshold,
-    "tokens": run_tokens,
-    "even": run_even,
-    "graphs": run_graphs,
-    "many-sets": run_many_sets,
-    "paper": run_paper,
-    "accuracy": run_accuracy,
-    "robustness": run_robustness,
-    "large": run_large,
-    "photographs": run_photographs,
-    "ablation": run_ablation,
-    "generators": run_generators,
-    "speed": run_speed,
-    "scaling": run_scaling,
-    "atlas": run_atlas,
-    "learning": run_learning,
-    "own-data": run_own_data,
+    "network": "user_network:run_network",
+    "network-long": "user_network:run_long_training",
+    "network-few": "user_network:run_few_labels",
+    "network-ablation": "user_network:run_network_ablation",
+    "own-term": "user_network:run_own_term",
+    "unlabelled": "few_labels:run_unlabelled",
+    "free-weights": "free_weights:run_free_weights",
+    "steps": "steps:run_steps",
+    "step-cost": "steps:run_step_cost",
+    "keypoints": "keypoints:run_keypoints",
+    "facades": "facades:run_facades",
+    "hard-photographs": "hard_photographs:run_hard_photographs",
+    "inference": "inference:run_inference",
+    "gpu": "gpu:run_gpu",
+    "scans": "scans:run_scans",
+    "registration": "registration:run_registration",
+    "starts": "steps:run_starts",
+    "reconstruction": "reconstruction:run_reconstruction",
+    "threshold": "reconstruction:run_threshold",
+    "tokens": "tokens:run_tokens",
+    "even": "even:run_even",
+    "graphs": "graphs:run_graphs",
+    "many-sets": "many_sets:run_many_sets",
+    "paper": "paper:run_paper",
+    "accuracy": "accuracy:run_accuracy",
+    "robustness": "robustness:run_robustness",
+    "large": "large:run_large",
+    "photographs": "large:run_photographs",
+    "ablation": "ablation:run_ablation",
+    "generators": "generators:run_generators",
+    "speed": "speed:run_speed",
+    "scaling": "scaling:run_scaling",
+    "atlas": "atlas:run_atlas",
+    "learning": "learning:run_learning",
+    "own-data": "learning:run_own_data",
 }
 _NO_QUICK_FORM = {
     "learning",
@@ -118,7 +94,7 @@ def main() -> None:
             arguments.repeats,
         )
         for name in arguments.names:
-            _BENCHMARKS[name](run)
+            pkgutil.resolve_name(f"benchmarks.{_BENCHMARKS[name]}")(run)
         if run.update_docs:
             update_readme()
     except (OSError, ValueError) as error:

@@ -9,7 +9,8 @@ from unittest.mock import patch
 
 from tqdm import tqdm
 
-from benchmarks.harness import Run, percent
+from benchmarks.harness import Run
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite, accuracy_suites, generated, hard_suites
 from torch_atgm.datasets import Pair, moving_parts_pair
 from torch_atgm.search.constants import MODEL

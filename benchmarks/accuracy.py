@@ -3,12 +3,21 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
-from benchmarks.harness import Run, ceiling, percent
-from benchmarks.peers import MOST_CANDIDATES, PEERS, QUADRATIC
+from benchmarks.harness import Run
+from benchmarks.peers import MOST_CANDIDATES, PEERS, QUADRATIC, cheapest
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite, accuracy_suites
 from torch_atgm.datasets import Pair
+
+
+def ceiling(suite: Suite, run: Run) -> float:
+    """One assignment on squared distance in the true pose."""
+    pairs = list(suite.draw(np.random.default_rng(run.seed)))[: 1 if run.quick else None]
+    return percent(pairs, [cheapest(cdist(pair.x, pair.y, "sqeuclidean")) for pair in pairs])
 
 
 def _score(run: Run, suite: Suite, pairs: Sequence[Pair], name: str) -> float | None:

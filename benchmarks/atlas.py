@@ -7,8 +7,9 @@ import torch
 from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
-from benchmarks.harness import Run, calibration_gap
+from benchmarks.harness import Run
 from benchmarks.peers import cheapest, unit
+from benchmarks.scoring import calibration_gap
 from torch_atgm.datasets import read_worm_heads
 from torch_atgm.learning import Atlas
 

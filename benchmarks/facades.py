@@ -14,7 +14,8 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
-from benchmarks.harness import Run, calibration_gap, timed
+from benchmarks.harness import Run, timed
+from benchmarks.scoring import calibration_gap
 from torch_atgm import match
 
 _KEYPOINTS, _PIXELS, _POSE_DEGREES = 1024, 2.0, 10.0

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from benchmarks.harness import Run, spread
 from benchmarks.labelled_sets import PADDING, Sets, draw_pairs, labelled_sets
 from benchmarks.matchers import Attention, Encoder, OnFeatures, Sinkhorn, sinkhorn
-from benchmarks.user_network import plain_loss
+from benchmarks.workloads import plain_loss
 from torch_atgm import ATGMLayer
 from torch_atgm.assignment.solve import solve_allowed
 from torch_atgm.datasets.transforms import turned

@@ -14,8 +14,9 @@ from tqdm import tqdm
 from benchmarks import even_cases as even
 from benchmarks import large
 from benchmarks.even_cases import Case
-from benchmarks.harness import Run, percent
+from benchmarks.harness import Run
 from benchmarks.real_pairs import bunny
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite
 from torch_atgm import match
 from torch_atgm.search.generators import Generators

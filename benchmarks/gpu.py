@@ -3,21 +3,18 @@
 import copy
 import importlib.util
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from benchmarks.harness import Run, race
-from benchmarks.keypoints import keypoint_pair, lightglue
 from benchmarks.matchers import sinkhorn
-from benchmarks.steps import training_batch, training_step
+from benchmarks.routes import STEPS, Arguments, moved_to, routes
+from benchmarks.workloads import keypoint_batch, lightglue, training_batch, training_step
 from torch_atgm import ATGMLayer
 
-Arguments = dict[str, Any]
-_STEPS: Arguments = {"method": "frank_wolfe"}
 _BATCHES, _TRAINING = ((32, 20), (16, 256), (8, 1024), (1, 8192)), ((32, 20), (8, 128), (2, 1024), (8, 2048))
 # No new timing starts after so many seconds.
 _BUDGET = 360
@@ -25,41 +22,9 @@ _BUDGET = 360
 _AGREES = 0.98
 
 
-def _batch(run: Run, count: int, size: int, device: torch.device) -> Arguments:
-    parts = zip(*(keypoint_pair(size, run.seed + k)[:4] for k in range(count)), strict=True)
-    names = "x", "y", "x_features", "y_features"
-    return {name: torch.stack(part).to(device) for name, part in zip(names, parts, strict=True)}
-
-
-def _routes(run: Run) -> Iterator[tuple[str, Arguments, Arguments]]:
-    """Each route's name, options and arguments, on the CPU."""
-    torch.manual_seed(run.seed)
-    small, large = (_batch(run, 2, size, torch.device("cpu")) for size in (40, 100 if run.quick else 1500))
-    x, y, scores = small["x"], small["y"], 12 * small["x_features"] @ small["y_features"].mT - 3
-    masks = {"x_mask": torch.arange(40) < torch.tensor([[40], [30]]), "y_mask": torch.rand(2, 40) < 0.9}
-    edges, moved = (torch.rand(2, 40, 40) < 0.1).float(), x.flip(1) + 0.003 * torch.randn_like(x)
-    yield "Descriptors", _STEPS | {"partial": True}, small | masks
-    yield "Descriptors, a full match", _STEPS, small | masks
-    yield "Many descriptors", _STEPS | {"partial": True}, large
-    yield "Many descriptors, a full match", _STEPS, large
-    yield "`scores`", {"partial": True, "learn_weights": True}, {"x": x, "y": y, "scores": scores}
-    yield "Masks in a unary", _STEPS, {"x": x, "y": y, "unary": (-scores).masked_fill(edges > 0, 1e9)}
-    yield (
-        "`feature_dim`",
-        {"feature_dim": 64},
-        small | {name: 10 * small[name] for name in ("x_features", "y_features")},
-    )
-    yield "`terms`", {}, {"x": x, "y": y, "scores": scores, "terms": [lambda p: -p.square().sum((1, 2))]}
-    yield "Points alone", _STEPS, {"x": x, "y": moved}
-    yield "Graphs", {}, {"x_edges": edges, "y_edges": edges.flip(1, 2)}
-    yield "The search", {}, {"x": x, "y": moved}
-    yield "The paper's method", {"method": "paper"}, {"x": x, "y": moved}
-
-
 def _agreement(options: Arguments, arguments: Arguments, device: torch.device) -> list[object]:
     layer = ATGMLayer(**options).eval()
-    moved = {name: value.to(device) if isinstance(value, Tensor) else value for name, value in arguments.items()}
-    expected, found = layer(**arguments), copy.deepcopy(layer).to(device)(**moved).cpu()
+    expected, found = layer(**arguments), copy.deepcopy(layer).to(device)(**moved_to(arguments, device)).cpu()
     kept = float((found.indices == expected.indices)[expected.confidence > 0.5].float().mean())
     gap = float((found.log_probs.exp() - expected.log_probs.exp()).detach().abs().max())
     return [100 * kept, f"{gap:.1e}", "yes" if kept >= _AGREES else "NO"]
@@ -70,7 +35,7 @@ def _captured(run: Run) -> list[object]:
     """The soft match in a CUDA graph, replayed on new values."""
     if run.device.type != "cuda":
         return [None, None, "needs CUDA"]
-    layer, given = ATGMLayer(**_STEPS, partial=True).eval(), _batch(run, 32, 20, run.device)
+    layer, given = ATGMLayer(**STEPS, partial=True).eval(), keypoint_batch(32, 20, run.seed, run.device)
     with torch.cuda.stream(warm_up := torch.cuda.Stream()):
         warm_up.wait_stream(torch.cuda.default_stream())
         _ = layer(**given).log_probs
@@ -95,7 +60,7 @@ def _reported(check: Callable[[], list[object]]) -> list[object]:
 
 @torch.no_grad()
 def _inference(run: Run, count: int, size: int) -> list[object]:
-    given, layer = _batch(run, count, size, run.device), ATGMLayer(**_STEPS, partial=True).eval()
+    given, layer = keypoint_batch(count, size, run.seed, run.device), ATGMLayer(**STEPS, partial=True).eval()
     mask = torch.ones(count, size, dtype=torch.bool, device=run.device)
     works: dict[str, Callable[[], Any]] = {
         "steps": lambda: layer(**given).indices,
@@ -122,7 +87,8 @@ def run_gpu(run: Run) -> None:
         f"On {torch.cuda.get_device_name(run.device) if is_card else run.device.type}, with torch {torch.__version__}"
     )
     checks = [
-        [name, *_reported(partial(_agreement, options, given, run.device))] for name, options, given in _routes(run)
+        [name, *_reported(partial(_agreement, *route, run.device))]
+        for name, route in routes(run.seed, 100 if run.quick else 1500).items()
     ]
     checks.append(["A CUDA graph", *_reported(partial(_captured, run))])
     run.show("gpu-agreement", ["Route", "% of sure partners kept", "Largest gap in P", "Agrees"], checks)

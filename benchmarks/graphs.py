@@ -14,8 +14,9 @@ from numpy.random import Generator
 from scipy.optimize import quadratic_assignment
 from tqdm import tqdm
 
-from benchmarks.harness import Run, calibration_gap
+from benchmarks.harness import Run
 from benchmarks.peers import cheapest
+from benchmarks.scoring import calibration_gap
 from torch_atgm import match_many
 
 

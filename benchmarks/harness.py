@@ -1,4 +1,4 @@
-"""What the benchmarks share: settings, scoring and tables."""
+"""What the benchmarks share: settings, timing and tables."""
 
 import json
 import re
@@ -7,18 +7,17 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, median, stdev
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 
-from benchmarks.peers import cheapest
-from benchmarks.suites import Suite
 from torch_atgm import Matching, match_many
-from torch_atgm.datasets import Pair
-from torch_atgm.files.atomic import replacing
-from torch_atgm.learning import match_scores
+from torch_atgm.atomic import replacing
+
+if TYPE_CHECKING:  # `gpu` runs without the packages that read data
+    from benchmarks.suites import Suite
+    from torch_atgm.datasets import Pair
 
 ROOT = Path(__file__).parent.parent
 
@@ -34,7 +33,7 @@ class Run:
     update_docs: bool
     repeats: int = 3
 
-    def pairs(self, suite: Suite) -> list[Pair]:
+    def pairs(self, suite: "Suite") -> list["Pair"]:
         return suite.pairs(self.seed)[: 1 if self.quick else None]
 
     def tensor(self, points: np.ndarray) -> torch.Tensor:
@@ -42,11 +41,11 @@ class Run:
             torch.from_numpy(points) if self.device.type == "cpu" else torch.from_numpy(points).float().to(self.device)
         )
 
-    def match(self, pairs: Sequence[Pair], **options: Any) -> list[Matching]:
+    def match(self, pairs: Sequence["Pair"], **options: Any) -> list[Matching]:
         xs, ys = ([self.tensor(getattr(pair, side)) for pair in pairs] for side in "xy")
         return match_many(xs, ys, **options)
 
-    def indices(self, pairs: Sequence[Pair], **options: Any) -> list[np.ndarray]:
+    def indices(self, pairs: Sequence["Pair"], **options: Any) -> list[np.ndarray]:
         return [result.indices.cpu().numpy() for result in self.match(pairs, **options)]
 
     def figure(self, name: str, measure: Callable[[], Any]) -> Any:
@@ -98,22 +97,6 @@ def _cell(value: object) -> str:
 
 def spread(values: Sequence[float]) -> str:
     return f"{fmean(values):.1f}" + (f" ± {stdev(values):.1f}" if len(values) > 1 else "")
-
-
-def percent(pairs: Sequence[Pair], found: Sequence[Any], f1: bool = False) -> float:
-    scores = [match_scores(indices, pair.truth) for pair, indices in zip(pairs, found, strict=True)]
-    return 100 * fmean(float(score.f1 if f1 else score.accuracy) for score in scores)
-
-
-def calibration_gap(confidence: np.ndarray, right: np.ndarray) -> float:
-    """The weighted mean distance between confidence and accuracy, over ten bins."""
-    return float(np.abs(np.bincount((10 * confidence).astype(int).clip(0, 9), confidence - right)).sum() / len(right))
-
-
-def ceiling(suite: Suite, run: Run) -> float:
-    """One assignment on squared distance in the true pose."""
-    pairs = list(suite.draw(np.random.default_rng(run.seed)))[: 1 if run.quick else None]
-    return percent(pairs, [cheapest(cdist(pair.x, pair.y, "sqeuclidean")) for pair in pairs])
 
 
 def timed(work: Callable[[], Any], device: torch.device) -> float:

@@ -5,41 +5,22 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 from torch.utils._python_dispatch import TorchDispatchMode
 from tqdm import tqdm
 
 from benchmarks.harness import Run, megabytes, race, timed
 from benchmarks.matchers import sinkhorn
+from benchmarks.workloads import CHANNELS, KeypointPair, keypoint_pair, lightglue
 from torch_atgm import ATGMLayer
 from torch_atgm.learning import match_scores
 
-_SIZES, _CHANNELS, _BLOCK = (1024, 8192, 50_000), 64, 128
+_SIZES, _BLOCK = (1024, 8192, 50_000), 128
 # LightGlue's attention is quadratic, and takes minutes beyond this.
 _MOST_FOR_LIGHTGLUE = 8192
-
-
-class KeypointPair(NamedTuple):
-    x: Tensor
-    y: Tensor
-    x_features: Tensor
-    y_features: Tensor
-    truth: Tensor
-
-
-def keypoint_pair(size: int, seed: int) -> KeypointPair:
-    """Uniform points under a smooth warp. Half have partners, whose descriptors carry as much noise as signal."""
-    generator, half = torch.Generator().manual_seed(seed), size // 2
-    uniform, normal = (partial(draw, generator=generator) for draw in (torch.rand, torch.randn))
-    x, signal = uniform(size, 2), normal(2, size, _CHANNELS)
-    y = x + 0.05 * (3 * x.flip(1)).sin() + 0.05 / size**0.5 * normal(size, 2)
-    y[half:], signal[1, :half] = uniform(size - half, 2), signal[0, :half]
-    features = normalize(signal + normal(signal.shape), dim=2)
-    return KeypointPair(x, y, features[0], features[1], torch.arange(size).where(torch.arange(size) < half, -1))
 
 
 def _nearest_descriptor(pair: KeypointPair) -> Tensor:
@@ -53,22 +34,6 @@ def _layer(method: Any, pair: KeypointPair) -> Tensor:
     layer = ATGMLayer(method=method, partial=True)
     indices: Tensor = layer(pair.x, pair.y, x_features=pair.x_features, y_features=pair.y_features).indices
     return indices
-
-
-def lightglue(device: torch.device) -> Callable[..., Any]:
-    """With random weights, so only its cost means anything. All nine layers run."""
-    from kornia.feature import LightGlue
-
-    model = LightGlue(None, input_dim=_CHANNELS, depth_confidence=-1, width_confidence=-1).eval().to(device)
-
-    def matched(x: Tensor, y: Tensor, x_features: Tensor, y_features: Tensor) -> Any:
-        views = [
-            {"keypoints": points + 0.5, "descriptors": features, "image_size": torch.full_like(points[:, 0], 2)}
-            for points, features in ((x, x_features), (y, y_features))
-        ]
-        return model({"image0": views[0], "image1": views[1]})
-
-    return matched
 
 
 _MATCHERS: dict[str, Callable[[KeypointPair], Tensor]] = {
@@ -110,9 +75,9 @@ def _operators(work: Callable[[], Any]) -> int:
 
 def _operator_rows(run: Run) -> list[list[object]]:
     torch.manual_seed(run.seed)
-    (x, y), (f, g) = torch.rand(2, 32, 20, 2, device=run.device), torch.randn(2, 32, 20, _CHANNELS, device=run.device)
+    (x, y), (f, g) = torch.rand(2, 32, 20, 2, device=run.device), torch.randn(2, 32, 20, CHANNELS, device=run.device)
     scores, mask, (a, b) = f @ g.mT / 8, torch.ones_like(x[..., 0]) > 0, torch.rand(2, 20, 20, device=run.device)
-    layer, learned = ATGMLayer(method="frank_wolfe", partial=True), ATGMLayer(feature_dim=_CHANNELS, partial=True)
+    layer, learned = ATGMLayer(method="frank_wolfe", partial=True), ATGMLayer(feature_dim=CHANNELS, partial=True)
     learned.to(run.device).eval()
     works: dict[str, Callable[[], Any]] = {
         "Sinkhorn": partial(sinkhorn, scores, mask, mask),

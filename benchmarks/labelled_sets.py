@@ -15,10 +15,10 @@ from torch.nn.functional import grid_sample, normalize
 from tqdm import tqdm
 
 from benchmarks.harness import Run
+from torch_atgm.atomic import replacing
 from torch_atgm.datasets import Keypoints, read_vertebrae, read_worm_heads
 from torch_atgm.datasets.download import check_sha256
 from torch_atgm.datasets.splits import CategoryPairs, Split
-from torch_atgm.files.atomic import replacing
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.learning import ImageEncoder
 from torch_atgm.learning.batches import padded

@@ -15,9 +15,10 @@ from scipy.spatial import Delaunay
 from tqdm import tqdm
 
 from benchmarks import hard_cases as hard
-from benchmarks.harness import Run, megabytes, percent, race
+from benchmarks.harness import Run, megabytes, race
 from benchmarks.peers import adalam, closest_points, one_assignment, ratio_test
 from benchmarks.real_pairs import Photographs, bunny, everyday, oxford
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite, generated
 from torch_atgm import match
 from torch_atgm.datasets import Pair, gaussian_pair, warped_pair

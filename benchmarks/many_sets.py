@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Run, percent
+from benchmarks.harness import Run
 from benchmarks.peers import one_assignment
+from benchmarks.scoring import percent
 from benchmarks.suites import WILLOW_CLASSES
 from torch_atgm import match_sets
 from torch_atgm.datasets import Keypoints, Pair, read_cub, read_willow

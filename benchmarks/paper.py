@@ -7,8 +7,9 @@ from statistics import fmean
 
 from tqdm import tqdm
 
-from benchmarks.harness import Run, percent
+from benchmarks.harness import Run
 from benchmarks.peers import QUADRATIC
+from benchmarks.scoring import percent
 from benchmarks.suites import GAPS, Suite, generated, house, vehicles
 from torch_atgm import ATGMLayer, remove_outliers
 from torch_atgm.datasets import Pair, gaussian_pair

@@ -8,8 +8,9 @@ from scipy.stats import mannwhitneyu
 from tqdm import tqdm
 
 from benchmarks import hard_cases as hard
-from benchmarks.harness import Run, calibration_gap, percent
+from benchmarks.harness import Run
 from benchmarks.peers import PEERS, cheapest, one_assignment
+from benchmarks.scoring import calibration_gap, percent
 from benchmarks.suites import Suite, accuracy_suites, generated, hard_suites
 from torch_atgm.datasets import Pair
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.harness import Run, ceiling, percent, race, timed
+from benchmarks.accuracy import ceiling
+from benchmarks.harness import Run, race, timed
 from benchmarks.peers import PEERS, Matcher
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite, generated, house
 from torch_atgm import match
 from torch_atgm.datasets import Pair, gaussian_pair, warped_pair

@@ -5,55 +5,21 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 from tqdm import tqdm
 
-from benchmarks.harness import Run, calibration_gap, megabytes, percent, race, timed
-from benchmarks.matchers import sinkhorn
+from benchmarks.harness import Run, megabytes, race, timed
 from benchmarks.peers import cheapest, one_assignment
+from benchmarks.scoring import calibration_gap, percent
 from benchmarks.suites import Suite, accuracy_suites, hard_suites
-from benchmarks.user_network import plain_loss
-from torch_atgm import ATGMLayer
+from benchmarks.workloads import training_batch, training_step
 
 _SIZES = (32, 20), (8, 128), (2, 1024)
 # The deviation of the noise on features of deviation 1.
 _FEATURES = {"good": 0.7, "weak": 2.0, "noise": 100.0}
 _MOST_PAIRS = 256
 _PLAIN = "House 20-vs-30", "Willow", "Cars"
-
-
-class Batch(NamedTuple):
-    x: Tensor
-    y: Tensor
-    x_mask: Tensor
-    y_mask: Tensor
-    truth: Tensor
-
-
-def training_batch(run: Run, count: int, size: int, noise: float) -> tuple[Batch, Tensor]:
-    """Bent pairs in which half of the points have partners, and a unary from 64 channels."""
-    torch.manual_seed(run.seed)
-    x, features, half = 2 * torch.rand(count, size, 2) - 1, torch.randn(2, count, size, 64), size // 2
-    y = x + 0.1 * (2 * x.flip(2) + 7 * torch.rand(count, 1, 2)).sin() + 0.05 / size**0.5 * torch.randn_like(x)
-    y[:, half:], features[1, :, :half] = 2 * torch.rand(count, size - half, 2) - 1, features[0, :, :half]
-    a, b = (features + noise * torch.randn_like(features)) / (1 + noise**2) ** 0.5
-    mask, truth = torch.ones(count, size, dtype=torch.bool), torch.arange(size).where(torch.arange(size) < half, -1)
-    parts = (part.to(run.device) for part in (x, y, mask, mask, truth.expand(count, -1)))
-    return Batch(*parts), (-a @ b.mT / 8).to(run.device).requires_grad_()
-
-
-def training_step(batch: Batch, unary: Tensor, method: str) -> None:
-    if method == "sinkhorn":
-        log_probs = sinkhorn(-unary, batch.x_mask, batch.y_mask)
-    elif method == "scores":
-        log_probs = ATGMLayer(partial=True)(*batch[:4], scores=-unary).log_probs
-    else:
-        log_probs = ATGMLayer(method=method, partial=True)(*batch[:4], unary=unary).log_probs  # type: ignore[arg-type]
-    plain_loss(log_probs, batch.truth, batch.x_mask).backward()
 
 
 def _peak(run: Run, method: str) -> tuple[float, float]:

@@ -12,9 +12,11 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from benchmarks.harness import Run, calibration_gap, spread
+from benchmarks.harness import Run, spread
 from benchmarks.labelled_sets import READERS, Batch, Sets, draw_pairs, labelled_sets
 from benchmarks.matchers import Attention, EdgeFeatures, Encoder, OnFeatures, OnScores, Sinkhorn
+from benchmarks.scoring import calibration_gap
+from benchmarks.workloads import plain_loss
 from torch_atgm.assignment.solve import solve_allowed
 from torch_atgm.cli.plots import save
 from torch_atgm.learning import match_scores
@@ -60,12 +62,6 @@ class Trained(NamedTuple):
     f1: float
     calibration_gap: float
     step_seconds: float
-
-
-def plain_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor) -> Tensor:
-    """The negative log-likelihood of each point's partner, or of its having none."""
-    unmatched = (1 - log_probs.exp().sum(2)).clamp_min(1e-6).log()
-    return -take_matched(log_probs, truth).where(truth >= 0, unmatched)[x_mask].mean()
 
 
 def train_and_test(

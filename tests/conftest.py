@@ -1,4 +1,4 @@
-import importlib
+import importlib.util
 import os
 import signal
 import sys
@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import settings
 
 from tests.helpers import ROOT, TRAIN
 from torch_atgm_command import main
@@ -16,8 +15,27 @@ from torch_atgm_command import main
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
-settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
-settings.load_profile("quick")
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """Tests run side by side where pytest-xdist is installed. `pytest -m cuda` must do without."""
+    is_main = config.pluginmanager.hasplugin("xdist") and not hasattr(config, "workerinput")
+    if is_main and config.option.numprocesses is None:
+        config.option.numprocesses, config.option.maxprocesses, config.option.dist = "auto", 4, "worksteal"
+
+
+def pytest_configure(config):
+    if config.option.markexpr != "cuda":
+        from hypothesis import settings
+
+        settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+        settings.load_profile("quick")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`pytest -m cuda` imports no other test, since those need the whole `dev` extra."""
+    is_other = collection_path.suffix == ".py" and collection_path.name != "test_cuda.py"
+    return True if config.option.markexpr == "cuda" and is_other else None
 
 
 @pytest.fixture(scope="session")

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.harness import Run, percent
+from benchmarks.harness import Run
 from benchmarks.robustness import judge_confidence
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite, accuracy_suites, generated, hard_suites, house, turned_cloud, vehicles
 from tests.helpers import ROOT, easy_pair, run_python
 from torch_atgm import match

@@ -8,7 +8,7 @@ import pytest
 import torch
 from kornia.feature import LightGlue
 
-from benchmarks.keypoints import keypoint_pair
+from benchmarks.workloads import keypoint_pair
 from tests.helpers import ROOT
 from tests.pictures import keypoints, picture
 from torch_atgm import ATGMLayer, KeypointMatcher

@@ -12,7 +12,8 @@ from torch_atgm import ATGMLayer
 
 # Each may import only from those before it.
 LAYERS = [
-    {"modes", "files", "stored"},
+    {"modes", "atomic", "progress", "stored"},
+    {"files"},
     {"tensors"},
     {"assignment"},
     {"geometry", "kernels"},

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_atgm.files.atomic import replacing
+from torch_atgm.atomic import replacing
 from torch_atgm.layer import ATGMLayer, variant
 
 _OPSET = 18

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from tqdm import tqdm
 
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.solve import Backend, solve_masked
@@ -19,6 +18,7 @@ from torch_atgm.matching import Matching, unpadded
 from torch_atgm.modes import run_eagerly, to_host
 from torch_atgm.options import check_choice
 from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
+from torch_atgm.progress import progress_bar
 from torch_atgm.tensors import outer_mask
 
 PER_PAIR = (
@@ -124,7 +124,7 @@ def match_many(
         pairs.append(pair)
 
     results: dict[int, Matching] = {}
-    with tqdm(total=len(pairs), unit="pair", disable=not progress or len(pairs) < 2) as bar:
+    with progress_bar(progress and len(pairs) > 1, len(pairs), unit="pair") as advance:
         for kind in kinds.values():
             kind.sort(key=lambda k: (pairs[k].x.shape[1], pairs[k].y.shape[1]))
             for first in range(0, len(kind), batch_size):
@@ -135,7 +135,7 @@ def match_many(
                     raise PairError(error.reason, members[error.pair or 0]) from None
                 for row, k in enumerate(members):
                     results[k] = unpadded(batch, row, pairs[k].x.shape[1], pairs[k].y.shape[1])
-                bar.update(len(members))
+                advance(len(members))
     return [results[k] for k in range(len(pairs))]
 
 

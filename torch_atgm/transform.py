@@ -105,7 +105,7 @@ class Transform:
         vars(self).update(vars(self._from_content(content)))
 
     def save(self, path: str | PathLike[str]) -> None:
-        from torch_atgm.files.atomic import replacing  # the layer needs none of that package
+        from torch_atgm.atomic import replacing  # a call of the layer does not load it
 
         with replacing(Path(path)) as file:
             torch.save(self._content(), file)

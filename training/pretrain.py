@@ -19,7 +19,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.utils.data import DataLoader, IterableDataset
 from tqdm import tqdm
 
-from torch_atgm.files.atomic import replacing
+from torch_atgm.atomic import replacing
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.learning.batches import padded

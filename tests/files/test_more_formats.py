@@ -10,9 +10,9 @@ from PIL import Image
 from scipy.io import savemat
 
 from torch_atgm import match, read_points
+from torch_atgm.atomic import replacing
 from torch_atgm.datasets import read_folder
 from torch_atgm.files import read_point_sets
-from torch_atgm.files.atomic import replacing
 from torch_atgm.files.edges import read_edges
 
 SOLID = np.array([[1.5, 2.5, 3.25], [4.25, 5.5, 6.5], [7.75, 1.25, 2.5], [3.5, 9.25, 0.5], [2.25, 2.5, 8.75]])

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
 
-from torch_atgm.files.atomic import replacing
+from torch_atgm.atomic import replacing
 from torch_atgm.files.points import read_points
 
 POINTS = [[1.5, -2.0], [30.25, 4.0], [1200.5, 0.125], [7.0, 8.0]]

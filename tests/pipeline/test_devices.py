@@ -1,4 +1,4 @@
-"""What can be shown about CUDA without a card, and the tests that need one."""
+"""What can be shown about CUDA without a card."""
 
 import multiprocessing
 import os
@@ -12,7 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import FIELDS, ROOT, easy_pair, ragged_batch, run_python, tracked
+from tests.helpers import ROOT, easy_pair, ragged_batch, run_python, tracked
 from tests.pipeline import fake_backward
 from torch_atgm import ATGMLayer, match, tensors
 from torch_atgm.assignment import device
@@ -74,13 +74,6 @@ def launches(monkeypatch):
     monkeypatch.setattr(tensors, "on_accelerator", lambda _: True)
     monkeypatch.setattr(device, "_kernel", lambda cost: seen.append(cost.device.type) or kernel(cost))
     return seen
-
-
-def forward_and_backward(layer, batch):
-    result = layer(**batch)
-    outputs = [getattr(result, name) for name in FIELDS]
-    loss = result.log_probs.sum() + result.energy.sum() + result.assignment.square().sum()
-    return [*outputs, *torch.autograd.grad(loss, [value for value in batch.values() if value.requires_grad])]
 
 
 @needs_triton
@@ -289,28 +282,6 @@ print(indices[0], len(solver._solve_every.stats.cache_hits))
         run_python("-c", code, cwd=tmp_path, XDG_CACHE_HOME=str(home), NUMBA_CACHE_DIR="").strip() for home in homes
     ]
     assert runs == ["[1 0] 0", "[1 0] 0", "[1 0] 1"]
-
-
-@pytest.mark.cuda
-@pytest.mark.parametrize(
-    "options", [{}, {"partial": True}, {"lap": "scipy"}, {"method": "paper"}, {"method": "frank_wolfe"}], ids=str
-)
-@pytest.mark.filterwarnings("ignore:torch-atgm copies")
-def test_a_card_agrees_with_the_cpu(rng, options):
-    layer, batch = ATGMLayer(**options), ragged_batch(rng)
-    on_cpu = forward_and_backward(layer, tracked(batch))
-    on_card = forward_and_backward(layer, tracked({name: value.cuda() for name, value in batch.items()}))
-    for expected, found in zip(on_cpu, on_card, strict=True):
-        assert found.is_cuda
-        torch.testing.assert_close(found.cpu(), expected, rtol=1e-3, atol=1e-3)
-
-
-@pytest.mark.cuda
-@pytest.mark.filterwarnings("ignore:torch-atgm copies")
-def test_a_card_matches_a_large_pair_under_autocast(rng):
-    x, y, truth = easy_pair(rng, 300, 300, noise=0)
-    with torch.autocast("cuda"):
-        assert torch.equal(match(x.float().cuda(), y.float().cuda()).indices.cpu(), truth)
 
 
 @needs_triton

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from benchmarks import hard_cases as hard
-from benchmarks.harness import percent
 from benchmarks.large import _lattice, _ours, _transform_percent
 from benchmarks.real_pairs import bunny, everyday
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite, generated
 from tests.helpers import assert_one_to_one, easy_pair, ragged_batch
 from torch_atgm import ATGMLayer, Transform, match

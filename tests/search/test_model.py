@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from benchmarks import hard_cases as hard
-from benchmarks.harness import percent
 from benchmarks.peers import cheapest
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite, generated, small_part
 from tests.helpers import easy_pair
 from torch_atgm import ATGMLayer, match, match_many

@@ -8,7 +8,7 @@ import torch
 from torch.export import Dim
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.keypoints import keypoint_pair
+from benchmarks.workloads import keypoint_pair
 from tests.helpers import LargestTensor
 from torch_atgm import ATGMLayer, export_onnx, match
 from torch_atgm.learning import match_scores

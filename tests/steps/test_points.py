@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import hard_cases as hard
-from benchmarks.harness import percent
 from benchmarks.peers import cheapest
+from benchmarks.scoring import percent
 from benchmarks.suites import Suite, generated
 from tests.helpers import FIELDS, assert_one_to_one, easy_pair, ragged_batch, tracked
 from torch_atgm import ATGMLayer, match, match_many

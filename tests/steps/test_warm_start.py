@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.keypoints import keypoint_pair
+from benchmarks.workloads import keypoint_pair
 from tests.helpers import column
 from torch_atgm import ATGMLayer, match
 from torch_atgm.learning import load_model, match_scores, save_model

@@ -14,7 +14,7 @@ import torch
 from tqdm import tqdm
 
 from torch_atgm.cli.colmap_database import Database, Ends, Image, Verified, opened
-from torch_atgm.cli.matcher import checked_device
+from torch_atgm.cli.devices import checked_device
 from torch_atgm.cli.messages import note, say
 from torch_atgm.files.decoding import check_decoded, read_text
 from torch_atgm.files.point_file import listed

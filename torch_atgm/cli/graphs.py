@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torch_atgm.cli import kinds
+from torch_atgm.cli.devices import checked_device
 from torch_atgm.cli.hints import known_files, known_partners
-from torch_atgm.cli.matcher import checked_device
 from torch_atgm.cli.messages import note, say
 from torch_atgm.cli.output import check_outputs, write
 from torch_atgm.files import PointFile

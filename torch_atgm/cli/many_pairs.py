@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
+from torch_atgm.atomic import replacing
 from torch_atgm.cli import kinds
 from torch_atgm.cli.hints import known_files
 from torch_atgm.cli.matcher import PairMatcher
@@ -18,7 +19,6 @@ from torch_atgm.cli.messages import note, one_line, say
 from torch_atgm.cli.output import check_output, identity, may_replace, write
 from torch_atgm.cli.pair_files import FilePair, read_pair, result_columns
 from torch_atgm.datasets.folder import features_beside
-from torch_atgm.files.atomic import replacing
 from torch_atgm.files.decoding import read_text
 from torch_atgm.files.delimited import numbered_rows
 from torch_atgm.files.points import picture_beside

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torch_atgm.cli.devices import checked_device
 from torch_atgm.cli.pair_files import FilePair
 from torch_atgm.datasets.folder import keypoints_of, landmark_names, number_landmarks
 from torch_atgm.datasets.pair import Keypoints
@@ -40,17 +41,6 @@ _REMEDIES = {
 _WORTHWHILE_NATS, _WORTHWHILE_SHARE = 8.0, 0.05
 # With --auto, points are left out if fewer than this share of the matches are likelier than not.
 _MOSTLY = 0.9
-
-
-def checked_device(name: str) -> torch.device:
-    kind, _, number = name.partition(":")
-    if name == "mps" and not torch.backends.mps.is_available():
-        raise ValueError("--device mps is not there: torch sees no Apple GPU")
-    if name not in ("cpu", "mps") and not (kind == "cuda" and (name == "cuda" or number.isdecimal())):
-        raise ValueError(f"--device must be cpu, cuda, cuda:N or mps; got {name!r}")
-    if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
-        raise ValueError(f"--device {name} is not there: torch sees {torch.cuda.device_count()} CUDA cards")
-    return torch.device(name)
 
 
 class PairMatcher:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_atgm.atomic import replacing
 from torch_atgm.cli.kinds import Kind
-from torch_atgm.files.atomic import replacing
 from torch_atgm.files.point_file import PointFile
 from torch_atgm.files.table_output import Columns, table_bytes
 

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from torch_atgm.files.atomic import replacing
+from torch_atgm.atomic import replacing
 from torch_atgm.files.pictures import as_rgb, in_pixels, open_upright
 from torch_atgm.files.point_file import PointFile
 from torch_atgm.files.table_output import MARK

@@ -17,7 +17,7 @@ from typing import IO, Any
 import torch
 from torch import nn
 
-from torch_atgm.files.atomic import replacing
+from torch_atgm.atomic import replacing
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.learning.atlas.module import Atlas
 from torch_atgm.learning.encoders.backbones import EfficientNetLite0

@@ -15,7 +15,7 @@ from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.steps.oracle import proper
 from torch_atgm.tensors import to_matrix
-from torch_atgm.transform import Transform
+from torch_atgm.transform import DeviceTransform, Transform
 
 if TYPE_CHECKING:
     from torch_atgm.search.maps import FittedMaps
@@ -125,7 +125,11 @@ class Fields:
         return maps
 
     def transform(self) -> Transform:
-        return Transform(self.maps().pair_maps(), self.inputs.batched)
+        inputs = self.inputs
+        if inputs.is_empty and (self.options.motion != "smooth" or not len(inputs.x)):
+            eye = torch.eye(inputs.x.shape[2] + 1, dtype=inputs.result_dtype, device=inputs.x.device) + self._anchor
+            return DeviceTransform(eye.repeat(len(inputs.x), 1, 1) if inputs.batched else eye)
+        return Transform(self.maps().pair_maps(), inputs.batched)
 
     def transformed(self) -> Tensor:
         moved, copies = self.maps().transformed(), self.inputs.copies

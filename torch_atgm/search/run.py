@@ -1,23 +1,21 @@
 """The search of a `Problem`. Small pairs get the dense search as a batch; any other pair gets hypothesis selection."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torch_atgm.assignment.solve import is_feasible
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.frames import EVEN
 from torch_atgm.modes import to_host
 from torch_atgm.options import Options, warn
+from torch_atgm.progress import progress_bar
 from torch_atgm.search.answer import finish
 from torch_atgm.search.effort import FALLBACK_ENTRIES, LARGE_ENTRIES, VERIFIED_ENTRIES, Effort, dense_bytes
-from torch_atgm.search.generators import Generators, Report
+from torch_atgm.search.generators import Generators
 from torch_atgm.search.given_match import fitted_to, trusted_matches, with_limits_lifted
 from torch_atgm.search.large.outputs import SparseOutputs
 from torch_atgm.search.outputs import Outputs
@@ -87,7 +85,8 @@ class _Searcher:
     def selected(self, problem: Problem, hint: Tensor | None, dense: DenseOutputs | None = None) -> Outputs:
         """For one pair without padding, whose `dense` search may be done already."""
         pair = host_pair(problem, self._options)
-        with _progress(pair.fewer, self._options.progress) as report:
+        style = {"desc": "matched", "unit": " points", "unit_scale": True, "delay": 1, "leave": False, "miniters": 0}
+        with progress_bar(self._options.progress, pair.fewer, **style) as report:
             generators = Generators(pair, report)
             first = [] if dense is None else [_hypothesis(dense)]
             if dense is None and not problem.large and pair.motion == "smooth":
@@ -138,14 +137,3 @@ def _within_reach(problem: Problem, pair: HostPair) -> Problem:
     is_full = problem.shape != "partial" and bool(is_feasible(allowed, problem.x_mask, problem.y_mask))
     assigner = replace(problem.assigner, forbidden=~allowed)
     return replace(problem, assigner=assigner, shape=problem.shape if is_full else "partial")
-
-
-@contextmanager
-def _progress(total: int, shown: bool) -> Iterator[Report]:
-    """Counts the points matched so far. A quick match shows nothing."""
-    if not shown:
-        yield lambda _: None
-        return
-    with tqdm(total=total, desc="matched", unit=" points", unit_scale=True, delay=1, leave=False, miniters=0) as bar:
-        # Hypotheses come and go, so the count is kept within its bounds.
-        yield lambda change: bar.update(min(max(bar.n + change, 0), total) - bar.n)

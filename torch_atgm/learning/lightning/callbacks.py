@@ -7,7 +7,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 
-from torch_atgm.files.atomic import replacing
+from torch_atgm.atomic import replacing
 from torch_atgm.files.csv_output import csv_text
 from torch_atgm.learning import storage
 from torch_atgm.learning.cycles import MARGIN

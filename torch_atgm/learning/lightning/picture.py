@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_atgm.files.atomic import replacing
+from torch_atgm.atomic import replacing
 from torch_atgm.learning.lightning.samples import Batch
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.matching import WEIGHT_FIELDS
