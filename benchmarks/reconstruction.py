@@ -7,7 +7,7 @@ import time
 import zlib  # noqa: F401  pycolmap needs it to be loaded first
 from contextlib import closing
 from functools import partial
-from itertools import combinations
+from itertools import combinations, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,14 @@ from scipy.spatial.transform import Rotation
 from benchmarks.harness import Run
 from torch_atgm import KeypointMatcher
 from torch_atgm_command import main
-from training.generated_views import View, view_pairs
+from training.generated_views import DOUBTFUL, View, described_scenes, misses
 
 _SCENES = "castle-P19", "fountain-P11"
 # A match fits within so many pixels of its epipolar line, and a verified pair is false if fewer than this share fit.
 _PIXELS, _FALSE = 4.0, 0.3
-_THRESHOLDS, _VIEW_PAIRS, _SAME = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95), 120, 3.0
+_THRESHOLDS, _VIEWED_SCENES = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95), 20
+# The shipped weights were trained on the scenes of seed 0.
+_UNSEEN = 1000
 Cameras = dict[str, dict[str, np.ndarray]]
 
 
@@ -121,11 +123,12 @@ def _judged(first: View, second: View) -> np.ndarray:
     }
     found = KeypointMatcher(threshold=0)(views)
     rows, columns = found["matches"][0].T.numpy()
-    return np.stack([found["scores"][0], np.linalg.norm(first.sources[rows] - second.sources[columns], axis=1) < _SAME])
+    return np.stack([found["scores"][0], misses(first, second)[rows, columns] < DOUBTFUL])
 
 
 def run_threshold(run: Run) -> None:
-    pairs = view_pairs(np.random.default_rng([run.seed, 1]), 2 if run.quick else _VIEW_PAIRS)
+    scenes = described_scenes(run.seed + _UNSEEN, 1 if run.quick else _VIEWED_SCENES)
+    pairs = [pair for views in scenes for pair in pairwise(views["SIFT"])]
     confidence, right = np.concatenate([_judged(*pair) for pair in pairs], 1)
     rows = [
         [f"{least:g}", 100 * right[confidence >= least].mean(), 100 * right[confidence >= least].sum() / right.sum()]

@@ -33,7 +33,7 @@ class Example(NamedTuple):
     shift_weights: np.ndarray | None = None
 
 
-def _between(rng: Generator, low: float, high: float) -> float:
+def log_uniform(rng: Generator, low: float, high: float) -> float:
     """Evenly on a log scale."""
     return float(low * (high / low) ** rng.random())
 
@@ -78,7 +78,7 @@ def deformed(rng: Generator, points: np.ndarray, strength: float) -> np.ndarray:
     if rng.random() < 0.45:
         slopes = rng.normal(0, 0.2, joints.shape)[parts]
         depth = rng.normal(0, 0.15, len(joints))[parts] + (slopes * (points - joints[parts])).sum(1)
-        depth += _between(rng, 0.01, min(0.7, 16 / count)) * rng.standard_normal(count)
+        depth += log_uniform(rng, 0.01, min(0.7, 16 / count)) * rng.standard_normal(count)
         moved += strength * depth[:, None] * turn(rng, dim, rng.uniform(0, 7))[0]
     moved /= (1 + points @ rng.normal(0, 0.07 * strength, dim)).clip(0.5)[:, None]
     axes = turn(rng, dim, rng.uniform(0, 7))
@@ -101,7 +101,7 @@ def _moved(rng: Generator, points: np.ndarray, setting: Setting, loose: bool) ->
     else:
         moved = deformed(rng, points, rng.uniform(0, 1.3 if setting.described else 1))
     spacing = setting.size ** (-1 / dim)
-    noise = _between(rng, 0.02, 0.7) * spacing
+    noise = log_uniform(rng, 0.02, 0.7) * spacing
     if loose:
         # Two objects of one kind: neighbours move alike, and little else holds.
         kernel = np.exp(-cdist(points, points) / rng.uniform(0.3, 1.5))
@@ -160,7 +160,7 @@ def _learned_costs(rng: Generator, points: np.ndarray, rows: np.ndarray, columns
     twins = rng.permutation(count)[: 2 * int(count * rng.uniform(0, 0.25))].reshape(2, -1)
     features[twins[0]] = features[twins[1]] + rng.uniform(0.1, 0.6) * rng.standard_normal((twins.shape[1], width))
     features[:sided] = features[count - sided :] + rng.uniform(0.5, 1.3) * rng.standard_normal((sided, width))
-    noise = _between(rng, 0.08, 0.4) * features.std()
+    noise = log_uniform(rng, 0.08, 0.4) * features.std()
     a, b = (
         spectrum
         * (features[side] + noise * rng.lognormal(0, 0.5, (len(side), 1)) * rng.normal(size=(len(side), width)))
@@ -186,7 +186,7 @@ def _counts(rng: Generator, setting: Setting, named: bool) -> tuple[int, int, in
     least = 0.4 if setting.described else 0.55
     smaller = larger if rng.random() < 0.45 else max(2, round(larger * rng.uniform(least, 1)))
     if setting.described and not named and rng.random() < 0.12:  # a few points sought among many
-        smaller = max(2, round(larger * _between(rng, 0.005, 0.4)))
+        smaller = max(2, round(larger * log_uniform(rng, 0.005, 0.4)))
     share = 1.0
     if setting.partial and named:
         share = rng.uniform(0.65, 1)
@@ -197,6 +197,8 @@ def _counts(rng: Generator, setting: Setting, named: bool) -> tuple[int, int, in
         share = 1.0 if smaller == larger and rng.random() < 0.3 else share
     elif setting.partial:
         share = rng.choice([0, 1, rng.uniform(0.65, 1)], p=[0.03, 0.25, 0.72])
+    elif setting.described and rng.random() < 0.12:  # the caller asked for a full match, and was wrong
+        share = rng.uniform(0.6, 1)
     m, n = (smaller, larger) if rng.random() < 0.65 else (larger, smaller)
     return m, n, round(share * smaller)
 
@@ -210,7 +212,7 @@ def _in_parts(rng: Generator, points: np.ndarray, size: int) -> tuple[np.ndarray
     turns = np.stack([turn(rng, dim, rng.normal(0, angle)) for _ in centres])
     moved = (centres + rng.normal(0, shift, centres.shape))[parts]
     moved += np.einsum("ka,kab->kb", points - centres[parts], turns[parts])
-    return moved + _between(rng, 0.02, 0.3) * size ** (-1 / dim) * rng.standard_normal(points.shape), parts
+    return moved + log_uniform(rng, 0.02, 0.3) * size ** (-1 / dim) * rng.standard_normal(points.shape), parts
 
 
 def _callers_weights(rng: Generator, points: np.ndarray, parts: np.ndarray) -> np.ndarray:
@@ -236,7 +238,9 @@ def example(rng: Generator, setting: Setting) -> Example:
     if setting.weighted and rng.random() < 0.75:
         moved, parts = _in_parts(rng, points, setting.size)
     elif rng.random() < ((0.3 if setting.size > 64 else 0.06) if m == n == shared else 0.02):  # a copy, or nearly
-        moved = points + _between(rng, 1e-3, 0.3) * setting.size ** (-1 / setting.dim) * rng.normal(size=points.shape)
+        moved = points + log_uniform(rng, 1e-3, 0.3) * setting.size ** (-1 / setting.dim) * rng.normal(
+            size=points.shape
+        )
     y = moved[columns]
     if rng.random() < 0.2:
         y[shared:] = rng.uniform(y.min(0), y.max(0), (n - shared, setting.dim))

@@ -1,58 +1,47 @@
-"""Trains the weights that the package ships, from generated pairs alone: ``python -m training.pretrain``.
+"""Trains the weights that the package ships, from nothing and on generated pairs: ``python -m training.pretrain``.
 
 It writes `weights.npz` into the current folder. To ship them, copy that over `torch_atgm/steps/weights.npz`.
+After a stop, the same command goes on from `weights.state`, which it keeps beside that file.
 """
 
 import argparse
 import math
-from collections import defaultdict
+import os
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from torch_atgm.atomic import replacing
-from torch_atgm.geometry.frames import normalise
-from torch_atgm.geometry.weights import symmetric_weights
-from torch_atgm.learning.batches import padded
+from torch_atgm.cli.devices import checked_device
 from torch_atgm.learning.lightning.optimizer import Muon
+from torch_atgm.learning.losses import IGNORED
+from torch_atgm.modes import pytree
 from torch_atgm.steps.matcher import matcher_for
-from torch_atgm.steps.network import ChannelLinear, Network
+from torch_atgm.steps.network import ChannelLinear, Network, network_of
 from torch_atgm.steps.oracle import SoftMatch
-from torch_atgm.steps.pairs import Pairs, ScoreMatrix
-from training.generated_grids import grid_example
-from training.generated_points import Example, Setting, example
-from training.generated_views import View, example_of, view_pairs
+from torch_atgm.steps.rounding import FULL_MATCH_NATS
+from training.generated_batches import KINDS, Batch, Recipe, batch_of, recipes
+from training.generated_views import Views, aliked, described_scenes
 
-# The batches of successive steps. Plain ones have no features, and weighted ones have a caller's S or S-bar.
-_KINDS = (
-    *(("small", "views"), ("small", "plain"), ("small", "large"), ("weighted", "views")),
-    *(("small", "grid"), ("weighted", "plain"), ("small", "huge"), ("large plain", "views")),
-    *(("small", "views"), ("grid", "repeated")),
-)
-# For each kind of generated batch: the least and the largest size of its sets, and its points in all.
-_SIZES = {
-    "small": (5, 48, 1000),
-    "large": (48, 320, 800),
-    "huge": (320, 1400, 1400),
-    "plain": (7, 64, 420),
-    "large plain": (64, 400, 400),
-    "weighted": (8, 40, 420),
-    "grid": (64, 700, 900),
-}
-_WARM_UP = 100
+_WARM_UP, _SAVED_EVERY = 100, 100
+# The rate falls to 0 over this last share of the steps.
+_COOLING = 0.6
 # The weight of the earlier steps' losses, and of that on the inlier probabilities, beside the last step's.
-_EARLIER, _INLIER = 0.5, 1.0
+_EARLIER, _INLIER = 0.3, 0.7
 # A loss of more nats than this grows only logarithmically.
 _KNEE = 8.0
+# Each batch's gradient is scaled to one length, so that no kind drowns the others, but none is scaled up beyond this.
+_LEAST_NORM = 0.1
+# The options that define a run.
+_RUN = "steps", "rate", "points", "batches", "renewed", "rounds", "scenes", "seed", "without_aliked"
 
 
 def fresh_network() -> Network:
@@ -66,145 +55,189 @@ def fresh_network() -> Network:
     return network
 
 
-def _in_nats(rng: Generator, unary: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """About what a caller who knows the features would give."""
-    true = unary[truth >= 0, truth[truth >= 0]]
-    gap = max(0.0, unary.mean() - true.mean()) if len(true) > 1 else unary.std()
-    return np.asarray(np.exp(rng.normal(0, 0.2)) * gap / unary.var() * (unary - unary.mean() + gap / 2))
+def _mean(values: Tensor, counted: Tensor) -> Tensor:
+    return values.where(counted, 0).sum() / counted.sum().clamp_min(1)
 
 
-def collated(rng: Generator, examples: list[Example], setting: Setting) -> tuple[Pairs, Tensor]:
-    x, y = (padded([one[side].astype(np.float32) for one in examples]) for side in (0, 1))  # type: ignore[union-attr]
-    x_mask, y_mask = (padded([np.ones(len(one[side]), bool) for one in examples]) for side in (0, 1))  # type: ignore[arg-type]
-    truth, stated = padded([one.truth for one in examples], -1), setting.described and rng.random() < 0.12
-    sets = normalise(x, x_mask).points, normalise(y, y_mask).points, x_mask, y_mask
-    pairs = Pairs(*sets, setting.partial, setting.limit, setting.mirror, fit_scores=not stated)
-    if setting.described:
-        costs = [_in_nats(rng, one.unary, one.truth) if stated else one.unary for one in examples]  # type: ignore[arg-type]
-        pairs = pairs._replace(scores=ScoreMatrix(-_stacked(costs, x.shape[1], y.shape[1])))
-    if rng.random() < 0.06:
-        pairs = pairs._replace(known=truth.masked_fill(torch.rand(truth.shape) > 4 / setting.size, -1))
-    if setting.weighted:
-        for name in (("edge_weights",), ("shift_weights",), ("edge_weights", "shift_weights"))[
-            rng.choice([0, 0, 1, 2, 2])
-        ]:
-            weights = _stacked([getattr(one, name) for one in examples], x.shape[1], x.shape[1])
-            pairs = pairs._replace(**{name: symmetric_weights(weights, x_mask)})  # type: ignore[arg-type]
-    return pairs, truth
-
-
-def _stacked(matrices: list[Any], m: int, n: int) -> Tensor:
-    whole = torch.zeros(len(matrices), m, n)
-    for block, matrix in zip(whole, matrices, strict=True):
-        block[: len(matrix), : matrix.shape[1]] = torch.from_numpy(matrix)
-    return whole
-
-
-def draw(rng: Generator, kind: str, views: list[tuple[View, View]]) -> tuple[Pairs, Tensor]:
-    described = rng.random() < 0.25 if kind == "weighted" else "plain" not in kind
-    is_pictured = kind in ("views", "repeated", "grid")
-    limit = math.pi if described and rng.random() < (0.6 if is_pictured else 0.25) else math.pi / 4
-    if kind in ("views", "repeated"):
-        setting = Setting(384, 2, True, limit, False, True)
-        chosen = rng.integers(len(views), size=3 if kind == "views" else 1)
-        return collated(rng, [example_of(rng, views[k], limit > 1, kind == "repeated") for k in chosen], setting)
-    low, high, points = _SIZES[kind]
-    size = round(low * (high / low) ** rng.random())
-    if kind == "grid":
-        setting = Setting(size, int(rng.choice([2, 3], p=[0.85, 0.15])), True, limit, False, True)
-        return collated(rng, [grid_example(rng, setting) for _ in range(points // size)], setting)
-    partial, mirror = (
-        rng.random() < (0.65 if described else 0.4 if kind == "large plain" else 0.2),
-        described and rng.random() < 0.3,
-    )
-    setting = Setting(
-        size, int(rng.choice([2, 3], p=[0.78, 0.22])), partial, limit, mirror, described, kind == "weighted"
-    )
-    return collated(rng, [example(rng, setting) for _ in range(min(64, points // size))], setting)
-
-
-class Batches(IterableDataset):
-    """Each step's batches by kind. A worker draws them while the last ones train, and goes on from torch's seed."""
-
-    def __init__(self, steps: int, seed: int, views: list[tuple[View, View]]) -> None:
-        self.steps, self.seed, self.views, self.torch_state = steps, seed, views, torch.get_rng_state()
-
-    def __iter__(self) -> Iterator[dict[str, tuple[Pairs, Tensor]]]:
-        torch.set_rng_state(self.torch_state)
-        rng = np.random.default_rng(self.seed)
-        for step in range(self.steps):
-            yield {kind: draw(rng, kind, self.views) for kind in _KINDS[step % len(_KINDS)]}
-
-
-def _nll(match: SoftMatch, truth: Tensor, mask: Tensor) -> Tensor:
-    """The mean negative log-likelihood of the truth, over the points whose partner is among their candidates."""
+def _nll(match: SoftMatch, truth: Tensor, counted: Tensor) -> Tensor:
+    """The mean negative log-likelihood of the truth. A partner that is no candidate counts as 0."""
     entries, allowed = match.candidates
-    columns = torch.arange(allowed.shape[2]) if entries.chosen is None else entries.chosen
+    columns = torch.arange(allowed.shape[2], device=truth.device) if entries.chosen is None else entries.chosen
     hits = allowed & (columns == truth[..., None])
     nats = -torch.where(truth >= 0, match.log_probs.where(hits, 0).sum(2), match.unmatched.clamp_min(1e-5).log())
-    return (nats.clamp_max(_KNEE) + (nats - _KNEE).clamp_min(0).log1p())[mask].mean()
+    return _mean(nats.clamp_max(_KNEE) + (nats - _KNEE).clamp_min(0).log1p(), counted)
 
 
-def losses(network: Network, pairs: Pairs, truth: Tensor) -> tuple[Tensor, Tensor]:
+def _logistic(logits: Tensor, truth: Tensor, counted: Tensor) -> Tensor:
+    return _mean(binary_cross_entropy_with_logits(logits, truth.float(), reduction="none"), counted)
+
+
+def losses(network: Network, batch: Batch) -> tuple[Tensor, Tensor]:
     """The loss to descend, and its part from the last match. Every step has a loss, so all of them are tracked."""
-    matcher = matcher_for(pairs, network)
-    schedule = matcher.schedule._replace(tracked=matcher.schedule.steps)
-    earlier = torch.zeros(())
+    (pairs, truth), matcher = batch, matcher_for(batch.pairs, network)
+    schedule, labelled = matcher.schedule._replace(tracked=matcher.schedule.steps), truth != IGNORED
+    is_forced = (pairs.x_mask.sum(1) <= pairs.y_mask.sum(1))[:, None] & (not pairs.partial)
+    possible, total = labelled & ~(is_forced & (truth < 0)), torch.zeros((), device=truth.device)
     for match, last in matcher._replace(schedule=schedule).steps():
         likeliest = match.candidates.entries.column_at(match.log_probs.argmax(2, keepdim=True))[..., 0]
-        right = (likeliest == truth)[pairs.x_mask].float()
-        inlier = binary_cross_entropy_with_logits(last.prediction.inlier[pairs.x_mask], right)
-        earlier = earlier + (_EARLIER * _nll(match, truth, pairs.x_mask) + _INLIER * inlier) / schedule.steps
-    match = matcher.oracle.solve(*matcher.logits(last, dense=True), last.duals, schedule.last_rounds)
-    final = _nll(match, truth, pairs.x_mask)
-    return final + earlier, final.detach()
+        inlier = _logistic(last.prediction.inlier, likeliest == truth, labelled)
+        total = total + (_EARLIER * _nll(match, truth, possible) + _INLIER * inlier) / schedule.steps
+    candidates, logits = matcher.logits(last, dense=True)
+    match = matcher.oracle.solve(candidates, logits, last.duals, schedule.last_rounds)
+    if pairs.scores is not None and pairs.fit_scores and not pairs.partial:
+        # A full match gives every point a partner. Only the logit of that pair can tell that it has none.
+        chosen = logits.gather(2, match.log_probs.argmax(2, keepdim=True))[..., 0]
+        total = total + _logistic(chosen + FULL_MATCH_NATS, truth >= 0, labelled & is_forced)
+    final = _nll(match, truth, possible)
+    return total + final, final.detach()
 
 
-def train(network: Network, steps: int, rate: float, seed: int, views: list[tuple[View, View]]) -> None:
-    weights = dict(network.named_parameters())
-    loader = DataLoader(Batches(steps, seed, views), batch_size=None, num_workers=1, prefetch_factor=8)
-    hidden = {name for name, value in weights.items() if value.ndim == 2 and min(value.shape) >= 13}
-    optimizers = [
-        Muon([value for name, value in weights.items() if name in hidden], rate, 0.02),
-        torch.optim.AdamW([value for name, value in weights.items() if name not in hidden], rate, weight_decay=0),
+def _gradient(network: Network, batch: Batch) -> Tensor:
+    """The scaled gradient of all weights end to end, and after it the last match's loss."""
+    weights = {name: value.detach().requires_grad_() for name, value in network.named_parameters()}
+    loss, final = losses(network_of(weights), batch)
+    parts = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
+    flat = torch.cat([part.flatten() for part in parts])
+    found = torch.cat([flat / flat.norm().clamp_min(_LEAST_NORM), final[None]])
+    return found.where(found.isfinite().all(), 0)
+
+
+class Slot:
+    """One recipe's present batch. On a card its gradient is a CUDA graph, since launching the operators takes longer
+    than running them. Slots of one kind share a `stream` and a `pool` of memory, and the kinds run side by side."""
+
+    def __init__(self, network: Network, batch: Batch, stream: Any = None, pool: Any = None) -> None:
+        self._network, self._stream = network, stream
+        self._batch = pytree.tree_map_only(Tensor, lambda value: value.to(network.score_gate.device), batch)
+        if stream is not None:
+            stream.wait_stream(torch.cuda.default_stream())
+            with torch.cuda.stream(stream):
+                _gradient(network, self._batch)  # what loads on first use cannot be captured
+            self._graph = torch.cuda.CUDAGraph()
+            with torch.cuda.graph(self._graph, pool, stream, capture_error_mode="thread_local"):
+                self._found = _gradient(network, self._batch)
+
+    def fill(self, batch: Batch) -> None:
+        for own, new in zip(pytree.tree_leaves(self._batch), pytree.tree_leaves(batch), strict=True):
+            if isinstance(own, Tensor):
+                own.copy_(new, non_blocking=True)
+
+    def start(self) -> Tensor:
+        """Its gradient, which may be read after `finish`."""
+        if self._stream is None:
+            return _gradient(self._network, self._batch)
+        self._stream.wait_stream(torch.cuda.default_stream())
+        with torch.cuda.stream(self._stream):
+            self._graph.replay()
+        return self._found
+
+    def finish(self) -> None:
+        if self._stream is not None:
+            torch.cuda.default_stream().wait_stream(self._stream)
+
+
+class Batches(torch.utils.data.Dataset):
+    """The recipes take turns. A batch follows from its number alone, so a run can go on from any step."""
+
+    def __init__(self, listed: list[Recipe], scenes: list[Views], seed: int) -> None:
+        self.recipes, self.scenes, self.seed = listed, scenes, seed
+
+    def __getitem__(self, number: int) -> Batch:
+        rng = np.random.default_rng([self.seed, 1, number])
+        return batch_of(rng, self.recipes[number % len(self.recipes)], self.scenes)
+
+
+def _optimizers(network: Network, rate: float) -> list[torch.optim.Optimizer]:
+    hidden = {value for value in network.parameters() if value.ndim == 2 and min(value.shape) >= 13}
+    return [
+        Muon([value for value in network.parameters() if value in hidden], rate, 0.02),
+        torch.optim.AdamW([value for value in network.parameters() if value not in hidden], rate, weight_decay=0),
     ]
-    recent = defaultdict(list)
-    for step, batches in enumerate(bar := tqdm(loader, total=steps, mininterval=20)):
-        total = [torch.zeros_like(value) for value in weights.values()]
-        for kind, batch in batches.items():
-            loss, last = losses(network, *batch)
-            gradients = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
-            # Each kind of batch gets the same weight, and a wild one no more.
-            size = torch.stack([gradient.norm() for gradient in gradients]).norm()
-            if size.isfinite():
-                torch._foreach_add_(total, gradients, alpha=1 / max(float(size), 0.3))
-                recent[kind].append(float(last))
-        for value, gradient in zip(weights.values(), total, strict=True):
-            value.grad = gradient
-        for optimizer in optimizers:
-            optimizer.param_groups[0]["lr"] = rate * min((step + 1) / _WARM_UP, 1, 1.4 * (1 - step / steps))
-            optimizer.step()
-        bar.set_postfix({kind: fmean(values[-200:]) for kind, values in recent.items()}, refresh=False)
+
+
+def _resumed(path: Path, run: dict[str, Any], parts: list[Any]) -> int:
+    """The steps that are done."""
+    if not path.exists():
+        return 0
+    state = torch.load(path, map_location="cpu", weights_only=True)
+    if state["run"] != run:
+        raise ValueError(f"{path} is of a run with {state['run']}; pass those options, or another --output")
+    for part, own in zip(parts, state["parts"], strict=True):
+        part.load_state_dict(own)
+    return int(state["done"])
+
+
+def _step(network: Network, optimizers: list[torch.optim.Optimizer], rate: float, slots: list[Slot]) -> Tensor:
+    """The loss of each of the `slots`, which are of different kinds."""
+    found, sizes = [slot.start() for slot in slots], [value.numel() for value in network.parameters()]
+    for slot in slots:
+        slot.finish()
+    gradients, finals = torch.stack(found).split([sum(sizes), 1], 1)
+    for value, gradient in zip(network.parameters(), gradients.sum(0).split(sizes), strict=True):
+        value.grad = gradient.view_as(value)
+    for optimizer in optimizers:
+        optimizer.param_groups[0]["lr"] = rate
+        optimizer.step()
+    return finals[:, 0]
+
+
+def _batches(options: argparse.Namespace, device: torch.device, done: int) -> Iterator[tuple[int, Batch]]:
+    """Each with its slot: first one for every slot, and then those that renew them."""
+    detector = None if options.without_aliked else aliked(options.aliked, device)
+    scenes = described_scenes(options.seed, options.scenes, detector, options.workers)
+    listed = recipes(options.seed, options.points, options.rounds)
+    source = Batches(listed, list(tqdm(scenes, "scenes", options.scenes, mininterval=20)), options.seed)
+    numbers = range(done * options.renewed, options.steps * options.renewed + len(listed))
+    loader = DataLoader(source, None, sampler=numbers, num_workers=options.workers, pin_memory=device.type == "cuda")
+    return ((number % len(listed), batch) for number, batch in zip(numbers, loader, strict=True))
+
+
+def train(network: Network, options: argparse.Namespace) -> None:
+    device, path = network.score_gate.device, options.output.with_suffix(".state")
+    run = {name: getattr(options, name) for name in _RUN}
+    parts: list[Any] = [network, *(optimizers := _optimizers(network, options.rate))]
+    done, count = _resumed(path, run, parts), options.rounds * len(KINDS)
+    lanes = [(torch.cuda.Stream(), torch.cuda.graph_pool_handle()) if device.type == "cuda" else () for _ in KINDS]
+    batches, recent = _batches(options, device, done), torch.zeros(len(KINDS), device=device)
+    slots = {place: Slot(network, batch, *lanes[place % len(KINDS)]) for place, batch in islice(batches, count)}
+    for step in (bar := tqdm(range(done, options.steps), "steps", options.steps, initial=done, mininterval=20)):
+        first = step * options.batches % count
+        rate = options.rate * min((step + 1) / _WARM_UP, 1, (1 - step / options.steps) / _COOLING)
+        finals = _step(network, optimizers, rate, [slots[first + k] for k in range(options.batches)])
+        recent[first % len(KINDS) :][: options.batches].lerp_(finals, 0.02)
+        for place, batch in islice(batches, options.renewed):
+            slots[place].fill(batch)
+        if (step + 1) % _SAVED_EVERY == 0 or step + 1 == options.steps:
+            with replacing(path) as file:
+                torch.save({"run": run, "done": step + 1, "parts": [part.state_dict() for part in parts]}, file)
+            bar.set_postfix(dict(zip(KINDS, recent.tolist(), strict=True)), refresh=False)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m training.pretrain", description=__doc__)
-    parser.add_argument("--steps", type=int, default=5500)
+    parser.add_argument("--steps", type=int, default=6000)
     parser.add_argument("--rate", type=float, default=6e-3)
-    parser.add_argument("--start", type=Path, help="weights to go on from, in place of fresh ones")
+    parser.add_argument("--points", type=int, default=8000, help="in a batch")
+    parser.add_argument("--batches", type=int, default=12, choices=(1, 2, 3, 4, 6, 12), help="in a step")
+    parser.add_argument("--renewed", type=int, default=1, help="new batches in a step; a card reuses the others")
+    parser.add_argument("--rounds", type=int, default=12, help="batches of each kind that are kept at a time")
+    parser.add_argument("--scenes", type=int, default=300, help="each is photographed 8 times")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--aliked", type=Path, help="the file aliked-n16.pth; by default kornia downloads it")
+    parser.add_argument("--without-aliked", action="store_true", help="describe the scenes by SIFT and ORB alone")
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--workers", type=int, default=max(0, (os.cpu_count() or 1) - 1), help="they draw the data")
     parser.add_argument("-o", "--output", type=Path, default=Path("weights.npz"))
-    arguments = parser.parse_args()
+    options = parser.parse_args()
     torch.set_num_threads(1)  # the tensors are too small to share
     torch.set_flush_denormal(True)
-    views = view_pairs(np.random.default_rng(arguments.seed), arguments.steps // 6 + 1)
-    torch.manual_seed(arguments.seed)
-    network = fresh_network()
-    if arguments.start is not None:
-        network.load_state_dict({name: torch.from_numpy(value) for name, value in np.load(arguments.start).items()})
-    train(network, arguments.steps, arguments.rate, arguments.seed, views)
-    with replacing(arguments.output) as file:
-        np.savez_compressed(file, **{name: value.half().numpy() for name, value in network.state_dict().items()})
+    torch.manual_seed(options.seed)
+    try:
+        train(network := fresh_network().to(checked_device(options.device)), options)
+    except (OSError, ValueError) as error:
+        parser.exit(1, f"error: {error}\n")
+    with replacing(options.output) as file:
+        np.savez_compressed(file, **{name: value.half().cpu().numpy() for name, value in network.state_dict().items()})
 
 
 if __name__ == "__main__":

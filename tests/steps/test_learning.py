@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.free_weights import learn_weights
-from tests.helpers import ROOT, assert_one_to_one, easy_pair, run_python
+from tests.helpers import assert_one_to_one, easy_pair
 from torch_atgm import ATGMLayer, match, match_many
 from torch_atgm.learning import matching_loss
 from torch_atgm.steps import network
@@ -134,9 +134,29 @@ def test_a_built_layer_stands_in_for_the_options(rng):
 
 
 @pytest.mark.slow
-def test_the_shipped_weights_can_be_rebuilt_without_overwriting_them(tmp_path):
-    shipped = network.FILE.read_bytes()
-    run_python("-m", "training.pretrain", "--steps=10", cwd=tmp_path, PYTHONPATH=str(ROOT))
-    rebuilt = {name: torch.from_numpy(value) for name, value in np.load(tmp_path / "weights.npz").items()}
+def test_a_stopped_pretraining_goes_on_to_the_same_weights(tmp_path, monkeypatch):
+    from training import pretrain
+
+    def trained(name):
+        flags = "--steps 4 --points 60 --batches 2 --renewed 2 --rounds 1 --scenes 1 --without-aliked --workers 0"
+        monkeypatch.setattr("sys.argv", ["pretrain", *flags.split(), "--device=cpu", "-o", str(tmp_path / name)])
+        pretrain.main()
+        return {name: torch.from_numpy(value) for name, value in np.load(tmp_path / name).items()}
+
+    def counted(*arguments):
+        calls.append(arguments)
+        if len(calls) == 7:
+            raise KeyboardInterrupt
+        return step(*arguments)
+
+    shipped, step, calls = network.FILE.read_bytes(), pretrain._step, []
+    monkeypatch.setattr(pretrain, "_SAVED_EVERY", 2)
+    monkeypatch.setattr(pretrain, "_step", counted)
+    monkeypatch.setattr(torch, "set_flush_denormal", lambda _: None)
+    rebuilt = trained("whole.npz")
+    with pytest.raises(KeyboardInterrupt):
+        trained("stopped.npz")
+    torch.testing.assert_close(trained("stopped.npz"), rebuilt, rtol=0, atol=0)
+    assert len(calls) == 9 and rebuilt["start.heads.bias"].any()
     network.Network().load_state_dict(rebuilt)
     assert all(value.isfinite().all() for value in rebuilt.values()) and network.FILE.read_bytes() == shipped

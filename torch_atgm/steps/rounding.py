@@ -16,7 +16,7 @@ from torch_atgm.tensors import real_first, take_matched
 # With `partial`, a match must be this likely. A less likely one lowers F1 on average.
 LEAST_PROBABILITY = 0.3
 # The log-odds by which a caller who asks for a full match believes in each of its pairs.
-_FULL_MATCH_NATS = 5.0
+FULL_MATCH_NATS = 5.0
 
 
 def costs_of(pairs: Pairs, log_probs: Tensor) -> Tensor:
@@ -80,8 +80,8 @@ def unforced_share(entries: Entries, logits: Tensor, indices: Tensor) -> Tensor:
     """(B, m): the probability that a pair of a full match is real. The last few points must take each other, and are
     sure of that however badly they suit. Only their `logits` show it."""
     if entries.chosen is None:
-        return (take_matched(logits, indices) + _FULL_MATCH_NATS).sigmoid()
-    return ((logits * (indices[..., None] == entries.chosen)).sum(2) + _FULL_MATCH_NATS).sigmoid()
+        return (take_matched(logits, indices) + FULL_MATCH_NATS).sigmoid()
+    return ((logits * (indices[..., None] == entries.chosen)).sum(2) + FULL_MATCH_NATS).sigmoid()
 
 
 def best_probabilities(match: SoftMatch, y_mask: Tensor) -> tuple[Tensor, Tensor]:
