@@ -27,6 +27,7 @@ _BENCHMARKS = {
     "hard-photographs": "hard_photographs:run_hard_photographs",
     "inference": "inference:run_inference",
     "gpu": "gpu:run_gpu",
+    "device-route": "device_route:run_device_route",
     "scans": "scans:run_scans",
     "registration": "registration:run_registration",
     "starts": "steps:run_starts",

@@ -1,4 +1,4 @@
-"""Inference on many keypoints, and the operators of a forward pass. A GPU waits on the launch of each."""
+"""Inference on many keypoints."""
 
 import multiprocessing
 from collections.abc import Callable
@@ -9,12 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 from tqdm import tqdm
 
 from benchmarks.harness import Run, megabytes, race, timed
-from benchmarks.matchers import sinkhorn
-from benchmarks.workloads import CHANNELS, KeypointPair, keypoint_pair, lightglue
+from benchmarks.workloads import KeypointPair, keypoint_pair, lightglue
 from torch_atgm import ATGMLayer
 from torch_atgm.learning import match_scores
 
@@ -57,39 +55,6 @@ def _accuracy_and_peak(run: Run, name: str, size: int) -> tuple[float, float]:
     return 100 * float(match_scores(indices, pair.truth).f1), megabytes("VmHWM") - resting
 
 
-class _Counter(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        self.count += not function.is_view
-        return function(*arguments, **keywords or {})
-
-
-def _operators(work: Callable[[], Any]) -> int:
-    """Views aside, which launch nothing."""
-    work()
-    with _Counter() as counter:
-        work()
-    return counter.count
-
-
-def _operator_rows(run: Run) -> list[list[object]]:
-    torch.manual_seed(run.seed)
-    (x, y), (f, g) = torch.rand(2, 32, 20, 2, device=run.device), torch.randn(2, 32, 20, CHANNELS, device=run.device)
-    scores, mask, (a, b) = f @ g.mT / 8, torch.ones_like(x[..., 0]) > 0, torch.rand(2, 20, 20, device=run.device)
-    layer, learned = ATGMLayer(method="frank_wolfe", partial=True), ATGMLayer(feature_dim=CHANNELS, partial=True)
-    learned.to(run.device).eval()
-    works: dict[str, Callable[[], Any]] = {
-        "Sinkhorn": partial(sinkhorn, scores, mask, mask),
-        "LightGlue": partial(lightglue(run.device), x, y, f, g),
-        "The steps, `unary`": lambda: layer(x, y, unary=-scores).log_probs,
-        "The steps, `scores`": lambda: layer(x, y, scores=scores).log_probs,
-        "The steps, `feature_dim`": lambda: learned(x, y, x_features=f, y_features=g).log_probs,
-        "The steps, two graphs": lambda: layer(x_edges=a * (a > 0.7), y_edges=b * (b > 0.7)).log_probs,
-    }
-    return [[name, _operators(work)] for name, work in works.items()]
-
-
 @torch.no_grad()
 def run_keypoints(run: Run) -> None:
     rows: list[list[object]] = []
@@ -106,4 +71,3 @@ def run_keypoints(run: Run) -> None:
             seconds = timed(partial(lightglue(run.device), *(part[None] for part in pair[:4])), run.device)
             rows.append([size, "LightGlue", None, f"{seconds:.3f}", seconds / floor, None])
     run.publish("keypoints", ["Keypoints", "Matcher", "F1", "Seconds", "Time over nearest's", "Peak MB"], rows)
-    run.publish("operators", ["A forward pass", "Operators"], _operator_rows(run))

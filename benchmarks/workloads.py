@@ -80,7 +80,7 @@ def training_batch(run: Run, count: int, size: int, noise: float) -> tuple[Batch
 def plain_loss(log_probs: Tensor, truth: Tensor, x_mask: Tensor) -> Tensor:
     """The negative log-likelihood of each point's partner, or of its having none."""
     unmatched = (1 - log_probs.exp().sum(2)).clamp_min(1e-6).log()
-    return -take_matched(log_probs, truth).where(truth >= 0, unmatched)[x_mask].mean()
+    return -take_matched(log_probs, truth).where(truth >= 0, unmatched).where(x_mask, 0).sum() / x_mask.sum()
 
 
 def training_step(batch: Batch, unary: Tensor, method: str) -> None:
@@ -91,3 +91,17 @@ def training_step(batch: Batch, unary: Tensor, method: str) -> None:
     else:
         log_probs = ATGMLayer(method=method, partial=True)(*batch[:4], unary=unary).log_probs  # type: ignore[arg-type]
     plain_loss(log_probs, batch.truth, batch.x_mask).backward()
+
+
+def feature_step(layer: ATGMLayer, given: dict[str, Tensor]) -> None:
+    """A training step on a `keypoint_batch`, whose features get a gradient too."""
+    count, size = given["x"].shape[:2]
+    rows = torch.arange(size, device=given["x"].device).expand(count, -1)
+    tracked = {name: given[name].detach().requires_grad_() for name in ("x_features", "y_features")}
+    log_probs = layer(**given | tracked).log_probs
+    plain_loss(log_probs, rows.where(rows < size // 2, -1), rows >= 0).backward()
+
+
+def as_images(given: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A `keypoint_batch`, as `KeypointMatcher` takes it."""
+    return dict(zip(("keypoints0", "keypoints1", "descriptors0", "descriptors1"), given.values(), strict=True))

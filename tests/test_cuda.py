@@ -8,16 +8,17 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks.routes import STEPS, moved_to, routes
-from benchmarks.workloads import CHANNELS, keypoint_batch, plain_loss
+from benchmarks.workloads import CHANNELS, as_images, feature_step, keypoint_batch, plain_loss
 from tests.helpers import FIELDS, easy_pair, ragged_batch, tracked
 from torch_atgm import ATGMLayer, KeypointMatcher, linear_assignment, match, match_graphs, match_many, match_sets
 
 pytestmark = [pytest.mark.cuda, pytest.mark.filterwarnings("ignore:torch-atgm copies")]
 ROUTES = routes()
-ON_HOST = "Graphs", "The default method, descriptors", "The search", "The paper's method"
+ON_HOST = "SIFT's counts", "Graphs", "The default method, descriptors", "The search", "The paper's method"
 
 
 @contextmanager
@@ -184,13 +185,25 @@ def test_distributed_data_parallel_over_nccl(tmp_path):
 
 
 def test_the_keypoint_matcher_agrees_with_the_cpu():
-    def matched(device):
-        x, y, f, g = keypoint_batch(3, 600, device=device).values()
-        return KeypointMatcher()({"keypoints0": x, "descriptors0": f, "keypoints1": y, "descriptors1": g})
-
-    expected, found = matched("cpu"), matched("cuda")
+    expected, found = (KeypointMatcher()(as_images(keypoint_batch(3, 600, device=own))) for own in ("cpu", "cuda"))
     assert (found["matches0"].cpu() == expected["matches0"]).float().mean() > 0.995
     assert [len(rows) for rows in found["matches"]] == (found["matches1"] >= 0).sum(1).tolist()
+
+
+@pytest.mark.parametrize("size", [600, 2048])
+def test_the_keypoint_matcher_waits_at_most_twice(size):
+    matcher, given = KeypointMatcher(), as_images(keypoint_batch(4, size, device="cuda"))
+    matcher(given)
+    with waits() as found:
+        matcher(given)
+    assert len(found) <= 2, found
+
+
+def test_attention_takes_the_flash_kernel_under_autocast():
+    layer = ATGMLayer(feature_dim=CHANNELS, partial=True).cuda()
+    with torch.autocast("cuda", torch.bfloat16), sdpa_kernel(SDPBackend.FLASH_ATTENTION):
+        feature_step(layer, keypoint_batch(2, 600, device="cuda"))
+    assert all(parameter.grad.isfinite().all() for parameter in layer.parameters())
 
 
 def test_the_functions_take_tensors_of_a_card(rng):

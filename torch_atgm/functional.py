@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torch_atgm.assignment.blackbox import LinearAssignment
 from torch_atgm.assignment.solve import Backend, solve_masked
 from torch_atgm.layer import ATGMLayer
-from torch_atgm.matching import Matching, unpadded
+from torch_atgm.matching import Matching, TooLargeError, unpadded
 from torch_atgm.modes import run_eagerly, to_host
 from torch_atgm.options import check_choice
 from torch_atgm.pipeline.inputs import Inputs, PairError, as_mask, as_tensors, gather_inputs
@@ -129,14 +129,22 @@ def match_many(
             kind.sort(key=lambda k: (pairs[k].x.shape[1], pairs[k].y.shape[1]))
             for first in range(0, len(kind), batch_size):
                 members = kind[first : first + batch_size]
-                try:
-                    batch = layer(**_padded([pairs[k] for k in members]))
-                except PairError as error:
-                    raise PairError(error.reason, members[error.pair or 0]) from None
-                for row, k in enumerate(members):
-                    results[k] = unpadded(batch, row, pairs[k].x.shape[1], pairs[k].y.shape[1])
+                results |= _matched(layer, pairs, members)
                 advance(len(members))
     return [results[k] for k in range(len(pairs))]
+
+
+def _matched(layer: ATGMLayer, pairs: list[Inputs], members: list[int]) -> dict[int, Matching]:
+    """In one batch, or in smaller ones where that would pass the memory limit."""
+    try:
+        batch = layer(**_padded([pairs[k] for k in members]))
+    except PairError as error:
+        raise PairError(error.reason, members[error.pair or 0]) from None
+    except TooLargeError:
+        if not (half := len(members) // 2):
+            raise
+        return _matched(layer, pairs, members[:half]) | _matched(layer, pairs, members[half:])
+    return {k: unpadded(batch, row, pairs[k].x.shape[1], pairs[k].y.shape[1]) for row, k in enumerate(members)}
 
 
 def _padded(pairs: list[Inputs]) -> dict[str, Tensor]:

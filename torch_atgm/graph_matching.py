@@ -27,7 +27,8 @@ def match_graphs(a: Any, b: Any, **options: Any) -> Matching:
                 "give each kind a weight of its own in one matrix; for a batch of pairs, use ATGMLayer"
             )
     m, n = _size(a), _size(b)
-    check_bytes(graph_bytes(m, n), m, n, True, options.get("memory_limit_gb", 16.0))  # before a sparse graph is dense
+    # Before a sparse graph is made dense.
+    check_bytes(graph_bytes(m, n), 1, m, n, True, options.get("memory_limit_gb", 16.0))
     x, y = options.pop("x", None), options.pop("y", None)
     return match(x, y, x_edges=_matrix("a", a), y_edges=_matrix("b", b), **options)
 

@@ -9,8 +9,10 @@ from torch.nn.functional import pad
 
 from torch_atgm.layer import ATGMLayer
 from torch_atgm.matching import likeliest
+from torch_atgm.modes import to_host
 from torch_atgm.options import check_number
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
+from torch_atgm.tensors import real_first
 
 
 class KeypointMatcher(nn.Module):
@@ -44,7 +46,9 @@ class KeypointMatcher(nn.Module):
         partners, scores, n = result.indices, result.confidence, y.shape[1]
         rows = torch.arange(x.shape[1], device=partners.device).expand_as(partners)
         kept = partners.masked_fill(scores < self.threshold, -1)
-        x_best, y_best = likeliest(result)
+        (x_best, y_best), order = likeliest(result), real_first(kept >= 0)
+        # Indexing by a mask would wait for the device once for each pair.
+        listed, counts = torch.stack([order, kept.gather(1, order)], 2), to_host((kept >= 0).sum(1))
 
         def of_columns(values: Tensor, places: Tensor, others: Tensor) -> Tensor:
             return pad(others, (1, 0)).scatter(1, places + 1, values)[:, 1:]
@@ -54,8 +58,8 @@ class KeypointMatcher(nn.Module):
             "matches1": of_columns(rows, kept, rows.new_full((len(rows), n), -1)),
             "matching_scores0": scores.where(partners >= 0, x_best),
             "matching_scores1": of_columns(scores, partners, y_best),
-            "matches": [both[both[:, 1] >= 0] for both in torch.stack([rows, kept], 2)],
-            "scores": [own[chosen >= 0] for own, chosen in zip(scores, kept, strict=True)],
+            "matches": [own[:count] for own, count in zip(listed, counts, strict=True)],
+            "scores": [own[:count] for own, count in zip(scores.gather(1, order), counts, strict=True)],
         }
         if scores.requires_grad or list(self.layer.parameters()):
             upper = torch.cat([result.log_probs, result.x_unmatched[..., None]], 2)

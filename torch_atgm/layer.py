@@ -39,7 +39,7 @@ class ATGMLayer(nn.Module):
         unary_scale: "auto" fits the unary's weight to each pair. At a number s, a cost of 1 is worth 4 s nats.
         edge_scale, shift_scale, prior_scale: factors on F, G and the prior.
         temperature: divides the costs behind `log_probs`. It and the four scales may be `nn.Parameter`s.
-        memory_limit_gb: a pair that would need more working memory is refused, and so is a dense field.
+        memory_limit_gb: a call that would need more working memory is refused, and so is a dense field.
         progress: whether a long match shows its progress on standard error.
         learn_weights: whether the network that gives S is the layer's parameters, starting from the shipped values.
         motion: all that may carry x to y: "smooth", "rigid", "similarity", "affine" or "projective".

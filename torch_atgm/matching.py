@@ -23,7 +23,7 @@ Source = Callable[[str], Any]
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A dense field would pass the memory limit."""
+    """A batch or a dense field would pass the memory limit."""
 
 
 class NoCoordinatesError(AttributeError, ValueError):

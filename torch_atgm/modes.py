@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import saved_tensors_hooks
 from torch.utils import _pytree
+from torch.utils.checkpoint import checkpoint
 
 Function = Callable[..., Tensor]
 Result = TypeVar("Result")
@@ -49,20 +50,20 @@ def in_custom_function() -> bool:
     return not (torch.is_grad_enabled() or torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
 
 
-def _has_autocast(device: torch.device) -> bool:
-    return device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type)
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    is_on = device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if is_on else None
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Half precision cannot hold the geometry."""
-    return torch.autocast(device.type, enabled=False) if _has_autocast(device) else nullcontext()
+    return nullcontext() if autocast_dtype(device) is None else torch.autocast(device.type, enabled=False)
 
 
 def with_present_autocast(function: Callable[[Tensor], Tensor], device: torch.device) -> Callable[[Tensor], Tensor]:
     """The `function`, under the autocast that holds now, wherever it is called later."""
-    if not _has_autocast(device):
+    if (dtype := autocast_dtype(device)) is None:
         return function
-    dtype = torch.get_autocast_dtype(device.type)
 
     def cast(values: Tensor) -> Tensor:
         with torch.autocast(device.type, dtype):
@@ -88,14 +89,28 @@ def readable(tensor: Tensor) -> bool:
 
 def are_plain(*tensors: Tensor) -> bool:
     """Whether a loop or a custom backward pass may take them, which would lose a tangent of forward-mode autograd."""
-    return readable(tensors[0]) and all(unpack_dual(tensor).tangent is None for tensor in tensors)
+    return readable(tensors[0]) and are_eager(*tensors)
+
+
+def are_eager(*tensors: Tensor) -> bool:
+    """The same on any device."""
+    return not _is_traced() and all(unpack_dual(tensor).tangent is None for tensor in tensors)
+
+
+def recomputed(function: Function, *tensors: Tensor) -> Tensor:
+    """On a device, where memory is scarcer than time, what `function` would keep for its gradient is computed twice."""
+    if readable(tensors[0]) or not (torch.is_grad_enabled() and tensors[0].requires_grad and are_eager(*tensors)):
+        return function(*tensors)
+    return checkpoint(function, *tensors, use_reentrant=False, preserve_rng_state=False)
+
+
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing()
 
 
 def can_wait_for(tensor: Tensor) -> bool:
     """Whether Python can look at its values at all, perhaps by waiting for a device."""
-    if torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing():
-        return False
-    if tensor.is_meta or is_faked():
+    if _is_traced() or tensor.is_meta or is_faked():
         return False
     return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 

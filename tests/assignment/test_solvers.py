@@ -12,7 +12,7 @@ from torch_atgm.assignment import compiled, shortest_path
 from torch_atgm.assignment.device import solve_on_device
 from torch_atgm.assignment.solve import solve
 from torch_atgm.assignment.sparse import cheapest_edges
-from torch_atgm.steps.oracle import log_sinkhorn
+from torch_atgm.steps.cold_start import log_sinkhorn
 from torch_atgm.tensors import take_matched
 
 SEEDS = st.integers(0, 10**6)

@@ -8,10 +8,33 @@ import torch
 from torch.export import Dim
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.workloads import keypoint_pair
+from benchmarks.workloads import keypoint_batch, keypoint_pair
 from tests.helpers import LargestTensor
 from torch_atgm import ATGMLayer, export_onnx, match
 from torch_atgm.learning import match_scores
+
+# Of the operators that TensorRT's table lists as supported from version 8.5 on, those that an export may need.
+IN_TENSORRT = {
+    *("Abs", "Add", "And", "ArgMax", "Cast", "Ceil", "Clip", "Concat", "Constant", "ConstantOfShape", "Cos", "CumSum"),
+    *("Div", "Equal", "Erf", "Exp", "Expand", "Flatten", "Floor", "Gather", "GatherElements", "Gemm", "Greater"),
+    *("GreaterOrEqual", "Identity", "IsNaN", "Less", "LessOrEqual", "Log", "MatMul", "Max", "Min", "Mod", "Mul", "Neg"),
+    *("Not", "Or", "Pad", "Pow", "Range", "Reciprocal", "ReduceLogSumExp", "ReduceMax", "ReduceMean", "ReduceMin"),
+    *(
+        "ReduceSum",
+        "Relu",
+        "Reshape",
+        "Round",
+        "ScatterElements",
+        "Shape",
+        "Sigmoid",
+        "Sign",
+        "Sin",
+        "Slice",
+        "Softmax",
+    ),
+    *("Softmax", "Softplus", "Split", "Sqrt", "Squeeze", "Sub", "Tanh", "Tile", "TopK", "Transpose", "Unsqueeze"),
+    *("Where", "Xor"),
+}
 
 
 class Matcher(torch.nn.Module):
@@ -113,13 +136,43 @@ def test_one_onnx_file_serves_all_sizes(rng, tmp_path, capfd, options, dim):
         )
     assert "onnxruntime" not in capfd.readouterr().err
 
-    # What TensorRT refuses.
+    assert_suits_tensorrt(path)
+
+
+def assert_suits_tensorrt(path):
     graph = onnx.load(path).graph
     constants = {node.output[0]: node.attribute[0].t for node in graph.node if node.op_type == "Constant"}
     counts = [onnx.numpy_helper.to_array(constants[node.input[1]]) for node in graph.node if node.op_type == "TopK"]
-    assert "If" not in {node.op_type for node in graph.node}
+    assert {node.op_type for node in graph.node} <= IN_TENSORRT
     assert counts and max(counts) <= 3840
     assert all(node.attribute[0].i != onnx.TensorProto.UINT8 for node in graph.node if node.op_type == "Cast")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"feature_dim": 64}, {"motion": "similarity"}], ids=str)
+def test_an_export_takes_ragged_batches_repeated_keypoints_and_empty_sets(rng, tmp_path, options):
+    def run(given):
+        return session.run(None, {name: value.numpy() for name, value in given.items()})
+
+    layer, path = ATGMLayer(method="frank_wolfe", partial=True, **options).eval(), tmp_path / "matcher.onnx"
+    export_onnx(layer, path, feature_dim=64, masks=True)
+    session = onnxruntime.InferenceSession(path)
+    given = {name: torch.cat([value[:, :20], value], 1) for name, value in keypoint_batch(3, 220).items()}
+    sizes = {"x": torch.tensor([240, 45, 100]), "y": torch.tensor([230, 40, 0])}
+    given |= {f"{side}_mask": torch.arange(240) < own[:, None] for side, own in sizes.items()}
+    given["x"][1, 45:] = torch.nan
+    (indices, confidence, *_), expected = run(given), layer(**given)
+    sure = (expected.confidence > 0.6).numpy()
+    assert sure[0, :40].sum() > 30 and (indices == expected.indices.numpy())[sure].all() and (indices[2] == -1).all()
+    np.testing.assert_allclose(confidence[sure], expected.confidence.detach()[sure], atol=0.01)
+    for k in range(3):
+        alone = run({name: value[k : k + 1, : sizes[name[0]][k]] for name, value in given.items()})
+        assert (alone[0][0] == indices[k, : sizes["x"][k]]).all()
+        np.testing.assert_allclose(alone[1][0], confidence[k, : sizes["x"][k]], atol=0.01)
+    for count, m, n in (0, 5, 5), (2, 0, 5), (0, 0, 0):
+        found = run({name: value[:count, : m if name[0] == "x" else n] for name, value in given.items()})
+        assert found[0].shape == found[1].shape == (count, m) and len(found[-1]) == count
+    assert_suits_tensorrt(path)
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,12 @@
 """`method="frank_wolfe"`: what it finds, and that it is plain tensor code."""
 
 import copy
-import functools
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import hard_cases as hard
 from benchmarks.peers import cheapest
@@ -171,57 +169,3 @@ def test_where_nothing_can_be_read_a_bad_pair_is_empty_and_spoils_no_other(input
     assert not found[1].exp().any()
     with pytest.raises(ValueError, match="pair 1: x holds NaN"):
         Soft()(x, y, unary)
-
-
-class Operators(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.names = set()
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        self.names.add(function.name())
-        return function(*arguments, **keywords or {})
-
-
-@functools.cache
-def native_functions():
-    """The table that torch ships."""
-    import torchgen
-    import yaml
-
-    path = f"{torchgen.__path__[0]}/packaged/ATen/native/native_functions.yaml"
-    with open(path) as file:  # noqa: PTH123
-        return {entry["func"].partition("(")[0]: entry for entry in yaml.load(file, yaml.CSafeLoader)}
-
-
-def lacking_kernels(names, device):
-    table = native_functions()
-
-    def served(entry):
-        keys = ", ".join(entry.get("dispatch", {})).split(", ")
-        if "structured_delegate" in entry and served(table[entry["structured_delegate"]]):
-            return True
-        plain = "dispatch" not in entry and "structured_delegate" not in entry
-        return (
-            plain
-            or device in keys
-            or ("ufunc_inner_loop" in entry and device == "CUDA")
-            or any(key.startswith("Composite") for key in keys)
-        )
-
-    names = {name.removeprefix("aten::") for name in names if name.startswith("aten::")}
-    return sorted(name for name in names if name in table and not served(table[name]))
-
-
-def test_every_operator_of_every_method_has_a_kernel(rng):
-    with Operators() as seen:
-        for method, dim in ("frank_wolfe", 2), ("frank_wolfe", 3), ("multistart", 2), ("multistart", 3), ("paper", 2):
-            for extra in ({}, {"x_edges": torch.rand(1, 8, 8), "y_edges": torch.rand(1, 9, 9)})[
-                : 1 + (method != "paper")
-            ]:
-                result = ATGMLayer(method=method)(**tracked(singles(ragged_batch(rng, [(6, 8)], dim))), **extra)
-                sum(getattr(result, name).sum() for name in FIELDS).backward()
-    assert len(seen.names) > 100
-    assert lacking_kernels(seen.names, "CUDA") == []
-    assert lacking_kernels(seen.names, "MPS") == []
-    assert lacking_kernels({"aten::special_ndtri"}, "MPS") == ["special_ndtri"]

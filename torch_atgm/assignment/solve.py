@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_atgm.assignment import device
 from torch_atgm.modes import anywhere
-from torch_atgm.tensors import real_first, take_block, take_matched
+from torch_atgm.tensors import copied_to_host, real_first, take_block, take_matched, to_device
 
 Backend = Literal["auto", "scipy"]
 
@@ -76,7 +76,7 @@ def _solve_allowed(cost: Tensor, allowed: Tensor, partial: bool, backend: str) -
 def _solve_listed(cost: Tensor, columns: Tensor, n: int, backend: str) -> Tensor:
     from torch_atgm.assignment.sparse import cheapest_edges  # Numba is slow to import
 
-    costs, listed = cost.cpu().double().numpy(), columns.cpu().numpy()
+    costs, listed = (part.numpy() for part in copied_to_host([cost, columns]))
     pairs, rows, ranks = np.nonzero(costs < 0)
     # The whole batch is one bipartite graph, of which each pair is a component.
     edges = pairs * cost.shape[1] + rows, pairs * n + listed[pairs, rows, ranks], costs[pairs, rows, ranks]
@@ -87,7 +87,7 @@ def _solve_listed(cost: Tensor, columns: Tensor, n: int, backend: str) -> Tensor
         chosen = cheapest_edges(*edges)
         starts, ends = edges[0][chosen], edges[1][chosen]
     indices.flat[starts] = ends % n
-    return torch.from_numpy(indices).to(cost.device)
+    return to_device(indices, cost)
 
 
 # They may wait for the device, so no CUDA graph may hold them. Versions without the tag never split a graph.

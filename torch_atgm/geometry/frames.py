@@ -1,15 +1,13 @@
-"""Coordinates: each set in a frame and an order of its own, and linear maps of a few dimensions.
+"""Coordinates: each set in a frame of its own, and linear maps of a few dimensions.
 
 The maps take the coordinates first, (d, ...). torch is several times faster so than along a last axis of 2 or 3.
 """
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm import tensors
 from torch_atgm.modes import readable
 
 # The distances of scattered points to their nearest vary by more than this share: 0.52 in 2D, and 0.36 in 3D.
@@ -45,18 +43,6 @@ def normalise_about(first: Tensor, points: Tensor, real: Tensor, count: Tensor) 
     variance = points.square().sum((1, 2), keepdim=True) / count
     radius = torch.where(variance > 0, variance, 1).sqrt()
     return Frame(points / radius, first + mean * extent, radius * extent)
-
-
-def canonical_order(points: Tensor, mask: Tensor) -> Tensor:
-    """(B, n) rows that put the real points first, sorted by their coordinates, whatever order they came in."""
-    keys = torch.where(mask[..., None], points.detach(), torch.inf)
-    if not tensors.on_accelerator(keys):
-        return torch.from_numpy(np.lexsort(keys.numpy().transpose(2, 0, 1)[::-1]))
-    *earlier, last = keys.unbind(-1)
-    order = last.argsort(dim=1, stable=True)
-    for key in reversed(earlier):
-        order = order.gather(1, key.gather(1, order).argsort(dim=1, stable=True))
-    return order
 
 
 def may_coincide(keys: Tensor, mask: Tensor) -> bool:

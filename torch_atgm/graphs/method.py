@@ -21,7 +21,7 @@ class GraphFields(StepFields):
         assert inputs.x_edges is not None and inputs.y_edges is not None
         kind = kind_of_graphs(inputs.x_edges, inputs.y_edges, inputs.x_mask)
         floats = graph_bytes(inputs.x.shape[1], inputs.y.shape[1], tracked, *kind) // 4
-        return step_bytes(inputs, tracked) + inputs.step_dtype.itemsize * floats
+        return step_bytes(inputs, tracked) + inputs.step_dtype.itemsize * floats * len(inputs.x)
 
     @staticmethod
     def solve(inputs: Inputs, options: Options, settings: Settings) -> Outcome:

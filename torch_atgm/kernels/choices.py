@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.kernels import tensor_forms
-from torch_atgm.modes import are_plain, readable
+from torch_atgm.modes import are_eager, are_plain, readable, recomputed
 
 # A block of scores should fit the CPU's cache. But a product of fewer rows wastes its time on reading the columns.
 _BLOCK, _LEAST_ROWS = 1 << 18, 128
@@ -115,6 +115,10 @@ def kept_lengths(candidates: Tensor, ends: Tensor, lengths: Tensor, weights: Ten
         found, numbers = candidates.new_zeros(candidates.shape[1:]), candidates.new_tensor([_LEAST_SQUARED, 1])
         _run("kept_lengths", *map(_array, (found, *given, numbers)), entries=found.numel() * len(lengths))
         return found
+    return recomputed(_kept_lengths, *given)
+
+
+def _kept_lengths(candidates: Tensor, ends: Tensor, lengths: Tensor, weights: Tensor) -> Tensor:
     ends = torch.cat([-2 * ends, torch.stack([(ends * ends).sum(0), torch.ones_like(lengths)])])
     candidates = torch.cat(
         [candidates, torch.stack([torch.ones_like(candidates[0]), (candidates * candidates).sum(0)])]
@@ -126,18 +130,20 @@ def kept_lengths(candidates: Tensor, ends: Tensor, lengths: Tensor, weights: Ten
 
 def products_at(left: Tensor, right: Tensor, columns: Tensor) -> Tensor:
     """(B, m, k): the products of the rows of (B, m, c) `left` with those of (B, n, c) `right` at their `columns`."""
-    if are_plain(left, right):
+    if are_eager(left, right):
         found: Tensor = _Products.apply(left, right, columns)
         return found
     return tensor_forms.products_at(left, right, columns)
 
 
 class _Products(torch.autograd.Function):
-    """It never gathers the (B, m, k, c) factors."""
+    """It never keeps the (B, m, k, c) gathered factors, and the CPU's loops never build them."""
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, columns: Tensor) -> Tensor:
         ctx.save_for_backward(left, right, columns)
+        if not readable(left):
+            return tensor_forms.products_at(left, right, columns)
         found = left.new_empty(columns.shape)
         _run("products", *map(_array, (left, right, columns, found)), entries=found.numel() * left.shape[2] // 4)
         return found

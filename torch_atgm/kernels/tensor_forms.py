@@ -82,4 +82,5 @@ def products_at(left: Tensor, right: Tensor, columns: Tensor) -> Tensor:
 def product_gradients(left: Tensor, right: Tensor, columns: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
     parts = (gradient[..., None] * left[:, :, None]).flatten(1, 2)
     to_right = torch.zeros_like(right).scatter_add(1, columns.flatten(1)[..., None].expand_as(parts), parts)
+    del parts  # it is as large as the next gather
     return (gradient[:, :, None] @ take_rows(right, columns))[:, :, 0], to_right

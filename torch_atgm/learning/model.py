@@ -18,8 +18,8 @@ from torch_atgm.matching import Matching, unpadded
 from torch_atgm.modes import without_autocast
 from torch_atgm.options import LEARNABLE, UNARY_NATS, check_learnable
 from torch_atgm.pipeline.inputs import as_tensor
+from torch_atgm.steps.cold_start import log_sinkhorn
 from torch_atgm.steps.network import upgraded
-from torch_atgm.steps.oracle import log_sinkhorn
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 from torch_atgm.stored.models import move_parts, upgrade_model
 from torch_atgm.tensors import outer_mask, take_matched

@@ -11,7 +11,7 @@ from torch_atgm.learning.retired.namings import NamingSearch
 from torch_atgm.learning.retired.shapes import ShapeMixture
 from torch_atgm.modes import without_autocast
 from torch_atgm.options import UNARY_NATS
-from torch_atgm.steps.oracle import log_sinkhorn
+from torch_atgm.steps.cold_start import log_sinkhorn
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 
 _SINKHORN_ITERATIONS = 10

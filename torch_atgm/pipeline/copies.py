@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 
 from torch_atgm.assignment.soft import IMPOSSIBLE, SoftAssignment
 from torch_atgm.geometry.descriptors import centred_features
-from torch_atgm.geometry.frames import may_coincide, normalise, squared_norm
+from torch_atgm.geometry.frames import normalise, squared_norm
 from torch_atgm.kernels.choices import nearest, products_at
+from torch_atgm.kernels.tensor_forms import largest
 from torch_atgm.modes import is_exporting, readable
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.steps.support import Entries
@@ -50,8 +51,8 @@ class Copies(NamedTuple):
     y: Listing
 
     def of_rows(self, values: Tensor) -> Tensor:
-        """(B, m, ...) values of the first copies, for all."""
-        return values.take_along_dim(self.x.first.view(*self.x.first.shape, *[1] * (values.ndim - 2)), 1)
+        """(B, m) or (B, m, c) values of the first copies, for all."""
+        return values.gather(1, self.x.first) if values.ndim == 2 else take_rows(values, self.x.first)
 
     def indices(self, partners: Tensor) -> Tensor:
         partners = self.of_rows(partners)
@@ -68,21 +69,19 @@ class Copies(NamedTuple):
 
     def soft(self, soft: SoftAssignment) -> SoftAssignment:
         """The same for their logarithms. What a copy cannot have of its first's probability leaves it unmatched."""
-        sharing = self._sharing(soft.log_probs)
-        log_probs = (take_block(soft.log_probs, self.x.first, self.y.first) - sharing.log()).clamp_min(IMPOSSIBLE)
-        p, unmatched = log_probs.exp(), []
-        for side, own, axis in (self.x, soft.x_unmatched, 2), (self.y, soft.y_unmatched, 1):
-            before = soft.log_probs.exp().sum(axis).gather(1, side.first)
-            unmatched.append((own.gather(1, side.first).exp() + (before - p.sum(axis)).clamp_min(0)).log())
+        block = take_block(soft.log_probs, self.x.first, self.y.first)
+        log_probs = (block - self._sharing(block).log()).where(block > IMPOSSIBLE, IMPOSSIBLE)
+        p, sides = log_probs.exp(), ((self.x, soft.x_unmatched, 2), (self.y, soft.y_unmatched, 1))
+        unmatched = [own.gather(1, side.first).exp().maximum(1 - p.sum(axis)).log() for side, own, axis in sides]
         return SoftAssignment(log_probs, *unmatched)
 
 
 def without_copies(inputs: Inputs) -> tuple[Inputs, Copies | None]:
     """The `inputs` with all copies but the first masked. Edges, weights, terms and known pairs tell copies apart."""
     others = inputs.x_edges, inputs.edge_weights, inputs.shift_weights
-    if inputs.is_empty or is_exporting() or inputs.terms or any(other is not None for other in others):
+    if inputs.is_empty or inputs.terms or any(other is not None for other in others):
         return inputs, None
-    if inputs.unary is None and inputs.x_features is None:
+    if inputs.x_features is None and (inputs.unary is None or is_exporting()):
         return inputs, None
 
     x_free, y_free = inputs.x_mask, inputs.y_mask
@@ -104,16 +103,13 @@ def _rows(like: Tensor) -> Tensor:
 
 def _firsts(inputs: Inputs, side: str, free: Tensor) -> Tensor:
     """(B, k): the row that stands for each point of this `side`. Only the `free` points may be copies."""
-    points, features, first = getattr(inputs, side).detach(), getattr(inputs, f"{side}_features"), _rows(free)
+    points, features = getattr(inputs, side).detach(), getattr(inputs, f"{side}_features")
     if inputs.unary is not None:
         costs = inputs.unary.detach().to(inputs.step_dtype).where(outer_mask(inputs.x_mask, inputs.y_mask), 0)
         return _first_of_equals(points, costs if side == "x" else costs.mT, free)
     features = centred_features(features.detach(), free, features.detach()[:, :0], free[:, :0])[0]
-    signatures = _signatures(features)
-    if may_coincide(points[..., 0].double() + signatures if readable(free) else signatures, free):
-        first = _first_of_equals(points, features, free)
     points = normalise(points.to(inputs.result_dtype), free).points.to(features.dtype).permute(2, 0, 1)
-    return _first_of_near(points, features, signatures, free & (first == _rows(free))).gather(1, first)
+    return _first_of_near(points, features, free)
 
 
 def _signatures(descriptions: Tensor) -> Tensor:
@@ -142,28 +138,30 @@ def _first_of_equals(points: Tensor, descriptions: Tensor, free: Tensor) -> Tens
     return listed.gather(1, _starts(groups)[0])
 
 
-def _first_of_near(points: Tensor, features: Tensor, signatures: Tensor, free: Tensor) -> Tensor:
+def _first_of_near(points: Tensor, features: Tensor, free: Tensor) -> Tensor:
     """For (d, B, k) normalised `points`. The copy of the least signature stands for all, in any order of the rows."""
     columns, found = nearest(points, points, free, _NEIGHBOURS)
-    entries, rows = Entries(columns), _rows(free)
-    apart = squared_norm(entries.of_columns(points) - entries.of_rows(points)).where(found, 0)
-    is_near = found & (apart < (_OF_NEIGHBOURHOOD**2 * apart.amax(2, keepdim=True)).clamp_max(_OF_RADIUS**2))
-    sizes = features.square().sum(2)
+    entries, rows, sizes = Entries(columns), _rows(free), features.square().sum(2)
     unlike = entries.of_rows(sizes) + entries.of_columns(sizes) - 2 * products_at(features, features, columns)
-    unlike, order = unlike.clamp_min(0).where(found, torch.inf).sort(2)
+    likeness, order = largest(-unlike.clamp_min(0).where(found, torch.inf), _NEIGHBOURS)
+    columns, unlike, found = columns.gather(2, order), -likeness, (likeness > -torch.inf) & free[..., None]
+    entries = Entries(columns)
+    apart = squared_norm(entries.of_columns(points) - entries.of_rows(points)).where(found, 0)
+    is_exact = found & (apart == 0) & (unlike <= _ROUNDING * entries.of_rows(sizes))
 
-    # The copies are the most alike neighbours up to a gap, if all of those are near.
-    are_near = (~is_near.gather(2, order)).cumsum(2) == 0
-    is_last = are_near & (pad(unlike[..., 1:], (0, 1)) > _GAP**2 * unlike)
-    is_copy = (is_last.flip(2).cumsum(2).flip(2) > 0) & free[..., None]
+    # Near copies are the most alike neighbours up to a gap, if all of those are near.
+    is_near = found & (apart < (_OF_NEIGHBOURHOOD**2 * apart.amax(2, keepdim=True)).clamp_max(_OF_RADIUS**2))
+    is_last = ((~is_near).cumsum(2) == 0) & (pad(unlike[..., 1:], (0, 1)) > _GAP**2 * unlike)
+    is_close = (is_last.cumsum(2) - is_last.long() < is_last.sum(2, keepdim=True)) & ~is_exact
+    is_usual = (is_close.sum(2) > 0).sum(1) > _LEAST_SHARE * free.sum(1)
+    is_copy = is_exact | (is_close & is_usual[:, None, None])
     has_copies = is_copy.sum(2) > 1
-    has_copies = has_copies & (has_copies.sum(1, keepdim=True) > _LEAST_SHARE * free.sum(1, keepdim=True))
     if readable(has_copies) and not has_copies.any():
         return rows
 
-    copies = Entries(columns.gather(2, order))
-    least = copies.of_columns(signatures).where(is_copy, torch.inf).argmin(2, keepdim=True)
-    first = copies.column_at(least)[..., 0].where(has_copies, rows)
+    signatures = entries.of_columns(_signatures(features)).where(is_copy, torch.inf)
+    is_least = signatures == signatures.amin(2, keepdim=True)
+    first = columns.where(is_least, free.shape[1]).amin(2).where(has_copies, rows)
     first = first.gather(1, first)
     return first.where(first.gather(1, first) == first, rows)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.modes import is_exporting, readable, with_present_autocast
+from torch_atgm.modes import autocast_dtype, can_wait_for, is_exporting, with_present_autocast
 from torch_atgm.options import warn
 from torch_atgm.steps.pairs import EnergyFunction
 
@@ -43,6 +43,8 @@ class Inputs:
     # Whether the `unary` is minus the caller's `scores`.
     has_scores: bool = False
     terms: tuple[EnergyFunction, ...] = ()
+    # The precision of the caller's autocast, if any.
+    half: torch.dtype | None = None
 
     # The rest is filled in when the values are checked.
     # Pairs that are not (B,) `sound` held unusable values, which could not be reported.
@@ -200,7 +202,8 @@ def gather_inputs(x: Any, y: Any, feature_dim: int | None = None, terms: Any = N
         for name, value in given.items()
         if value is not None and name != "scores"
     }
-    return Inputs(**tensors, batched=bool(lead), has_scores="scores" in given, terms=_terms(terms, x.device))
+    tensors |= {"terms": _terms(terms, x.device), "half": autocast_dtype(x.device)}
+    return Inputs(**tensors, batched=bool(lead), has_scores="scores" in given)
 
 
 def _terms(terms: Any, device: torch.device) -> tuple[EnergyFunction, ...]:
@@ -327,17 +330,16 @@ def _unpacked(sides: list[Tensor]) -> list[Tensor]:
     """uint8 is packed bits, but for SIFT's 128 counts. Few of those reach 128, where half of all bytes of bits do."""
     if all(side.dtype != torch.uint8 for side in sides):
         return sides
-    bits = [side if side.dtype != torch.uint8 else _bits(side) for side in sides]
     if any(side.shape[-1] != _SIFT for side in sides):
-        return bits
+        return [side if side.dtype != torch.uint8 else _bits(side) for side in sides]
     if any(side.dtype != torch.uint8 for side in sides):  # beside 128 floats they can only be counts
         return [side.float() if side.dtype == torch.uint8 else side for side in sides]
     first, second = (4 * (side > 127).sum() <= (side > 0).sum() for side in sides)
-    if readable(first):
-        return [side.float() for side in sides] if first & second else bits
+    if can_wait_for(first):  # one wait costs less than eight times the channels
+        return list(map(Tensor.float if first & second else _bits, sides))
     # Where that cannot be read, the counts are padded to the width of the bits, which changes no distance.
     counts = (torch.nn.functional.pad(side.float(), (0, 7 * _SIFT)) for side in sides)
-    return [own.where(first & second, other) for own, other in zip(counts, bits, strict=True)]
+    return [own.where(first & second, _bits(side)) for own, side in zip(counts, sides, strict=True)]
 
 
 def _point_sets(x: Tensor, y: Tensor, has_unary: bool) -> tuple[Tensor, Tensor]:

@@ -17,9 +17,10 @@ from torch_atgm.steps.matcher import Outcome
 from torch_atgm.steps.rounding import assignment_gradient, best_probabilities, probabilities
 
 
-def _learns(inputs: Inputs, settings: Settings) -> bool:
+def is_tracked(inputs: Inputs, settings: Settings) -> bool:
     given = *inputs.tensors().values(), settings.temperature, *settings.scales
-    return settings.network is not None or any(isinstance(value, Tensor) and value.requires_grad for value in given)
+    learns = settings.network is not None or any(isinstance(value, Tensor) and value.requires_grad for value in given)
+    return learns and torch.is_grad_enabled()
 
 
 class StepFields(Fields):
@@ -32,8 +33,8 @@ class StepFields(Fields):
         with without_autocast(inputs.x.device):
             settings = checked_settings(settings, inputs.x, inputs.step_dtype, readable(inputs.x))
             if not is_exporting():  # a check would fix the sizes
-                needed = cls.bytes_for(inputs, torch.is_grad_enabled() and _learns(inputs, settings))
-                sizes = inputs.x.shape[1], inputs.y.shape[1]
+                needed = cls.bytes_for(inputs, is_tracked(inputs, settings))
+                sizes = *inputs.x.shape[:2], inputs.y.shape[1]
                 check_bytes(needed, *sizes, inputs.x_edges is not None, options.memory_limit_gb)
             inputs = checked(inputs, options, readable(inputs.x))
             if inputs.is_empty:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_atgm.geometry.descriptors import centred_features
 from torch_atgm.geometry.frames import Frame, normalise
 from torch_atgm.geometry.weights import symmetric_weights
+from torch_atgm.matching import TooLargeError
 from torch_atgm.modes import readable
 from torch_atgm.options import NEUTRAL_COST, UNARY_NATS, UPRIGHT, Options
 from torch_atgm.pipeline.inputs import Inputs
@@ -21,7 +22,7 @@ from torch_atgm.tensors import outer_mask
 # Upper estimates of the working memory, fitted to measured peaks.
 # Floats, without and with gradients: for each entry of m x n with points alone, whose trials run two starts at
 # once, and with a given unary.
-_PLAIN, _UNARY = (32, 64), (12, 32)
+_PLAIN, _UNARY = (32, 64), (12, 24)
 # The same for each entry of the caller's weights, and for each point.
 _WEIGHT, _POINT = (8, 12), (3000, 12000)
 
@@ -100,6 +101,7 @@ def pairs_of(inputs: Inputs, options: Options, settings: Settings) -> Pairs:
         x_edges=_edges(inputs.x_edges, x_mask),
         y_edges=_edges(inputs.y_edges, y_mask),
         features=features,
+        half=inputs.half,
         terms=inputs.terms,
         scales=settings.scales,
         gate=network.gate().to(x.points.device, dtype) if inputs.has_scores and network is not None else 1.0,
@@ -146,20 +148,22 @@ def _edges(edges: Tensor | None, mask: Tensor) -> Tensor | None:
 
 
 def step_bytes(inputs: Inputs, tracked: bool) -> int:
-    """For one pair, without the edges of graphs."""
+    """For the whole batch, without the edges of graphs."""
     m, n = inputs.x.shape[1], inputs.y.shape[1]
     width = 0 if inputs.x_features is None else inputs.x_features.shape[2]
-    floats = (_POINT[int(tracked)] + 20 * (1 + 4 * tracked) * width) * (m + n)
+    floats = (_POINT[int(tracked)] + 20 * (1 + 2 * tracked) * width) * (m + n)
     if inputs.x_edges is None and (inputs.x_features is None or inputs.terms):
         floats += (_PLAIN if inputs.unary is None or inputs.terms else _UNARY)[int(tracked)] * m * n
     floats += _WEIGHT[int(tracked)] * m * m * ((inputs.edge_weights is not None) + (inputs.shift_weights is not None))
-    return inputs.step_dtype.itemsize * floats
+    return inputs.step_dtype.itemsize * floats * inputs.x.shape[0]
 
 
-def check_bytes(needed: int, m: int, n: int, has_edges: bool, limit_gb: float) -> None:
+def check_bytes(needed: int, count: int, m: int, n: int, has_edges: bool, limit_gb: float) -> None:
+    """For `count` pairs together."""
     if needed > limit_gb * 2**30:
         cure = "raise the limit" if has_edges else "use the default method, thin the points or raise the limit"
-        raise ValueError(
-            f"x and y, {m} and {n} {'nodes' if has_edges else 'points'}, would need about {needed / 2**30:.3g} GB, "
-            f"above memory_limit_gb={limit_gb:g}; {cure}"
+        cure = "pass fewer pairs at a time, or raise the limit" if needed <= count * limit_gb * 2**30 else cure
+        raise TooLargeError(
+            f"x and y, {f'{count} pairs of ' * (count > 1)}{m} and {n} {'nodes' if has_edges else 'points'}, "
+            f"would need about {needed / 2**30:.3g} GB, above memory_limit_gb={limit_gb:g}; {cure}"
         )

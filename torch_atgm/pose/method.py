@@ -22,6 +22,8 @@ from torch_atgm.transform import DeviceTransform, Transform
 
 # The floats that the choice of a pose takes: for F between the candidates, and for each point's options.
 _FOR_CANDIDATES, _PER_POINT = 30_000_000, 3000
+# F is held for only a block of pairs at a time.
+_FOR_BLOCK = 130_000_000
 # The nats by which the best of many false poses may lead the second.
 _BY_CHANCE = 2.0
 
@@ -49,9 +51,9 @@ class MotionFields(StepFields):
 
     @staticmethod
     def bytes_for(inputs: Inputs, tracked: bool) -> int:
-        return step_bytes(inputs, tracked) + inputs.step_dtype.itemsize * (
-            min(_FOR_CANDIDATES, 2000 * inputs.x.shape[1] ** 2) + _PER_POINT * inputs.x.shape[1]
-        )
+        count, m = inputs.x.shape[:2]
+        for_candidates = min(count * min(_FOR_CANDIDATES, 2000 * m**2), _FOR_BLOCK)
+        return step_bytes(inputs, tracked) + inputs.step_dtype.itemsize * (for_candidates + count * _PER_POINT * m)
 
     @staticmethod
     def solve(inputs: Inputs, options: Options, settings: Settings) -> PoseOutcome:

@@ -13,7 +13,8 @@ from torch_atgm import tensors
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.soft import Shape
 from torch_atgm.geometry.descriptors import centred_features
-from torch_atgm.geometry.frames import Frame, canonical_order, normalise_about
+from torch_atgm.geometry.frames import Frame, normalise_about
+from torch_atgm.geometry.order import canonical_order
 from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.modes import to_host
 from torch_atgm.options import UPRIGHT, Options

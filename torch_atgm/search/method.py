@@ -17,7 +17,8 @@ from torch_atgm.options import Options, warn
 from torch_atgm.pipeline.faults import checked, checked_settings
 from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
-from torch_atgm.pipeline.stepping import step_bytes, take_steps
+from torch_atgm.pipeline.step_fields import StepFields, is_tracked
+from torch_atgm.pipeline.stepping import check_bytes, take_steps
 from torch_atgm.pose.method import MotionFields
 from torch_atgm.search.batching import split_batch, working_dtype
 from torch_atgm.search.constants import VERIFICATION
@@ -76,8 +77,17 @@ def _suits_consensus(inputs: Inputs, options: Options, settings: Settings) -> bo
     """Only the search holds a pose within `max_shift`, or lets known pairs lift `max_rotation`."""
     if options.motion in ("smooth", "projective") or options.max_shift is not None or inputs.known is not None:
         return False
-    fits = MotionFields.bytes_for(inputs, torch.is_grad_enabled()) <= options.memory_limit_gb * 2**30
-    return _has_unary(inputs, settings) and fits and 0 < inputs.x_mask.numel() * inputs.y.shape[1] <= _MOST_ENTRIES
+    return _has_unary(inputs, settings) and not inputs.is_empty and _fits(MotionFields, inputs, options, settings)
+
+
+def _fits(fields: type[StepFields], inputs: Inputs, options: Options, settings: Settings) -> bool:
+    """Whether the steps can take each pair. A batch that is too large is refused, lest its size change an answer."""
+    (count, m), n, limit = inputs.x.shape[:2], inputs.y.shape[1], options.memory_limit_gb
+    needed = fields.bytes_for(inputs, is_tracked(inputs, settings))
+    if needed > count * limit * 2**30 or m * n > _MOST_ENTRIES:
+        return False
+    check_bytes(needed, count, m, n, False, limit)
+    return True
 
 
 def _run_with_motion(inputs: Inputs, options: Options, settings: Settings) -> Matching:
@@ -95,8 +105,7 @@ def _run_with_motion(inputs: Inputs, options: Options, settings: Settings) -> Ma
 
 
 def _first_steps(inputs: Inputs, options: Options, settings: Settings) -> Outcome | None:
-    fits = step_bytes(inputs, torch.is_grad_enabled()) <= options.memory_limit_gb * 2**30
-    if _has_unary(inputs, settings) and fits and inputs.x.shape[1] * inputs.y.shape[1] <= _MOST_ENTRIES:
+    if _has_unary(inputs, settings) and _fits(StepFields, inputs, options, settings):
         return take_steps(inputs, options, settings)
     if settings.network is not None:
         warn("learn_weights has no effect here, since only the search ran; use method='frank_wolfe' to train it")

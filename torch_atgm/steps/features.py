@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, scaled_dot_product_attention
 
+from torch_atgm.modes import recomputed
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.pairs import Pairs
 from torch_atgm.steps.support import Entries, fits
@@ -35,6 +36,8 @@ _DENSE_PRODUCT = 512
 _OWN_RATE, _OWN_OFFSET = 2.0, 3.0
 # Below this share of their mean square, the variance of features is rounding.
 _LEAST_VARIANCE = 1e-6
+# It lowers an attention logit by 2000, which half precision can still hold.
+_HIDDEN_KEY = -1000.0
 
 
 class Features(NamedTuple):
@@ -93,6 +96,18 @@ def _rotated(vectors: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
     return torch.cat([first * cos - second * sin, first * sin + second * cos], -1)
 
 
+def _attention(queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor, half: torch.dtype | None) -> Tensor:
+    """An empty set attends to its padding, since attending to nothing gives NaN."""
+    if half is None:
+        visible = mask | (mask.sum(1, keepdim=True) == 0)
+        return scaled_dot_product_attention(queries, keys, values, visible[:, None, None])
+    # The flash kernel takes no mask. So further channels, of which it wants a multiple of 8, hide the padding.
+    hidden = (~mask * _HIDDEN_KEY).to(keys.dtype)[:, None, :, None].expand(-1, _HEADS, -1, 8)
+    parts = pad(queries, (0, 8), value=1), torch.cat([keys, hidden], 3), pad(values, (0, 8))
+    queries, keys, wide = (part.to(half) for part in parts)
+    return scaled_dot_product_attention(queries, keys, wide, scale=_HEAD_WIDTH**-0.5)[..., :-8].to(values.dtype)
+
+
 class SelfAttention(nn.Module):
     """Each head also reports where the points that it attends to lie, in the last channels of its values."""
 
@@ -102,16 +117,14 @@ class SelfAttention(nn.Module):
         self.project = _projection(width, _HEADS * (3 * _HEAD_WIDTH - _AXES))
         self.update = _update(width + _WIDTH, width)
 
-    def forward(self, features: Tensor, points: Tensor, mask: Tensor) -> Tensor:
+    def forward(self, features: Tensor, points: Tensor, mask: Tensor, half: torch.dtype | None) -> Tensor:
         projected = self.project(features).unflatten(2, (_HEADS, -1)).transpose(1, 2)
         queries, keys, values = projected.split([_HEAD_WIDTH, _HEAD_WIDTH, _HEAD_WIDTH - _AXES], 3)
         points = points[:, None]
         angles = points @ self.frequencies
         cos, sin = angles.cos(), angles.sin()
         values = torch.cat([values, points.expand(-1, _HEADS, -1, -1)], 3)
-        # An empty set attends to its padding, since attending to nothing gives NaN.
-        visible = (mask | (mask.sum(1, keepdim=True) == 0))[:, None, None]
-        attended = scaled_dot_product_attention(_rotated(queries, cos, sin), _rotated(keys, cos, sin), values, visible)
+        attended = _attention(_rotated(queries, cos, sin), _rotated(keys, cos, sin), values, mask, half)
         attended = attended - pad(points, (_HEAD_WIDTH - _AXES, 0))
         return features + self.update(torch.cat([features, attended.transpose(1, 2).flatten(2)], 2))
 
@@ -132,7 +145,7 @@ class PartnerUpdate(nn.Module):
         if entries.chosen is not None and fits(y.shape[1], _DENSE_PRODUCT):
             entries, p = Entries(), entries.added_to(p.new_zeros(*x.shape[:2], y.shape[1]), p)
         sent = torch.cat([self.project(features.y), torch.ones_like(y[..., :1]), y], 2)
-        received = entries.times(p, sent, sent.new_zeros(1, 1, 1))
+        received = recomputed(entries.times, p, sent, sent.new_zeros(1, 1, 1))
         partners, mass, blend = received.split([_WIDTH, 1, _AXES], 2)
         placed = torch.cat([blend - mass * place, place - x, spread], 2)
 
@@ -182,8 +195,8 @@ class FeatureNetwork(nn.Module):
     def _attended(self, pairs: Pairs, features: Features, step: int) -> Features:
         attention = self.attention[step]
         return Features(
-            attention(features.x, self._points(pairs.x), pairs.x_mask),
-            attention(features.y, self._points(pairs.y), pairs.y_mask),
+            attention(features.x, self._points(pairs.x), pairs.x_mask, pairs.half),
+            attention(features.y, self._points(pairs.y), pairs.y_mask, pairs.half),
             features.own,
         )
 

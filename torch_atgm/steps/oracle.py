@@ -7,22 +7,19 @@ The sums of the smaller side are 1, and those of the other side at most 1.
 With `partial`, having no partner is one more choice for every point, with a logit of 0.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh
 
-from torch_atgm.assignment.soft import IMPOSSIBLE, Shape, SoftAssignment
-from torch_atgm.modes import are_plain, without_autocast
+from torch_atgm.assignment.soft import IMPOSSIBLE, SoftAssignment
+from torch_atgm.modes import are_eager, without_autocast
 from torch_atgm.steps.pairs import Pairs
 from torch_atgm.steps.support import CANDIDATES, Candidates, Entries, are_known
 
 # The least exponent, which bounds the scalings: their squares must fit into float32 in the backward pass.
 _FLOOR = -30.0
-# The same without a warm start, where the scalings must grow further.
-_COLD_FLOORS = {torch.float64: -80.0, torch.float32: -18.0}
 # The sum that stands for an empty row or column, and the value that stands for 0 in a logarithm.
 _TINY, _NEARLY_ZERO = 1e-9, 1e-30
 # The logit of a known pair.
@@ -128,7 +125,7 @@ def sinkhorn(
     rows = margins[0].side((-top).clamp(floor, -floor).exp(), tiny)
     columns = margins[1].side(duals[..., None].clamp(floor, -floor).exp(), tiny)
     start = kernel.sum(2, keepdim=True) + rows.offset
-    if entries.chosen is None and kernel.requires_grad and are_plain(kernel, start, columns.offset):
+    if entries.chosen is None and kernel.requires_grad and are_eager(kernel, start, columns.offset):
         column_sums, row_sums = _DenseRounds.apply(rounds, kernel, start, *rows, *columns)
     else:
         column_sums, row_sums = _rounds(entries, kernel, start, rows, columns, rounds)[-2:]
@@ -210,18 +207,3 @@ def proper(log_probs: Tensor, allowed: Tensor, partial: bool, log_dustbin: Tenso
     y_unmatched = (((1 - sums).clamp_min(0) + margin) / totals).log()
     log_probs = torch.sub(log_probs, totals.log()[:, None]).where(allowed, IMPOSSIBLE)
     return SoftAssignment(log_probs, (1 - rows).clamp_min(_LEAST).log(), y_unmatched)
-
-
-def log_sinkhorn(logits: Tensor, allowed: Tensor, shape: Shape, iterations: int) -> Tensor:
-    """For callers outside the steps: log-probabilities from (..., m, n) `logits`, of which only the `allowed` count.
-
-    Rows sum to 1 when `shape` is wide or square, and columns when it is tall or square; other sums are at most 1.
-    For partial, having no partner is one more choice for each row.
-    """
-    if shape == "tall":
-        return log_sinkhorn(logits.mT, allowed.mT, "wide", iterations).mT
-    flat, floor = logits[None].flatten(0, -3), _COLD_FLOORS[logits.dtype]
-    candidates = Candidates(Entries(), allowed.expand_as(logits).reshape(flat.shape))
-    margins, duals = (Margin(shape == "partial"), Margin(False, shape != "square")), flat.new_zeros(flat.shape[::2])
-    match = sinkhorn(candidates, flat, duals, margins, iterations, floor, math.exp(1.7 * floor))
-    return match.log_probs.view(logits.shape).masked_fill(~allowed, IMPOSSIBLE).clamp_max(0)

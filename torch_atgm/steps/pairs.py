@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_atgm.options import Motion, Scales
@@ -63,6 +64,8 @@ class Pairs(NamedTuple):
     y_edges: Tensor | None = None
     # The input of the feature term, (B, m, c) and (B, n, c).
     features: tuple[Tensor, Tensor] | None = None
+    # The precision of its attention, under the caller's autocast.
+    half: torch.dtype | None = None
     # The caller's own terms.
     terms: tuple[EnergyFunction, ...] = ()
     scales: Scales = Scales()

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_atgm.learning.points import normalised
 from torch_atgm.options import UNARY_NATS
-from torch_atgm.steps.oracle import log_sinkhorn
+from torch_atgm.steps.cold_start import log_sinkhorn
 from torch_atgm.tensors import outer_mask
 
 _SINKHORN_ITERATIONS = 5

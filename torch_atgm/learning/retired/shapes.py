@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_atgm.assignment.assigner import likeliest_names
 from torch_atgm.geometry.distances import squared_distances
 from torch_atgm.geometry.student import student_nll
-from torch_atgm.steps.oracle import log_sinkhorn
+from torch_atgm.steps.cold_start import log_sinkhorn
 from torch_atgm.tensors import to_matrix
 
 _RANK, _FREEDOM, _LEAST_NOISE = 10, 6.0, 0.02**2

@@ -23,7 +23,7 @@ from torch_atgm.search.outputs import Outputs
 from torch_atgm.search.problem import Problem
 from torch_atgm.search.small.posterior import CERTAIN, SINKHORN_ITERATIONS
 from torch_atgm.search.unary import MOST_NATS
-from torch_atgm.steps.oracle import log_sinkhorn
+from torch_atgm.steps.cold_start import log_sinkhorn
 from torch_atgm.tensors import to_matrix
 
 

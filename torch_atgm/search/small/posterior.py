@@ -14,7 +14,7 @@ from torch_atgm.search.small.descent import BEYOND_LIMIT
 from torch_atgm.search.small.energy import Energy
 from torch_atgm.search.small.pool import Pool
 from torch_atgm.search.unary import FittedUnary, is_far_larger
-from torch_atgm.steps.oracle import log_sinkhorn
+from torch_atgm.steps.cold_start import log_sinkhorn
 from torch_atgm.tensors import take_matched, take_rows, to_matrix
 
 SINKHORN_ITERATIONS = 12
