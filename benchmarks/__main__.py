@@ -32,6 +32,7 @@ _BENCHMARKS = {
     "registration": "registration:run_registration",
     "starts": "steps:run_starts",
     "reconstruction": "reconstruction:run_reconstruction",
+    "colmap-cores": "reconstruction:run_colmap_cores",
     "threshold": "reconstruction:run_threshold",
     "tokens": "tokens:run_tokens",
     "even": "even:run_even",

@@ -16,69 +16,35 @@ class _Cell(NamedTuple):
 
 class _Headline(NamedTuple):
     task: str
-    measure: str
+    call: str
     ours: _Cell
     rival: str
     theirs: _Cell
 
 
-def _in_one_row(task: str, measure: str, table: str, row: tuple[str, ...], ours: str, rival: str) -> _Headline:
-    return _Headline(task, measure, _Cell(table, row, ours), rival, _Cell(table, row, rival))
+def _in_one_row(task: str, call: str, table: str, row: tuple[str, ...], ours: str, rival: str) -> _Headline:
+    return _Headline(task, call, _Cell(table, row, ours), rival, _Cell(table, row, rival))
 
 
-def _in_one_column(task: str, measure: str, ours: _Cell, rival: str) -> _Headline:
+def _in_one_column(task: str, call: str, ours: _Cell, rival: str) -> _Headline:
     """The last cell that names a row is its matcher."""
-    return _Headline(task, measure, ours, rival, ours._replace(row=(*ours.row[:-1], rival)))
+    return _Headline(task, call, ours, rival, ours._replace(row=(*ours.row[:-1], rival)))
 
 
-def _in_even_table(task: str, measure: str, row: str, rival: str) -> _Headline:
-    """Each row there has a rival of its own."""
-    return _Headline(task, measure, _Cell("even", (row,), "torch-atgm"), rival, _Cell("even", (row,), "Its score"))
-
-
-_BIRDS, _FACADES = "Bird pictures, ResNet-18", ("SIFT, 99 pairs", '`method="frank_wolfe"`')
+_BIRDS, _MATCHER = "Bird pictures, ResNet-18", "`KeypointMatcher()`"
+_LEARNER = "`ATGMLayer(feature_dim=64, partial=True, mirror=True)`"
+_INDOOR = _Cell("hard-photographs", ("Indoor, ALIKED", _MATCHER), "Right matches")
+_CASTLE = _Cell("reconstruction", ("castle-P19", "`atgm colmap`"), "Median error, degrees")
+_SCANS = _Cell("scans", ("3DLoMatch", "The default method"), "% registered")
+_RIGID = '`match(..., motion="rigid", partial=True, max_rotation=180)`'
 _GAINS = (
-    _in_one_row(
-        "[Bird keypoints, in a network](docs/tutorial.md)", "F1, %", "network", (_BIRDS,), "`feature_dim`", "Sinkhorn"
-    ),
-    _in_one_row(
-        "[The same, without labels](docs/training.md#few-labels-or-none)",
-        "F1, %",
-        "unlabelled",
-        ("0", _BIRDS),
-        "The layer",
-        "Attention",
-    ),
-    _in_one_column(
-        "[Photographs, in LightGlue's place](docs/photographs.md)",
-        "Correct matches",
-        _Cell("facades", _FACADES, "Correct"),
-        "AdaLAM",
-    ),
-    _in_one_column(
-        "[A reconstruction](docs/photographs.md#in-colmap)",
-        "Pose error, degrees",
-        _Cell("reconstruction", ("castle-P19", "`atgm colmap`"), "Median error, degrees"),
-        "COLMAP",
-    ),
-    _in_one_column(
-        "[A ViT's patch tokens](docs/tokens.md)",
-        "% within a cell",
-        _Cell("tokens-oxford", ("The steps, `transformed`",), "Within a cell"),
-        "Nearest neighbour",
-    ),
-    _in_one_row("[Points among outliers](docs/command-line.md)", "% right", "accuracy", ("Cars",), "torch-atgm", "CPD"),
-    _in_one_row("[Two graphs](docs/api.md#graphs)", "% right", "graphs", ("Male worm",), "torch-atgm", "Entropic GW"),
-)
-_UNTRAINED = (
-    _in_one_column("Facades with SIFT", "Precision, %", _Cell("facades", _FACADES, "Precision"), "AdaLAM"),
-    _in_one_column("The same", "Relative time", _Cell("facades", _FACADES, "Time over AdaLAM's"), "AdaLAM"),
-    _in_one_column(
-        "8192 keypoints, on one core", "Seconds", _Cell("keypoints", ("8192", "The steps"), "Seconds"), "LightGlue"
-    ),
-    _in_one_row("CMU House, 20 points against 30", "% right", "accuracy", ("House 20-vs-30",), "torch-atgm", "CPD"),
-    _in_even_table("Two scans of the Stanford bunny", "% aligned", "Bunny, ten draws", "ICP"),
-    _in_even_table("Neighbouring tissue slices", "% in the right layer", "Slices", "Centring"),
+    _in_one_row("Bird keypoints, in a network: F1", _LEARNER, "network", (_BIRDS,), "`feature_dim`", "Sinkhorn"),
+    _in_one_column("Indoor photographs: right matches", _MATCHER, _INDOOR, "LightGlue, trained"),
+    _in_one_column("The same: ms on a core", _MATCHER, _INDOOR._replace(column="ms a pair"), "LightGlue, trained"),
+    _in_one_column("A reconstruction: degrees of error", "`atgm colmap`", _CASTLE, "COLMAP"),
+    _in_one_column("Scans that overlap little: % registered", _RIGID, _SCANS, "RANSAC, 20,000 draws"),
+    _in_one_row("Points among outliers: % right", "`match(x, y)`", "accuracy", ("Cars",), "torch-atgm", "CPD"),
+    _in_one_row("Two graphs: % right", "`match_graphs(a, b)`", "graphs", ("Male worm",), "torch-atgm", "Entropic GW"),
 )
 
 
@@ -102,11 +68,8 @@ def headline_tables() -> dict[str, str]:
                 return str(row[header.index(cell.column)])
         raise ValueError(f"the README needs the row {cell.row} of the table {cell.table}")
 
-    def table(headlines: tuple[_Headline, ...]) -> str:
-        rows = [(one.task, one.measure, figure(one.ours), one.rival, figure(one.theirs)) for one in headlines]
-        return markdown(["Task", "Measure", "torch-atgm", "Rival", "Its figure"], rows)
-
-    return {"gains": table(_GAINS), "trained": published["network"], "untrained": table(_UNTRAINED)}
+    rows = [(one.task, one.call, figure(one.ours), one.rival, figure(one.theirs)) for one in _GAINS]
+    return {"gains": markdown(["Task", "Call", "torch-atgm", "Rival", "Its figure"], rows)}
 
 
 def update_readme() -> None:

@@ -2,10 +2,12 @@
 
 import multiprocessing
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -98,30 +100,25 @@ _MATCHERS: dict[str, Callable[[Photographs], np.ndarray]] = {
 }
 
 
-def _photograph_rows(run: Run, pairs: Iterable[Photographs], total: bool) -> list[list[object]]:
-    names, figures = [], []
-    for pair in pairs:
+def _photograph_rows(run: Run, pairs: Iterable[Photographs], by_scene: bool) -> list[list[object]]:
+    sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(_MATCHERS), 3)))
+    for pair in islice(pairs, 1 if run.quick else None):
         times = race(run, {name: partial(matcher, pair) for name, matcher in _MATCHERS.items()}, 3)
-        figures.append([(*pair.tally(matcher(pair)), times[name]) for name, matcher in _MATCHERS.items()])
-        names.append(pair.name)
-        if run.quick:
-            break
-    table = np.array(figures)
-    if total:
-        names, table = [*names, "All"], np.concatenate([table, table.sum(0, keepdims=True)])
+        figures = [(*pair.tally(matcher(pair)), times[name]) for name, matcher in _MATCHERS.items()]
+        sums[pair.name.split()[0] if by_scene else pair.name] += figures
     return [
         [
             name,
             *(cell for right, made, _ in row for cell in (round(right), 100 * right / max(made, 1))),
             f"{row[0, 2] / row[1, 2]:.2f}",
         ]
-        for name, row in zip(names, table, strict=True)
+        for name, row in sums.items()
     ]
 
 
 def run_photographs(run: Run) -> None:
     header = [
-        "Pair",
+        "Pairs",
         *(title for name in _MATCHERS for title in (f"{name}: correct", "Precision")),
         "Time over AdaLAM's",
     ]

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Run
+from benchmarks.harness import Run, race
 from benchmarks.peers import one_assignment
 from benchmarks.scoring import percent
 from benchmarks.suites import WILLOW_CLASSES
-from torch_atgm import match_sets
+from benchmarks.workloads import keypoint_pair
+from torch_atgm import match_many, match_sets
 from torch_atgm.datasets import Keypoints, Pair, read_cub, read_willow
 from torch_atgm.datasets.splits import Split
 from torch_atgm.datasets.transforms import cluttered
 
-_SETS = 20
+_SETS, _MANY = 20, 5000
 
 
 def groups(run: Run, name: str, split: Split = "test") -> Iterator[list[Keypoints]]:
@@ -56,3 +57,14 @@ def run_many_sets(run: Run) -> None:
         match_sets([rng.permutation(shape + 0.05 * rng.standard_normal(shape.shape)) for _ in range(count)])
         rows.append([count, 1000 * (time.perf_counter() - start) / count])
     run.publish("many-sets-time", ["Sets of 15 points", "Milliseconds for each"], rows)
+
+    pair = keypoint_pair(200 if run.quick else _MANY, run.seed)
+    sets, features = [pair.x, pair.y, pair.x.flip(0)], [pair.x_features, pair.y_features, pair.x_features.flip(0)]
+    (xs, ys), (fs, gs) = (zip(*combinations(parts, 2), strict=True) for parts in (sets, features))
+
+    def apart() -> list[Any]:
+        return [(one.indices, one.confidence) for one in match_many(xs, ys, x_features=fs, y_features=gs, partial=True)]
+
+    times = race(run, {"sets": lambda: match_sets(sets, features=features, partial=True), "pairs": apart}, 3)
+    row = [len(pair.x), f"{times['sets']:.2f}", f"{times['sets'] / times['pairs']:.2f}"]
+    run.publish("many-sets-large", ["Points in each of three sets", "Seconds", "Over the time of its pairs"], [row])

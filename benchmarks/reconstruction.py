@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
-from benchmarks.harness import Run
+from benchmarks.harness import Run, timed
 from torch_atgm import KeypointMatcher
 from torch_atgm_command import main
 from training.generated_views import DOUBTFUL, View, described_scenes, misses
@@ -27,6 +27,11 @@ _THRESHOLDS, _VIEWED_SCENES = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95), 20
 # The shipped weights were trained on the scenes of seed 0.
 _UNSEEN = 1000
 Cameras = dict[str, dict[str, np.ndarray]]
+
+
+def _cameras(folder: Path, count: int | None) -> Cameras:
+    listed = list(json.loads((folder / "cameras.json").read_text()).items())[:count]
+    return {name: {part: np.array(values) for part, values in camera.items()} for name, camera in listed}
 
 
 def _extracted(folder: Path, cameras: Cameras, path: Path) -> None:
@@ -81,8 +86,7 @@ def _scene_rows(folder: Path, images: int | None) -> list[list[object]]:
     import pycolmap
 
     pycolmap.logging.minloglevel = 2
-    listed = list(json.loads((folder / "cameras.json").read_text()).items())[:images]
-    cameras = {name: {part: np.array(values) for part, values in camera.items()} for name, camera in listed}
+    cameras = _cameras(folder, images)
     matchers = {
         "COLMAP": lambda path: pycolmap.match_exhaustive(path, pycolmap.FeatureMatchingOptions(num_threads=1)),
         "`atgm colmap`": lambda path: main(["colmap", str(path), "--threads=1", "--quiet"]),
@@ -112,6 +116,18 @@ def run_reconstruction(run: Run) -> None:
         rows += run.figure(f"reconstruction {scene}", measure)
     header = ["Scene", "Matcher", "Cameras", "3D points", "Median error, degrees", "False pairs", "Time over COLMAP's"]
     run.publish("reconstruction", header, rows)
+
+
+def run_colmap_cores(run: Run) -> None:
+    """It needs two idle cores."""
+    folder, seconds = run.data / "strecha" / _SCENES[1], []
+    with tempfile.TemporaryDirectory() as work:
+        _extracted(folder, _cameras(folder, 3 if run.quick else None), features := Path(work, "features.db"))
+        for number, threads in enumerate((1, 2, 2, 1)):
+            path = shutil.copy(features, Path(work, f"{number}.db"))
+            seconds.append(timed(partial(main, ["colmap", str(path), f"--threads={threads}", "--quiet"]), run.device))
+    one, two = min(seconds[::3]), min(seconds[1:3])
+    run.publish("colmap-cores", ["One core, s", "Two cores, s", "Gain"], [[one, two, f"{one / two:.2f}"]])
 
 
 @torch.no_grad()

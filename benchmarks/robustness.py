@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 from scipy.stats import mannwhitneyu
@@ -55,6 +56,9 @@ def run_robustness(run: Run) -> None:
         run.figure(f"hard {suite.title}", partial(_row, run, suite))
         for suite in tqdm(suites[:: 6 if run.quick else 1], "robustness")
     ]
+    # Suites that differ only in the unit of their unary are one row: the worst.
+    groups = groupby(rows, lambda row: row[0].partition(", unary x")[0])
+    rows = [[title, *min(group, key=lambda row: row[2])[1:]] for title, group in groups]
     run.publish("robustness", ["Suite", "Pairs", "torch-atgm", "One LAP", "CPD"], rows)
 
     plain = {suite.title: suite for suite in (*accuracy_suites(run.data), *suites)}

@@ -16,7 +16,7 @@ from benchmarks.harness import Run, timed
 from benchmarks.pose_peers import is_registered, ransac, second_order_consensus
 from torch_atgm import Matching, match
 
-_SETS = {"3DLoMatch": "Overlap of 10 to 30%", "3DMatch": "Overlap above 30%"}
+_SETS = "3DLoMatch", "3DMatch"
 _DEGREES, _METRES = 15.0, 0.3
 
 
@@ -76,7 +76,7 @@ def _judged(run: Run, method: Callable[[Scans], Matching | Tensor], pair: Scans)
 def run_scans(run: Run) -> None:
     torch.manual_seed(run.seed)
     rows = []
-    for name, title in _SETS.items():
+    for name in _SETS:
         pairs = list(scan_pairs(run.data, name))[: 1 if run.quick else None]
         # The methods take turns, so that a slow spell of the machine hits them alike.
         laps = [[_judged(run, method, pair) for method in _METHODS.values()] for pair in tqdm(pairs, name)]
@@ -84,5 +84,5 @@ def run_scans(run: Run) -> None:
             right, believed, seconds = zip(*results, strict=True)
             hits = 100 * sum(bool(a and b) for a, b in zip(right, believed, strict=True))
             shares = [None, None] if believed[0] is None else [hits / max(1, sum(side)) for side in (believed, right)]
-            rows.append([f"{title}, {len(pairs)} pairs", method, 100 * fmean(right), f"{fmean(seconds):.2f}", *shares])
+            rows.append([name, method, 100 * fmean(right), f"{fmean(seconds):.2f}", *shares])
     run.publish("scans", ["Scans", "Method", "% registered", "Seconds", "Precision of `evidence`", "Its recall"], rows)

@@ -77,7 +77,14 @@ def _row(run: Run, suite: Suite) -> list[object]:
     right = indices == np.concatenate([pair.truth for pair in pairs])
     plain = list(map(cheapest, arguments["unary"])) if "unary" in arguments else one_assignment(pairs)
     gap = f"{calibration_gap(confidence[indices >= 0], right[indices >= 0]):.3f}"
-    return [suite.title, scores[2], percent(pairs, plain, suite.f1), gap, scores[1], scores[0]]
+    return [
+        suite.title.removesuffix(", unary x 1"),
+        scores[2],
+        percent(pairs, plain, suite.f1),
+        gap,
+        scores[1],
+        scores[0],
+    ]
 
 
 def run_steps(run: Run) -> None:
@@ -102,7 +109,5 @@ def run_starts(run: Run) -> None:
             found = run.indices(pairs, method=method, **suite.options)
             seconds.append((time.perf_counter() - start) / len(pairs))
             scores.append(percent(pairs, found, suite.f1))
-        rows.append([suite.title, len(pairs), *scores, 1000 * seconds[0], f"{seconds[0] / seconds[1]:.2f}"])
-    run.publish(
-        "starts", ["Suite", "Pairs", "The steps", "The search", "The steps, ms a pair", "Against the search"], rows
-    )
+        rows.append([suite.name, *scores, seconds[0] / seconds[1]])
+    run.publish("starts", ["Suite", "The steps", "The search", "Time over the search's"], rows)

@@ -17,13 +17,14 @@ from benchmarks.labelled_sets import READERS, Batch, Sets, draw_pairs, labelled_
 from benchmarks.matchers import Attention, EdgeFeatures, Encoder, OnFeatures, OnScores, Sinkhorn
 from benchmarks.scoring import calibration_gap
 from benchmarks.workloads import plain_loss
+from torch_atgm import ATGMLayer
 from torch_atgm.assignment.solve import solve_allowed
 from torch_atgm.cli.plots import save
 from torch_atgm.learning import match_scores
 from torch_atgm.steps.rounding import LEAST_PROBABILITY
 from torch_atgm.tensors import outer_mask, take_matched
 
-_STEPS, _LONG_STEPS, _RATE, _FEW_SETS = 400, 1600, 2e-3, 40
+_STEPS, _LONG_STEPS, _RATE, _FEW_SETS = 400, 1600, 2e-3, 10
 _TEST_SEED = 99
 _STYLES = ("o", "tab:gray"), ("o", "tab:red"), ("s", "tab:gray"), ("s", "tab:red")
 
@@ -64,6 +65,20 @@ class Trained(NamedTuple):
     step_seconds: float
 
 
+def _test_batch(testing: Sets) -> Batch:
+    size = testing.points.shape[1]
+    return draw_pairs(testing, 60 if size > 100 else 500 if size > 20 else 1500, np.random.default_rng(_TEST_SEED))
+
+
+@torch.no_grad()
+def _untrained(run: Run, name: str) -> float:
+    """The layer without parameters, on the raw features."""
+    batch = _test_batch(labelled_sets(run, name)[1])
+    layer, (f, g) = ATGMLayer(method="frank_wolfe", partial=True, mirror=True).eval(), batch.features
+    indices = layer(*batch.points, *batch.masks, x_features=f, y_features=g).indices
+    return 100 * float(match_scores(indices, batch.truth).f1.mean())
+
+
 def train_and_test(
     training: Sets, testing: Sets, matcher_of: Callable[[int], nn.Module], steps: int, seed: int
 ) -> Trained:
@@ -72,7 +87,7 @@ def train_and_test(
     encoder, matcher = Encoder(training.features.shape[2]), matcher_of(dim)
     optimizer = torch.optim.AdamW([*encoder.parameters(), *matcher.parameters()], fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _RATE, total_steps=steps)
-    pairs, test_pairs = (2, 60) if size > 100 else (16, 500) if size > 20 else (16, 1500)
+    pairs = 2 if size > 100 else 16
 
     def matched(batch: Batch) -> Tensor:
         found: Tensor = matcher(batch.points, batch.masks, encoder(*batch[:3]))
@@ -90,7 +105,7 @@ def train_and_test(
 
     encoder.eval()
     matcher.eval()
-    batch = draw_pairs(testing, test_pairs, np.random.default_rng(_TEST_SEED))
+    batch = _test_batch(testing)
     with torch.no_grad():
         out = matched(batch)
         if isinstance(out, Tensor):  # the rivals are rounded as the layer is
@@ -159,9 +174,12 @@ def run_long_training(run: Run) -> None:
 
 
 def run_few_labels(run: Run) -> None:
-    names, matchers = ("Bird pictures, ResNet-18", "Vertebrae", "Worms"), ("Attention", "`feature_dim`")
-    rows = [[name, *(_f1(trained(run, name, matcher, few=_FEW_SETS)) for matcher in matchers)] for name in tqdm(names)]
-    run.publish("network-few", ["Sets", *matchers], rows)
+    names, matchers = [name for name in READERS if name != "Bird coordinates"], ("Attention", "`feature_dim`")
+    rows = [
+        [name, _untrained(run, name), *(_f1(trained(run, name, matcher, few=_FEW_SETS)) for matcher in matchers)]
+        for name in tqdm(names)
+    ]
+    run.publish("network-few", ["Sets", "Untrained layer", *matchers], rows)
 
 
 def run_network_ablation(run: Run) -> None:

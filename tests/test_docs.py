@@ -1,5 +1,6 @@
 """Runs the notebooks, and every code block of the README and the docs."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -11,7 +12,9 @@ import pytest
 import torch
 from nbclient import NotebookClient
 
+import torch_atgm
 from tests.helpers import ROOT
+from torch_atgm import learning
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SEARCH_PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -27,7 +30,8 @@ WITH_CODE = [page for page in PAGES if blocks_of(page)]
 
 def test_the_pages_that_teach_a_call_show_one():
     assert {page.stem for page in WITH_CODE} == {page.stem for page in PAGES if page.parent.name != "benchmarks"} - {
-        "method"
+        "method",
+        "contributing",
     }
 
 
@@ -56,6 +60,23 @@ def test_code_blocks_run(page, request, tmp_path, monkeypatch):
         else:
             assert language == "python"
             exec(code, session if page.stem == "tutorial" else {})
+
+
+@pytest.mark.parametrize(("page", "module"), [("api", torch_atgm), ("gradients", learning)])
+def test_the_signatures_are_the_real_ones(page, module):
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    shown = {name: own for name, own in re.findall(r"(?m)^\| `(\w+)\((.*?)\)` \|", text) if name in module.__all__}
+    assert set(module.__all__) - set(shown) <= {"Matching", "Transform", "Atlas", "load_model", "save_model"}
+    options = re.findall(r"(?m)^\| `(\w+)` \| `(.*?)` \|", text)
+    for name, own in shown.items():
+        real = inspect.signature(getattr(module, name)).parameters.values()
+        if name == "ATGMLayer":
+            assert {key: eval(value) for key, value in options} == {one.name: one.default for one in real}
+        if own == "*, ...":
+            assert all(one.kind == one.KEYWORD_ONLY for one in real)
+        else:
+            written = inspect.signature(eval(f"lambda {own}: None")).parameters.values()
+            assert list(written) == [one.replace(annotation=one.empty) for one in real], name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -80,7 +80,8 @@ def test_origin_and_unit_do_not_matter(seed, m, n, powers):
 def test_chunking_and_the_back_end_change_nothing(rng):
     batch = ragged_batch(rng, [(10, 12)] * 6)
     reference = ATGMLayer()(**batch)
-    torch.testing.assert_close(ATGMLayer(memory_limit_gb=0.002)(**batch).log_probs, reference.log_probs)
+    whole, chunked = (ATGMLayer(unary_scale=0.25, memory_limit_gb=limit)(**batch) for limit in (16, 0.002))
+    torch.testing.assert_close(chunked.log_probs, whole.log_probs)
     with pytest.warns(UserWarning, match="lap='scipy' does not reach the dense search"):
         torch.testing.assert_close(ATGMLayer(lap="scipy")(**batch).log_probs, reference.log_probs)
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from torch_atgm.assignment.sparse import cheapest_edges
 from torch_atgm.functional import PER_PAIR, match_many
 from torch_atgm.pipeline.inputs import as_tensor
 
@@ -85,6 +85,17 @@ def _named(link: _Link, labels: list[np.ndarray]) -> np.ndarray:
     return np.asarray(np.append(labels[link.other], -1)[link.partners])
 
 
+def _elected(links: list[_Link], labels: list[np.ndarray], count: int, quorum: float) -> np.ndarray:
+    """Each point's label, below `count`, or -1. The votes are few, so the assignment is a sparse one."""
+    named, weights = np.stack([_named(link, labels) for link in links]), np.stack([link.weights for link in links])
+    cast, elected = named >= 0, np.full(named.shape[1], -1)
+    entries, places = np.unique(np.nonzero(cast)[1] * count + named[cast], return_inverse=True)
+    rows, columns = np.divmod(entries, max(count, 1))
+    chosen = cheapest_edges(rows, columns, quorum - np.bincount(places, weights[cast], len(entries)))
+    elected[rows[chosen]] = columns[chosen]
+    return elected
+
+
 def _agreed(sizes: list[int], links: list[list[_Link]], reference: int, partial: bool) -> list[np.ndarray]:
     """From the labels of one set: each set in turn takes the labels that its points' partners vote for."""
     labels = [np.full(size, -1) for size in sizes]
@@ -92,15 +103,12 @@ def _agreed(sizes: list[int], links: list[list[_Link]], reference: int, partial:
     for turn in range(_ROUNDS):
         before = list(labels)  # at first only the reference's own partners hear of it
         for k in (k for k in range(len(sizes)) if turn or k != reference):
-            votes, voters = np.zeros((sizes[k], count + 1)), 0
-            for link in links[k]:
-                votes[np.arange(sizes[k]), _named(link, labels if turn else before)] += link.weights
-                voters += bool((labels[link.other] >= 0).any())
-            gains = np.maximum(votes[:, :-1] - partial * bool(turn) * _QUORUM * voters / 2, 0)
-            rows, chosen = linear_sum_assignment(gains, maximize=True)
-            kept = (gains[rows, chosen] > 0) | (not partial and turn == _ROUNDS - 1)
-            labels[k] = np.full(sizes[k], -1)
-            labels[k][rows[kept]] = chosen[kept]
+            voters = sum(bool((labels[link.other] >= 0).any()) for link in links[k])
+            quorum = partial * bool(turn) * _QUORUM * voters / 2
+            labels[k] = _elected(links[k], labels if turn else before, count, quorum)
+            if not partial and turn == _ROUNDS - 1:
+                rows, spare_labels = np.flatnonzero(labels[k] < 0), np.setdiff1d(np.arange(count), labels[k])
+                labels[k][rows[: len(spare_labels)]] = spare_labels[: len(rows)]
         if turn in (2, 3):  # the points that the reference lacks get labels from the set that has most of them
             spare = max(range(len(sizes)), key=lambda k: _unlabelled(links[k], labels, k))
             free = np.flatnonzero(labels[spare] < 0)

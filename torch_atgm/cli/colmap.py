@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
 from torch_atgm.cli.colmap_database import Database, Ends, Image, Verified, opened
@@ -82,23 +83,47 @@ def _verified(pair: tuple[Image, Image], matches: np.ndarray) -> Verified:
     return Verified(matches, found.inlier_matches, int(found.config), (found.F, found.E, found.H))
 
 
+class _Work(Dataset):
+    """The verified matches of some pairs of images. A fault is returned, lest a worker wrap it in a traceback."""
+
+    def __init__(self, matcher: KeypointMatcher, device: torch.device) -> None:
+        self._matcher, self._device = matcher, device
+
+    def __getitem__(self, pairs: list[tuple[Image, Image]]) -> list[Verified] | Exception:
+        try:
+            with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+                return list(pool.map(_verified, pairs, _matched(self._matcher, pairs, self._device)))
+        except (ValueError, TypeError) as error:
+            return error
+
+
+def _unchanged(result: list[Verified] | Exception) -> list[Verified] | Exception:
+    return result
+
+
 def _match_all(database: Database, waiting: list[Ends], arguments: Namespace, advance: Callable[[int], object]) -> int:
     """Returns how many pairs COLMAP verified."""
     image, device, count = functools.lru_cache(_CACHED_IMAGES)(database.image), checked_device(arguments.device), 0
     layer = None if arguments.model is None else load_model(arguments.model)
     if not isinstance(layer, ATGMLayer | None):
         raise ValueError(f"{arguments.model} is not a layer; write one with save_model(layer, path)")
-    matcher = (
-        KeypointMatcher(layer, _THRESHOLD if arguments.threshold is None else arguments.threshold).eval().to(device)
+    matcher = KeypointMatcher(layer, _THRESHOLD if arguments.threshold is None else arguments.threshold)
+    batches = [waiting[first : first + arguments.batch_size] for first in range(0, len(waiting), arguments.batch_size)]
+    # Much of a match is Python's own time, which threads cannot share. Only this process touches the database.
+    workers = min(torch.get_num_threads(), len(batches)) if device.type == "cpu" else 0
+    results = DataLoader(
+        _Work(matcher.eval().to(device), device),
+        batch_size=None,
+        sampler=([(image(a), image(b)) for a, b in batch] for batch in batches),
+        num_workers=workers if workers > 1 else 0,
+        collate_fn=_unchanged,  # type: ignore[arg-type]
     )
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        for first in range(0, len(waiting), arguments.batch_size):
-            batch = waiting[first : first + arguments.batch_size]
-            pairs = [(image(a), image(b)) for a, b in batch]
-            verified = list(pool.map(_verified, pairs, _matched(matcher, pairs, device)))
-            database.write(dict(zip(batch, verified, strict=True)))
-            count += sum(len(one.inliers) > 0 for one in verified)
-            advance(len(batch))
+    for batch, verified in zip(batches, results, strict=True):
+        if isinstance(verified, Exception):
+            raise verified
+        database.write(dict(zip(batch, verified, strict=True)))
+        count += sum(len(one.inliers) > 0 for one in verified)
+        advance(len(batch))
     return count
 
 
@@ -120,7 +145,7 @@ def run_colmap(arguments: Namespace) -> int:
             )
         try:
             torch.set_num_threads(arguments.threads or threads)
-            with tqdm(total=len(waiting), unit="pair", disable=arguments.quiet or not waiting) as bar:
+            with tqdm(total=len(waiting), unit="pair", smoothing=0, disable=arguments.quiet or not waiting) as bar:
                 verified = _match_all(database, waiting, arguments, bar.update)
         finally:
             torch.set_num_threads(threads)

@@ -143,6 +143,11 @@ def _first_of_near(points: Tensor, features: Tensor, free: Tensor) -> Tensor:
     columns, found = nearest(points, points, free, _NEIGHBOURS)
     entries, rows, sizes = Entries(columns), _rows(free), features.square().sum(2)
     unlike = entries.of_rows(sizes) + entries.of_columns(sizes) - 2 * products_at(features, features, columns)
+    if readable(unlike):  # few sets have neighbours that are alike enough, and the rest need no sorting
+        least = unlike.where(found & (columns != rows[..., None]) & free[..., None], torch.inf).amin(2)
+        are_few = (_GAP**2 * least < unlike.where(found, 0).amax(2)).sum(1) <= _LEAST_SHARE * free.sum(1)
+        if are_few.all() and (least > _ROUNDING * sizes).all():
+            return rows
     likeness, order = largest(-unlike.clamp_min(0).where(found, torch.inf), _NEIGHBOURS)
     columns, unlike, found = columns.gather(2, order), -likeness, (likeness > -torch.inf) & free[..., None]
     entries = Entries(columns)

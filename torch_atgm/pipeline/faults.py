@@ -168,8 +168,9 @@ def faults(inputs: Inputs) -> dict[str, Tensor]:
                 "points; keep it in float64 from the start, or subtract a nearby origin before converting it"
             )
             faults[message] = _is_coarse(points.detach(), mask)
-        if features is not None:
-            faults[f"{side}_features holds NaN or infinity; {cure}"] = ~features.isfinite() & mask[..., None]
+        if features is not None:  # the sum is several times faster than a test of each value
+            sizes = features.detach().to(torch.promote_types(features.dtype, torch.float32)).abs().sum(2)
+            faults[f"{side}_features holds NaN or infinity; {cure}"] = ~sizes.isfinite() & mask
     if inputs.unary is not None:
         real = inputs.real_entries()
         message = "unary holds NaN or -inf; use finite costs, and +inf to forbid a match"

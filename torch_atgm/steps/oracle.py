@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import hardtanh
 
 from torch_atgm.assignment.soft import IMPOSSIBLE, SoftAssignment
-from torch_atgm.modes import are_eager, without_autocast
+from torch_atgm.modes import are_plain, without_autocast
 from torch_atgm.steps.pairs import Pairs
 from torch_atgm.steps.support import CANDIDATES, Candidates, Entries, are_known
 
@@ -125,7 +125,7 @@ def sinkhorn(
     rows = margins[0].side((-top).clamp(floor, -floor).exp(), tiny)
     columns = margins[1].side(duals[..., None].clamp(floor, -floor).exp(), tiny)
     start = kernel.sum(2, keepdim=True) + rows.offset
-    if entries.chosen is None and kernel.requires_grad and are_eager(kernel, start, columns.offset):
+    if entries.chosen is None and kernel.requires_grad and are_plain(kernel, start, columns.offset):
         column_sums, row_sums = _DenseRounds.apply(rounds, kernel, start, *rows, *columns)
     else:
         column_sums, row_sums = _rounds(entries, kernel, start, rows, columns, rounds)[-2:]
