@@ -17,14 +17,24 @@ from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.learning.losses import IGNORED
 from torch_atgm.steps.pairs import Pairs, ScoreMatrix
 from training.generated_grids import grid_example
-from training.generated_points import Example, Setting, example
+from training.generated_points import Example, Setting, example, masked_example, weak_example
 from training.generated_views import KEYPOINTS, Views, view_example
 
-# The kinds of successive batches. Plain ones have no features, and weighted ones have a caller's S or S-bar.
-KINDS = (
-    *("small", "views", "large", "plain"),
-    *("small", "views", "huge", "weighted"),
-    *("small", "views", "grid", "large plain"),
+# The kinds of successive batches, in each stage of the training. Plain ones have no features, and weighted ones have a
+# caller's S or S-bar. The second stage adds the cases that need a network which already trusts geometry.
+STAGES = (
+    (
+        *("small", "views", "large", "plain"),
+        *("small", "views", "huge", "weighted"),
+        *("small", "views", "grid", "large plain"),
+    ),
+    (
+        *("small", "detectors", "weak", "plain"),
+        *("small", "detectors", "masked", "weighted"),
+        *("small", "detectors", "tokens", "large plain"),
+        *("small", "large", "huge", "grid"),
+        *("small", "detectors", "weak", "tokens"),
+    ),
 )
 # For each kind: the least and the largest size of its sets, and the share of the usual number of points that it takes.
 _SIZES = {
@@ -32,11 +42,17 @@ _SIZES = {
     "large": (48, 320, 1.0),
     "huge": (320, 2000, 1.0),
     "views": (100, KEYPOINTS, 1.5),
+    "detectors": (100, KEYPOINTS, 1.5),
+    "weak": (150, 2000, 1.0),
+    "masked": (20, 700, 0.7),
+    "tokens": (64, 900, 1.0),
     "grid": (64, 900, 1.0),
     "weighted": (8, 40, 0.6),
     "plain": (7, 64, 0.6),
     "large plain": (64, 400, 0.4),
 }
+_VIEWS, _GRIDS = ("views", "detectors"), ("grid", "tokens")
+_GENERATORS = {"weak": weak_example, "masked": masked_example} | dict.fromkeys(_GRIDS, grid_example)
 _WEIGHTS = ("edge_weights",), ("edge_weights", "shift_weights"), ("shift_weights",)
 
 
@@ -59,30 +75,29 @@ def _recipe(kind: str, points: int, draws: np.ndarray) -> Recipe:
     """From nine uniform `draws`."""
     place, partial, turned, mirror, solid, nats, knows, described, weights = draws.tolist()
     low, high, share = _SIZES[kind]
-    is_pictured, is_described = (
-        kind in ("views", "grid"),
-        described < 0.25 if kind == "weighted" else "plain" not in kind,
-    )
-    size = round(low * (high / low) ** (min(1, 1.7 * place**0.5) if kind == "views" else place))
+    is_pictured = kind in _VIEWS + _GRIDS
+    is_described = described < 0.25 if kind == "weighted" else "plain" not in kind
+    size = round(low * (high / low) ** (min(1, 1.7 * place**0.5) if kind in _VIEWS else place))
+    usually_partial = {"weak": 0.45, "masked": 1, "large plain": 0.4}.get(kind, 0.65 if is_described else 0.25)
     setting = Setting(
         size,
-        3 if solid < {"views": 0, "grid": 0.15}.get(kind, 0.22) else 2,
-        is_pictured or partial < (0.65 if is_described else 0.4 if kind == "large plain" else 0.25),
+        3 if solid < (0 if kind in _VIEWS else 0.15 if is_pictured else 0.22) else 2,
+        is_pictured or partial < usually_partial,
         math.pi if is_described and turned < (0.6 if is_pictured else 0.25) else math.pi / 4,
         is_described and not is_pictured and mirror < 0.3,
         is_described,
         kind == "weighted",
+        kind == "tokens",
     )
     given = _WEIGHTS[(weights > 0.4) + (weights > 0.8)] if setting.weighted else ()
-    return Recipe(
-        kind, setting, max(1, round(share * points / size)), is_described and nats < 0.12, knows < 0.08, given
-    )
+    in_nats = is_described and nats < {"weak": 0.25, "masked": 0}.get(kind, 0.12)
+    return Recipe(kind, setting, max(1, round(share * points / size)), in_nats, knows < 0.08, given)
 
 
-def recipes(seed: int, points: int, rounds: int) -> list[Recipe]:
-    """So many `rounds` of all `KINDS`. They are few, so a quasi-random sequence spreads their options evenly."""
-    engines = {kind: qmc.Halton(9, seed=seed + KINDS.index(kind)) for kind in KINDS}
-    return [_recipe(kind, points, engines[kind].random()[0]) for kind in KINDS * rounds]
+def recipes(kinds: tuple[str, ...], seed: int, points: int, rounds: int) -> list[Recipe]:
+    """So many `rounds` of all `kinds`. A quasi-random sequence spreads their options evenly."""
+    engines = {kind: qmc.Halton(9, seed=seed + kinds.index(kind)) for kind in kinds}
+    return [_recipe(kind, points, engines[kind].random()[0]) for kind in kinds * rounds]
 
 
 def _in_nats(rng: Generator, unary: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -101,9 +116,9 @@ def _stacked(arrays: list[Any], *shape: int, fill: float = 0) -> Tensor:
 
 def _example(rng: Generator, recipe: Recipe, scenes: list[Views]) -> Example:
     setting = recipe.setting
-    if recipe.kind == "views":
-        return view_example(rng, scenes, setting.size, setting.limit > 1)
-    one = grid_example(rng, setting) if recipe.kind == "grid" else example(rng, setting)
+    if recipe.kind in _VIEWS:
+        return view_example(rng, scenes, setting.size, setting.limit > 1, recipe.kind == "detectors")
+    one = _GENERATORS.get(recipe.kind, example)(rng, setting)
     if len(one.x) > setting.size:
         return _example(rng, recipe, scenes)
     # Where a full match lacks partners, the points without one cannot be told from those that are spare.
@@ -124,6 +139,8 @@ def batch_of(rng: Generator, recipe: Recipe, scenes: list[Views]) -> Batch:
         if recipe.in_nats:
             costs = [_in_nats(rng, own, one.truth) for own, one in zip(costs, examples, strict=True)]
         given["scores"] = ScoreMatrix(_stacked(costs, size, size).neg_())
+    if recipe.kind == "masked":
+        given["forbidden"] = _stacked([one.forbidden for one in examples], size, size) > 0
     if recipe.knows:
         given["known"] = truth.clamp_min(-1).masked_fill(torch.from_numpy(rng.random(truth.shape) > 4 / size), -1)
     for name in recipe.weights:

@@ -22,6 +22,8 @@ class Setting(NamedTuple):
     described: bool
     # Whether y has rigid parts that move apart, which the caller's own weights may tell of.
     weighted: bool = False
+    # Whether a grid's features tell as much of their place in it as of the scene.
+    weak: bool = False
 
 
 class Example(NamedTuple):
@@ -31,6 +33,7 @@ class Example(NamedTuple):
     truth: np.ndarray
     edge_weights: np.ndarray | None = None
     shift_weights: np.ndarray | None = None
+    forbidden: np.ndarray | None = None
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
@@ -220,6 +223,36 @@ def _callers_weights(rng: Generator, points: np.ndarray, parts: np.ndarray) -> n
     logs = rng.choice([0, rng.uniform(0, 4), rng.uniform(4, 12)], p=[0.15, 0.45, 0.4]) * (parts[:, None] == parts)
     logs -= rng.choice([0, rng.uniform(0, 4)]) * np.log(cdist(points, points) + 0.1)
     return np.asarray(np.exp(logs + rng.uniform(0, 1) * rng.standard_normal(logs.shape)))
+
+
+def weak_example(rng: Generator, setting: Setting) -> Example:
+    """A mild warp, and features by which most points' best partner is a wrong one."""
+    m, n, shared = _counts(rng, setting, named=True)
+    points, width = _layout(rng, m + n - shared, setting.dim), int(rng.choice([16, 32, 64]))
+    moved = deformed(rng, points, rng.uniform(0, 0.6)) @ turn(rng, setting.dim, rng.normal(0, setting.limit / 4))
+    moved += log_uniform(rng, 0.02, 0.4) * setting.size ** (-1 / setting.dim) * rng.standard_normal(moved.shape)
+    agreement = min(0.95, (np.sqrt(2 * np.log(setting.size)) + rng.uniform(-2, 0.3)) / width**0.5)
+    features = rng.standard_normal((len(points), width))
+    a, b = (
+        features[side] + np.sqrt(1 / agreement - 1) * rng.standard_normal(features[side].shape)
+        for side in (slice(m), slice(m - shared, None))
+    )
+    unary = -2 * a @ b.T + rng.integers(2) * ((a * a).sum(1)[:, None] + (b * b).sum(1))
+    return Example(points[:m], moved[m - shared :], unary, np.maximum(np.arange(m) - (m - shared), -1))
+
+
+def masked_example(rng: Generator, setting: Setting) -> Example:
+    """Another matcher has proposed a few partners for each point, with or without scores."""
+    one = weak_example(rng, setting)
+    assert one.unary is not None
+    (m, n), is_true = one.unary.shape, (one.truth >= 0) & (rng.random(len(one.truth)) < rng.uniform(0.3, 1.2))
+    allowed = np.zeros((m, n), bool)
+    allowed[np.arange(m)[:, None], rng.integers(n, size=(m, rng.choice([0, 0, 1, 3, 7])))] = True
+    spare = rng.permutation(np.setdiff1d(np.arange(n), one.truth[is_true]))
+    allowed[np.flatnonzero(~is_true)[: len(spare)], spare[: (~is_true).sum()]] = True
+    allowed[is_true, one.truth[is_true]] = True
+    truth = np.where(allowed[np.arange(m), one.truth], one.truth, -1)
+    return one._replace(unary=one.unary * allowed * rng.integers(2), truth=truth, forbidden=~allowed)
 
 
 def example(rng: Generator, setting: Setting) -> Example:

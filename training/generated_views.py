@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from scipy.spatial.distance import cdist
-from torch.utils.data import DataLoader
 
 from torch_atgm.learning.losses import IGNORED
 from training.generated_points import Example, turn
@@ -19,6 +18,8 @@ KEYPOINTS, VIEWS = 1024, 8
 _SHARES = {"ALIKED": 0.45, "SIFT": 0.43, "ORB": 0.12}
 # In pixels: keypoints this near are partners, and those up to the second distance may be.
 SAME, DOUBTFUL = 3.0, 6.0
+# The same, by how exactly each detector places its keypoints.
+OWN_TOLERANCES = {"ALIKED": (5.0, 10.0), "SIFT": (2.5, 3.0), "ORB": (SAME, DOUBTFUL)}
 _UNRELATED = 0.05
 
 
@@ -47,7 +48,6 @@ def _detected(photograph: Photograph, detector: cv2.Feature2D) -> View:
 
 
 def _photographed(seed: tuple[int, ...]) -> tuple[list[Photograph], Views]:
-    cv2.setNumThreads(0)
     taken = photographs(np.random.default_rng(seed), VIEWS)
     detectors = {"SIFT": cv2.SIFT.create(KEYPOINTS, contrastThreshold=0.01), "ORB": cv2.ORB.create(KEYPOINTS)}
     return taken, {name: [_detected(one, detector) for one in taken] for name, detector in detectors.items()}
@@ -66,12 +66,10 @@ def aliked(weights: Path | None, device: torch.device) -> torch.nn.Module:
 
 
 @torch.no_grad()
-def described_scenes(
-    seed: int, count: int, network: torch.nn.Module | None = None, workers: int = 0
-) -> Iterator[Views]:
-    """The `workers` render. Without the `network` of ALIKED, there are only the other two detectors."""
-    seeds = [(seed, number) for number in range(count)]
-    for taken, views in DataLoader(seeds, None, num_workers=workers, collate_fn=_photographed):  # type: ignore[arg-type]
+def described_scenes(seed: int, count: int, network: torch.nn.Module | None = None) -> Iterator[Views]:
+    """Without the `network` of ALIKED, there are only the other two detectors."""
+    for number in range(count):
+        taken, views = _photographed((seed, number))
         if network is not None:
             images = torch.from_numpy(np.stack([one.image for one in taken])).to(next(network.parameters()).device)
             views["ALIKED"] = [
@@ -98,7 +96,7 @@ def _features(view: View, detector: str, is_rooted: bool) -> np.ndarray:
     return np.sqrt(features / features.sum(1, keepdims=True).clip(1)) if detector == "SIFT" and is_rooted else features
 
 
-def view_example(rng: Generator, scenes: list[Views], size: int, any_turn: bool) -> Example:
+def view_example(rng: Generator, scenes: list[Views], size: int, any_turn: bool, by_detector: bool) -> Example:
     shares = np.array([_SHARES[name] for name in scenes[0]])
     detector, is_rooted = str(rng.choice(list(scenes[0]), p=shares / shares.sum())), rng.random() < 0.5
     numbers, is_related = rng.integers(len(scenes), size=2), rng.random() > _UNRELATED
@@ -106,13 +104,14 @@ def view_example(rng: Generator, scenes: list[Views], size: int, any_turn: bool)
     views = zip(numbers, rng.permutation(VIEWS), strict=False)
     a, b = (_strongest(rng, scenes[number][detector][k], size) for number, k in views)
     if min(len(a.points), len(b.points)) < 2:
-        return view_example(rng, scenes, size, any_turn)
+        return view_example(rng, scenes, size, any_turn, by_detector)
+    same, doubtful = OWN_TOLERANCES[detector] if by_detector else (SAME, DOUBTFUL)
     f, g = (_features(view, detector, is_rooted) for view in (a, b))
     unary = torch.cdist(torch.from_numpy(f), torch.from_numpy(g)).square().numpy()
     apart = misses(a, b) if numbers[0] == numbers[1] else np.full(unary.shape, np.inf)
     # A detector reports one place at several angles, and the descriptors say which is which.
-    merit = np.where(apart < SAME, unary, np.inf)
+    merit = np.where(apart < same, unary, np.inf)
     partners, rows = merit.argmin(1), np.arange(len(f))
     mutual = np.isfinite(merit[rows, partners]) & (merit.argmin(0)[partners] == rows)
-    truth = np.where(mutual, partners, np.where(apart.min(1) < DOUBTFUL, IGNORED, -1))
+    truth = np.where(mutual, partners, np.where(apart.min(1) < doubtful, IGNORED, -1))
     return Example(a.points, b.points @ turn(rng, 2, rng.uniform(0, 7) * any_turn), unary, truth)

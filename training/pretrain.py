@@ -6,9 +6,7 @@ After a stop, the same command goes on from `weights.state`, which it keeps besi
 
 import argparse
 import math
-import os
-from collections.abc import Iterator
-from itertools import islice
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
-from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from torch_atgm.atomic import replacing
@@ -25,13 +22,15 @@ from torch_atgm.learning.lightning.optimizer import Muon
 from torch_atgm.learning.losses import IGNORED
 from torch_atgm.modes import pytree
 from torch_atgm.steps.matcher import matcher_for
-from torch_atgm.steps.network import ChannelLinear, Network, network_of
+from torch_atgm.steps.network import ChannelLinear, Network
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.rounding import FULL_MATCH_NATS
-from training.generated_batches import KINDS, Batch, Recipe, batch_of, recipes
-from training.generated_views import Views, aliked, described_scenes
+from training.generated_batches import STAGES, Batch, Recipe, batch_of, recipes
+from training.generated_views import aliked, described_scenes
 
-_WARM_UP, _SAVED_EVERY = 100, 100
+_WARM_UP, _SAVED_EVERY, _RATES = 100, 100, (6e-3, 4e-3)
+# The batches of a step, and the recipes of each kind that take turns.
+_BATCHES, _ROUNDS = 4, 60
 # The rate falls to 0 over this last share of the steps.
 _COOLING = 0.6
 # The weight of the earlier steps' losses, and of that on the inlier probabilities, beside the last step's.
@@ -41,7 +40,7 @@ _KNEE = 8.0
 # Each batch's gradient is scaled to one length, so that no kind drowns the others, but none is scaled up beyond this.
 _LEAST_NORM = 0.1
 # The options that define a run.
-_RUN = "steps", "rate", "points", "batches", "renewed", "rounds", "scenes", "seed", "without_aliked"
+_RUN = "steps", "points", "scenes", "seed", "without_aliked"
 
 
 def fresh_network() -> Network:
@@ -94,64 +93,18 @@ def losses(network: Network, batch: Batch) -> tuple[Tensor, Tensor]:
 
 def _gradient(network: Network, batch: Batch) -> Tensor:
     """The scaled gradient of all weights end to end, and after it the last match's loss."""
-    weights = {name: value.detach().requires_grad_() for name, value in network.named_parameters()}
-    loss, final = losses(network_of(weights), batch)
-    parts = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
+    loss, final = losses(network, pytree.tree_map_only(Tensor, lambda part: part.to(network.score_gate.device), batch))
+    parts = torch.autograd.grad(loss, list(network.parameters()), materialize_grads=True)
     flat = torch.cat([part.flatten() for part in parts])
     found = torch.cat([flat / flat.norm().clamp_min(_LEAST_NORM), final[None]])
     return found.where(found.isfinite().all(), 0)
 
 
-class Slot:
-    """One recipe's present batch. On a card its gradient is a CUDA graph, since launching the operators takes longer
-    than running them. Slots of one kind share a `stream` and a `pool` of memory, and the kinds run side by side."""
-
-    def __init__(self, network: Network, batch: Batch, stream: Any = None, pool: Any = None) -> None:
-        self._network, self._stream = network, stream
-        self._batch = pytree.tree_map_only(Tensor, lambda value: value.to(network.score_gate.device), batch)
-        if stream is not None:
-            stream.wait_stream(torch.cuda.default_stream())
-            with torch.cuda.stream(stream):
-                _gradient(network, self._batch)  # what loads on first use cannot be captured
-            self._graph = torch.cuda.CUDAGraph()
-            with torch.cuda.graph(self._graph, pool, stream, capture_error_mode="thread_local"):
-                self._found = _gradient(network, self._batch)
-
-    def fill(self, batch: Batch) -> None:
-        for own, new in zip(pytree.tree_leaves(self._batch), pytree.tree_leaves(batch), strict=True):
-            if isinstance(own, Tensor):
-                own.copy_(new, non_blocking=True)
-
-    def start(self) -> Tensor:
-        """Its gradient, which may be read after `finish`."""
-        if self._stream is None:
-            return _gradient(self._network, self._batch)
-        self._stream.wait_stream(torch.cuda.default_stream())
-        with torch.cuda.stream(self._stream):
-            self._graph.replay()
-        return self._found
-
-    def finish(self) -> None:
-        if self._stream is not None:
-            torch.cuda.default_stream().wait_stream(self._stream)
-
-
-class Batches(torch.utils.data.Dataset):
-    """The recipes take turns. A batch follows from its number alone, so a run can go on from any step."""
-
-    def __init__(self, listed: list[Recipe], scenes: list[Views], seed: int) -> None:
-        self.recipes, self.scenes, self.seed = listed, scenes, seed
-
-    def __getitem__(self, number: int) -> Batch:
-        rng = np.random.default_rng([self.seed, 1, number])
-        return batch_of(rng, self.recipes[number % len(self.recipes)], self.scenes)
-
-
-def _optimizers(network: Network, rate: float) -> list[torch.optim.Optimizer]:
+def _optimizers(network: Network) -> list[torch.optim.Optimizer]:
     hidden = {value for value in network.parameters() if value.ndim == 2 and min(value.shape) >= 13}
     return [
-        Muon([value for value in network.parameters() if value in hidden], rate, 0.02),
-        torch.optim.AdamW([value for value in network.parameters() if value not in hidden], rate, weight_decay=0),
+        Muon([value for value in network.parameters() if value in hidden], _RATES[0], 0.02),
+        torch.optim.AdamW([value for value in network.parameters() if value not in hidden], weight_decay=0),
     ]
 
 
@@ -167,12 +120,10 @@ def _resumed(path: Path, run: dict[str, Any], parts: list[Any]) -> int:
     return int(state["done"])
 
 
-def _step(network: Network, optimizers: list[torch.optim.Optimizer], rate: float, slots: list[Slot]) -> Tensor:
-    """The loss of each of the `slots`, which are of different kinds."""
-    found, sizes = [slot.start() for slot in slots], [value.numel() for value in network.parameters()]
-    for slot in slots:
-        slot.finish()
-    gradients, finals = torch.stack(found).split([sum(sizes), 1], 1)
+def _step(network: Network, optimizers: list[torch.optim.Optimizer], rate: float, batches: list[Batch]) -> Tensor:
+    """Each batch's loss."""
+    sizes = [value.numel() for value in network.parameters()]
+    gradients, finals = torch.stack([_gradient(network, batch) for batch in batches]).split([sum(sizes), 1], 1)
     for value, gradient in zip(network.parameters(), gradients.sum(0).split(sizes), strict=True):
         value.grad = gradient.view_as(value)
     for optimizer in optimizers:
@@ -181,52 +132,45 @@ def _step(network: Network, optimizers: list[torch.optim.Optimizer], rate: float
     return finals[:, 0]
 
 
-def _batches(options: argparse.Namespace, device: torch.device, done: int) -> Iterator[tuple[int, Batch]]:
-    """Each with its slot: first one for every slot, and then those that renew them."""
-    detector = None if options.without_aliked else aliked(options.aliked, device)
-    scenes = described_scenes(options.seed, options.scenes, detector, options.workers)
-    listed = recipes(options.seed, options.points, options.rounds)
-    source = Batches(listed, list(tqdm(scenes, "scenes", options.scenes, mininterval=20)), options.seed)
-    numbers = range(done * options.renewed, options.steps * options.renewed + len(listed))
-    loader = DataLoader(source, None, sampler=numbers, num_workers=options.workers, pin_memory=device.type == "cuda")
-    return ((number % len(listed), batch) for number, batch in zip(numbers, loader, strict=True))
+def _plan(options: argparse.Namespace) -> list[tuple[float, list[Recipe]]]:
+    """Each step's rate and recipes. In each stage the rate rises, stays, and falls to 0."""
+    plan = []
+    for stage, (kinds, steps, most) in enumerate(zip(STAGES, options.steps, _RATES, strict=True)):
+        listed = cycle(recipes(kinds, options.seed + 100 * stage, options.points, _ROUNDS))
+        for step in range(steps):
+            rate = most * min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _COOLING)
+            plan.append((rate, list(islice(listed, _BATCHES))))
+    return plan
 
 
 def train(network: Network, options: argparse.Namespace) -> None:
-    device, path = network.score_gate.device, options.output.with_suffix(".state")
-    run = {name: getattr(options, name) for name in _RUN}
-    parts: list[Any] = [network, *(optimizers := _optimizers(network, options.rate))]
-    done, count = _resumed(path, run, parts), options.rounds * len(KINDS)
-    lanes = [(torch.cuda.Stream(), torch.cuda.graph_pool_handle()) if device.type == "cuda" else () for _ in KINDS]
-    batches, recent = _batches(options, device, done), torch.zeros(len(KINDS), device=device)
-    slots = {place: Slot(network, batch, *lanes[place % len(KINDS)]) for place, batch in islice(batches, count)}
-    for step in (bar := tqdm(range(done, options.steps), "steps", options.steps, initial=done, mininterval=20)):
-        first = step * options.batches % count
-        rate = options.rate * min((step + 1) / _WARM_UP, 1, (1 - step / options.steps) / _COOLING)
-        finals = _step(network, optimizers, rate, [slots[first + k] for k in range(options.batches)])
-        recent[first % len(KINDS) :][: options.batches].lerp_(finals, 0.02)
-        for place, batch in islice(batches, options.renewed):
-            slots[place].fill(batch)
-        if (step + 1) % _SAVED_EVERY == 0 or step + 1 == options.steps:
+    """A batch follows from the seed and its number alone, so a run can go on from any step."""
+    path, run = options.output.with_suffix(".state"), {name: getattr(options, name) for name in _RUN}
+    parts: list[Any] = [network, *(optimizers := _optimizers(network))]
+    done, plan, recent = _resumed(path, run, parts), _plan(options), dict[str, float]()
+    detector = None if options.without_aliked else aliked(options.aliked, network.score_gate.device)
+    scenes = list(tqdm(described_scenes(options.seed, options.scenes, detector), "scenes", options.scenes))
+    for step in (bar := tqdm(range(done, len(plan)), "steps", len(plan), initial=done, mininterval=20)):
+        rate, listed = plan[step]
+        generators = (np.random.default_rng([options.seed, 1, _BATCHES * step + k]) for k in range(_BATCHES))
+        batches = [batch_of(rng, recipe, scenes) for rng, recipe in zip(generators, listed, strict=True)]
+        for recipe, loss in zip(listed, _step(network, optimizers, rate, batches).tolist(), strict=True):
+            recent[recipe.kind] = 0.98 * recent.get(recipe.kind, loss) + 0.02 * loss
+        if (step + 1) % _SAVED_EVERY == 0 or step + 1 == len(plan):
             with replacing(path) as file:
                 torch.save({"run": run, "done": step + 1, "parts": [part.state_dict() for part in parts]}, file)
-            bar.set_postfix(dict(zip(KINDS, recent.tolist(), strict=True)), refresh=False)
+            bar.set_postfix(recent, refresh=False)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m training.pretrain", description=__doc__)
-    parser.add_argument("--steps", type=int, default=6000)
-    parser.add_argument("--rate", type=float, default=6e-3)
-    parser.add_argument("--points", type=int, default=8000, help="in a batch")
-    parser.add_argument("--batches", type=int, default=12, choices=(1, 2, 3, 4, 6, 12), help="in a step")
-    parser.add_argument("--renewed", type=int, default=1, help="new batches in a step; a card reuses the others")
-    parser.add_argument("--rounds", type=int, default=12, help="batches of each kind that are kept at a time")
-    parser.add_argument("--scenes", type=int, default=300, help="each is photographed 8 times")
+    parser.add_argument("--steps", type=int, nargs=len(STAGES), default=[4000, 2000], help="of each stage")
+    parser.add_argument("--points", type=int, default=700, help="in a batch")
+    parser.add_argument("--scenes", type=int, default=40, help="each is photographed 8 times")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--aliked", type=Path, help="the file aliked-n16.pth; by default kornia downloads it")
     parser.add_argument("--without-aliked", action="store_true", help="describe the scenes by SIFT and ORB alone")
-    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
-    parser.add_argument("--workers", type=int, default=max(0, (os.cpu_count() or 1) - 1), help="they draw the data")
+    parser.add_argument("--device", default="cpu")
     parser.add_argument("-o", "--output", type=Path, default=Path("weights.npz"))
     options = parser.parse_args()
     torch.set_num_threads(1)  # the tensors are too small to share

@@ -138,7 +138,7 @@ def test_a_stopped_pretraining_goes_on_to_the_same_weights(tmp_path, monkeypatch
     from training import pretrain
 
     def trained(name):
-        flags = "--steps 4 --points 60 --batches 2 --renewed 2 --rounds 1 --scenes 1 --without-aliked --workers 0"
+        flags = "--steps 1 3 --points 60 --scenes 1 --without-aliked"
         monkeypatch.setattr("sys.argv", ["pretrain", *flags.split(), "--device=cpu", "-o", str(tmp_path / name)])
         pretrain.main()
         return {name: torch.from_numpy(value) for name, value in np.load(tmp_path / name).items()}

@@ -31,8 +31,8 @@ _ENTRY_BYTES = {"assignment": 24, "relaxed": 24, **dict.fromkeys(_SOFT, 80), **d
 class Fields:
     """A function that is named after a field computes it for the whole batch.
 
-    By itself this is the result of empty sets. A method overrides `partners`, `chances`, `soft_match` and `evidence`,
-    in which repeated keypoints stand only once.
+    By itself this is the result of empty sets. A method overrides `partners`, `partner_probability`, `soft_match` and
+    `evidence`, in which repeated keypoints stand only once.
     """
 
     def __init__(self, inputs: Inputs, options: Options, settings: Settings) -> None:
@@ -49,7 +49,7 @@ class Fields:
     def partners(self) -> Tensor:
         return torch.full_like(self.inputs.x_mask, -1, dtype=torch.long)
 
-    def chances(self) -> Tensor:
+    def partner_probability(self) -> Tensor:
         return torch.zeros_like(self.inputs.x_mask, dtype=self.inputs.result_dtype)
 
     def soft_match(self) -> SoftAssignment:
@@ -57,7 +57,7 @@ class Fields:
         return proper(log_probs, log_probs > IMPOSSIBLE, self.options.partial)
 
     def evidence(self) -> Tensor:
-        return self.chances().sum(1)
+        return self.partner_probability().sum(1)
 
     def extra_names(self) -> list[str]:
         """The fields that a saved result holds beyond those of every method."""
@@ -74,13 +74,13 @@ class Fields:
         copies = self.inputs.copies
         return self.partners() if copies is None else copies.indices(self.partners())
 
-    def sureness(self) -> Tensor:
-        """The `chances`, lowered by whatever only the caller is told."""
-        return self.chances()
+    def reported_probability(self) -> Tensor:
+        """The `partner_probability`, lowered by whatever only the caller is told."""
+        return self.partner_probability()
 
     def confidence(self) -> Tensor:
-        copies = self.inputs.copies
-        return self.sureness() if copies is None else copies.of_rows(self.sureness()) * (self.indices() >= 0)
+        copies, found = self.inputs.copies, self.reported_probability()
+        return found if copies is None else copies.of_rows(found) * (self.indices() >= 0)
 
     def soft(self) -> SoftAssignment:
         if "soft" not in self._cache:

@@ -58,7 +58,7 @@ class StepFields(Fields):
     def partners(self) -> Tensor:
         return self.steps.indices()
 
-    def chances(self) -> Tensor:
+    def partner_probability(self) -> Tensor:
         return self.steps.confidence()
 
     def soft_match(self) -> SoftAssignment:

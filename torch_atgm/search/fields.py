@@ -35,7 +35,7 @@ class SearchFields(Fields):
     def partners(self) -> Tensor:
         return self.found("indices")
 
-    def chances(self) -> Tensor:
+    def partner_probability(self) -> Tensor:
         return self.found("confidence")
 
     def soft_match(self) -> SoftAssignment:
@@ -83,11 +83,11 @@ class DefaultFields(Fields):
     def partners(self) -> Tensor:
         return self._merged("indices", self._steps.indices(), -1)
 
-    def chances(self) -> Tensor:
+    def partner_probability(self) -> Tensor:
         return self._merged("confidence", self._steps.confidence(), 0)
 
-    def sureness(self) -> Tensor:
-        found = self.chances()
+    def reported_probability(self) -> Tensor:
+        found = self.partner_probability()
         return found * support_against_repeats(self._steps, self.partners()).to(found)
 
     def soft_match(self) -> SoftAssignment:
@@ -130,8 +130,8 @@ class OverruledMotionFields(DefaultFields):
     def _merged(self, name: str, own: Tensor, missing: float) -> Tensor:
         return self._chosen(self._search.found(name), own)
 
-    def sureness(self) -> Tensor:
-        return self.chances()
+    def reported_probability(self) -> Tensor:
+        return self.partner_probability()
 
     def transformed(self) -> Tensor:
         return self._chosen(self._search.transformed(), self._stepped.transformed())

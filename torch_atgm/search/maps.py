@@ -24,7 +24,7 @@ class FittedMaps:
         rest = [pair for pair, flag in enumerate(flags) if not flag]
         for chunk in split_batch(inputs, fields.options, fields.settings, rest) if rest else ():
             indices = in_chunk_order(chunk, fields.partners(), inputs.y.shape[1])
-            confidence = fields.chances().detach()[chunk.pairs].gather(1, chunk.rows)
+            confidence = fields.partner_probability().detach()[chunk.pairs].gather(1, chunk.rows)
             outputs = explain(chunk.problem, fields.options, fields.settings.temperature, indices, confidence)
             self._parts.append(Part(chunk, list(range(len(chunk.members))), outputs))
 
