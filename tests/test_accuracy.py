@@ -39,6 +39,7 @@ def run(tmp_path):
         ("Animals", 2, 57),
     ],
 )
+@pytest.mark.slow
 def test_the_default_method(run, data, name, stride, floor):
     suite = next(suite for suite in (*accuracy_suites(data), *hard_suites(data)) if suite.name == name)
     pairs = run.pairs(suite)[::stride]
@@ -65,6 +66,7 @@ def test_the_papers_method_on_house(run, data):
     assert percent(pairs, run.indices(pairs, method="paper")) >= 89
 
 
+@pytest.mark.slow
 def test_confidence_tells_right_from_wrong(run, data):
     gap, area = judge_confidence(run, run.pairs(Suite("", partial(vehicles, data=data, category="Cars")))[:120:2])
     assert gap <= 0.1 and area >= 0.8
@@ -86,6 +88,7 @@ def test_a_higher_price_matches_more(rng):
 
 
 @pytest.mark.parametrize("name", ["edge_weights", "shift_weights"])
+@pytest.mark.slow
 def test_the_callers_weights_steer_the_match(run, rng, name):
     # Over 100 pairs, the gain varies by 1.5 points from draw to draw.
     pairs, parts = [moving_parts_pair(rng) for _ in range(400)], np.kron(np.eye(3), np.ones((4, 4)))

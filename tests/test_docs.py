@@ -24,7 +24,7 @@ def blocks_of(page):
     return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
-SLOW_PAGES = "tutorial", "training", "command-line"
+SLOW_PAGES = "tutorial", "training", "command-line", "atlas", "benchmarks"
 WITH_CODE = [page for page in PAGES if blocks_of(page)]
 
 

@@ -136,6 +136,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_ranks_stay_together_in_every_mode_of_ddp(tmp_path):
     (tmp_path / "ranks.py").write_text(RANKS)
     run_python(tmp_path / "ranks.py", tmp_path, OMP_NUM_THREADS="1")

@@ -125,6 +125,7 @@ def test_models_of_version_0_2_still_match(pickled):
 
 
 @pytest.mark.parametrize("imports", ["torch_atgm, torch", "torch_atgm.learning, torch"])
+@pytest.mark.slow
 def test_torch_load_opens_a_result_in_any_order_of_imports(imports):
     code = f"import {imports}; print(torch.load({str(FIXTURES / 'matching-0.2.pt')!r}).indices[0].item())"
     assert run_python("-c", code).strip() == "7"
@@ -254,6 +255,7 @@ def test_a_kind_of_model_that_is_no_longer_trained_tests_and_names_its_successor
 
 
 @pytest.mark.parametrize("name", ["pickled-model-judge-0.4.pt", "pickled-model-refiner-0.4.pt", "layer-0.1.pt"])
+@pytest.mark.slow
 def test_a_pickle_opens_before_anything_is_imported(name):
     code = f"import torch; print(type(torch.load({str(FIXTURES / name)!r}, weights_only=False)).__name__)"
     assert run_python("-c", code).strip() in ("MatchingModel", "ATGMLayer")

@@ -78,6 +78,7 @@ def launches(monkeypatch):
 
 @needs_triton
 @pytest.mark.parametrize(("partial", "dim"), [(False, 2), (True, 3)])
+@pytest.mark.slow
 def test_the_steps_and_the_hard_match_on_fake_cuda_tensors(rng, launches, monkeypatch, partial, dim):
     batch = ragged_batch(rng, [(9, 4)], dim)
     monkeypatch.setattr(torch.autograd, "grad", fake_backward.grad)
@@ -176,6 +177,7 @@ def test_operators_that_wait_are_kept_out_of_cuda_graphs():
     )
 
 
+@pytest.mark.slow
 def test_a_change_to_a_callee_or_a_constant_is_compiled_anew(tmp_path):
     head = "from torch_atgm.assignment.compiled import compiled\n"
     (tmp_path / "caller.py").write_text(

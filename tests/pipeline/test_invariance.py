@@ -127,6 +127,7 @@ def test_good_descriptors_count_in_a_lopsided_pair(rng, method, few, many):
 
 
 @pytest.mark.parametrize("sizes", [(200, 2), (200, 5), (12, 200), (4, 1500), (1500, 4)], ids=str)
+@pytest.mark.slow
 def test_a_few_unrelated_keypoints_have_no_evidence(rng, sizes):
     def evidence():
         x, y = (500 * rng.random((size, 2)) for size in sizes)
@@ -137,6 +138,7 @@ def test_a_few_unrelated_keypoints_have_no_evidence(rng, sizes):
 
 
 @pytest.mark.parametrize("motion", ["affine", "projective"])
+@pytest.mark.slow
 def test_a_map_that_collapses_x_has_no_evidence(rng, motion):
     assert max(match(*rng.random((2, 10, 2)), motion=motion).evidence for _ in range(8)) < 3
 

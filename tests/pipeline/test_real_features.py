@@ -44,6 +44,7 @@ def test_features_move_behind_a_lattice(rng, method, shape, shift, shear):
 @methods
 @pytest.mark.parametrize("shape", [(18, 18), (9, 9), (7, 7, 7), (90, 1)])
 @pytest.mark.parametrize("partial", [False, True])
+@pytest.mark.slow
 def test_one_lattice_does_not_relate_unrelated_features(rng, method, shape, partial):
     pair, truth = moved_lattice(rng, shape, (0,) * len(shape), 0)
     result = match(**pair | {"y_features": rng.standard_normal((len(truth), 48))}, partial=partial, method=method)

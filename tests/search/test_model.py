@@ -246,6 +246,7 @@ def test_the_soft_match_knows_of_a_distant_rival(rng):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_evidence_tells_related_sets_from_unrelated_ones(rng, dim):
     x, y, _ = (
         torch.stack(parts) for parts in zip(*(easy_pair(rng, 20, 24, dim, 0.02) for _ in range(20)), strict=True)

@@ -38,6 +38,7 @@ def test_the_kinds_that_need_the_judge(rng, name):
 @pytest.mark.parametrize(
     "name", ["Lattices with other outlines", "Lumpy surfaces", "Closed curves", "Evenly spaced cells"]
 )
+@pytest.mark.slow
 def test_unrelated_even_sets_have_no_evidence(rng, name):
     result = match(even.UNRELATED[name](rng), even.UNRELATED[name](rng), partial=True)
     assert result.evidence <= 0 and result.confidence.mean() < 0.5
@@ -50,6 +51,7 @@ def test_the_turns_of_a_square_grid_share_the_confidence(rng):
     assert upright.indices.tolist() == list(range(225)) and upright.confidence.mean() > 0.8 > free.confidence.mean()
 
 
+@pytest.mark.slow
 def test_a_body_is_bent_and_not_torn(data):
     result, score = solved(list(even.bodies(data))[7])
     assert score >= 91 and result.confidence.mean() > 0.1
@@ -57,6 +59,7 @@ def test_a_body_is_bent_and_not_torn(data):
 
 @settings(max_examples=12)
 @given(seed=SEEDS, size=SIZES, dim=DIMS, beyond=st.floats(8, 90), motion=st.sampled_from(["smooth", "rigid", "affine"]))
+@pytest.mark.slow
 def test_no_answer_turns_beyond_max_rotation(seed, size, dim, beyond, motion):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((size, dim))
@@ -70,6 +73,7 @@ def test_no_answer_turns_beyond_max_rotation(seed, size, dim, beyond, motion):
 
 @settings(max_examples=10)
 @given(seed=SEEDS, size=SIZES, dim=DIMS, motion=st.sampled_from(["smooth", "similarity", "affine"]))
+@pytest.mark.slow
 def test_no_answer_is_a_mirror_image_without_mirror(seed, size, dim, motion):
     x = np.random.default_rng(seed).standard_normal((size, dim))
     result = match(x, x * [-1, 1, 1][:dim], max_rotation=180 * (seed % 2) or 45, motion=motion)

@@ -119,6 +119,7 @@ def test_learn_weights_says_when_it_cannot_act(rng):
 
 
 @pytest.mark.parametrize(("method", "field"), [("frank_wolfe", "log_probs"), ("paper", "relaxed")])
+@pytest.mark.slow
 def test_a_callers_weights_learn(method, field):
     before, after = learn_weights(method, field, ("edge", "shift"), seed=0, steps=25)
     assert after > before + 8

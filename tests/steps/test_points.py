@@ -144,6 +144,7 @@ def test_it_runs_on_the_meta_device(rng):
     assert batch["unary"].grad.shape == (1, 302, 311)
 
 
+@pytest.mark.slow
 def test_vmap_autocast_and_a_whole_graph_agree_with_eager(inputs):
     soft, targets = Soft(partial=True), []
     expected = soft(*inputs).exp()
