@@ -6,8 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_atgm.modes import to_host
-
 
 def prefix_mask(counts: Tensor, size: int) -> Tensor:
     """(B,) -> (B, size), True for the first `counts[b]` entries."""
@@ -55,11 +53,6 @@ def to_device(values: Tensor | np.ndarray, like: Tensor) -> Tensor:
     values = torch.from_numpy(values) if isinstance(values, np.ndarray) else values
     values = values.to(like.dtype) if values.is_floating_point() else values
     return values.to(like.device, non_blocking=like.is_cuda)
-
-
-def true_positions(flags: Tensor) -> Tensor:
-    """Where (B,) `flags` are True, at the price of one wait for the device."""
-    return (~flags).argsort(stable=True)[: sum(to_host(flags))]
 
 
 def times(values: Tensor, matrices: Tensor) -> Tensor:

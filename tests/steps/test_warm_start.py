@@ -43,10 +43,13 @@ def test_it_learns_on_graphs(rng, placed):
     edges = torch.tensor(rng.random((4, 14, 14)) < 0.2).float()
     f, x = torch.randn(4, 14, 8, requires_grad=True), torch.rand(4, 14, 2) if placed else None
     layer, truth = ATGMLayer(feature_dim=8), torch.arange(14).expand(4, 14)
-    result = layer(x, x, x_edges=edges, y_edges=edges, x_features=f, y_features=f.detach() + torch.randn_like(f))
-    result.log_probs[:, 0, 1].sum().backward()
-    assert (result.indices == truth).float().mean() > 0.9 and f.grad.any()
-    assert layer.network.features.attention[0].update[-1].weight.grad.any()
+    g, optimizer = f.detach() + torch.randn_like(f), torch.optim.SGD(layer.parameters(), 1e-4)
+    for step in range(2):  # the updates of the features are off until a first step has been taken
+        result = layer(x, x, x_edges=edges, y_edges=edges, x_features=f, y_features=g)
+        result.log_probs[:, 0, 1].sum().backward()
+        assert (result.indices == truth).float().mean() > 0.9 and f.grad.any()
+        assert layer.network.features.attention[0].update[-1].weight.grad.any() == bool(step)
+        optimizer.step()
 
 
 def test_edges_that_are_sparse_or_vectors_are_told_what_to_pass():

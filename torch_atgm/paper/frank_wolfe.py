@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.assignment.blackbox import LinearAssignment
-from torch_atgm.modes import value_and_gradient
-from torch_atgm.tensors import take_matched, take_rows, times, true_positions
+from torch_atgm.modes import to_host, value_and_gradient
+from torch_atgm.tensors import take_matched, take_rows, times
 
 Objective = Callable[..., Tensor]
 
@@ -70,7 +70,8 @@ def frank_wolfe(
             continue
         # A dropped step says nothing about convergence, so the slope, which bounds a convex gain, stands in.
         progress = torch.where(accepted, gain, -slope)
-        keep = true_positions((progress > enough).any(1))
+        goes_on = (progress > enough).any(1)
+        keep = (~goes_on).argsort(stable=True)[: sum(to_host(goes_on))]  # one wait for the device
         if len(keep) == 0:
             break
         if len(keep) < len(p):

@@ -3,7 +3,7 @@
     s_ij = <h_i, h_j> / sqrt(width) + matchability(h_i) + matchability(h_j) + the features' own scores
 
 Their own scores are minus their squared distances, in standard deviations, less the product that h gives at first.
-Every update of h starts at 0. So a new layer matches by those distances alone, before any training.
+The updates of h are off in a new layer, which so matches by those distances alone. They fade in as training begins.
 
 The features change from step to step. They attend within their own set, with rotary positions as in LightGlue
 (Lindenberger et al., 2023). Then they read their partners' features through P, which takes the place of cross
@@ -36,6 +36,8 @@ _DENSE_PRODUCT = 512
 _OWN_RATE, _OWN_OFFSET = 2.0, 3.0
 # Below this share of their mean square, the variance of features is rounding.
 _LEAST_VARIANCE = 1e-6
+# The updates count in full once training has moved weights that start at 0 this far.
+_FADED_IN = 0.005
 # It lowers an attention logit by 2000, which half precision can still hold.
 _HIDDEN_KEY = -1000.0
 
@@ -44,7 +46,12 @@ class Features(NamedTuple):
     x: Tensor
     y: Tensor
     # The factors and the offsets of the features' own scores, for x and then for y.
-    own: tuple[Tensor, ...] = ()
+    own: tuple[Tensor, ...]
+    # How much of each update counts.
+    share: Tensor
+
+    def towards(self, x: Tensor, y: Tensor) -> "Features":
+        return Features(self.x.lerp(x, self.share), self.y.lerp(y, self.share), self.own, self.share)
 
 
 def _mean(values: Tensor, mask: Tensor) -> Tensor:
@@ -70,7 +77,7 @@ def _own_scores(x: Tensor, y: Tensor, masks: list[Tensor], weight: Tensor, less:
 
 
 def _update(inputs: int, width: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.LayerNorm(_HIDDEN), nn.GELU(), _zeroed(_HIDDEN, width))
+    return nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.LayerNorm(_HIDDEN), nn.GELU(), nn.Linear(_HIDDEN, width))
 
 
 def _projection(width: int, outputs: int) -> nn.Sequential:
@@ -151,10 +158,9 @@ class PartnerUpdate(nn.Module):
 
         sent = torch.cat([self.project(features.x), torch.ones_like(mass), placed], 2)
         returned = entries.transposed_times(p, sent, sent.new_zeros(*y.shape[:2], sent.shape[2]))
-        return Features(
+        return features.towards(
             features.x + self.update(torch.cat([features.x, partners, mass, placed], 2)),
             features.y + self.update(torch.cat([features.y, returned], 2)),
-            features.own,
         )
 
 
@@ -167,7 +173,7 @@ class FeatureNetwork(nn.Module):
         super().__init__()
         width = max(channels, _WIDTH)
         self.embed = nn.Identity() if channels == width else _isometry(channels, width)
-        self.position = nn.Sequential(nn.Linear(_AXES, _WIDTH), nn.GELU(), _zeroed(_WIDTH, width))
+        self.position = nn.Sequential(nn.Linear(_AXES, _WIDTH), nn.GELU(), nn.Linear(_WIDTH, width))
         self.attention = nn.ModuleList(SelfAttention(width) for _ in range(FEATURE_STEPS))
         self.partners = nn.ModuleList(PartnerUpdate(width) for _ in range(FEATURE_STEPS))
         self.matchability = _zeroed(width, 1)
@@ -192,13 +198,15 @@ class FeatureNetwork(nn.Module):
     def _points(self, points: Tensor) -> Tensor:
         return self._own(pad(points, (0, _AXES - points.shape[2])))
 
+    def _share_of_updates(self, gate: Tensor) -> Tensor:
+        """Random updates would spoil the untrained match. But ones that start at 0, or behind a learned gate, train to
+        one or two points less. A full match is blind to the matchability, so the `gate` also shows training."""
+        moved = self.matchability.weight.abs().mean().maximum(self._own(gate).abs() / 10).detach()
+        return (moved / _FADED_IN + 1 - self.warm).clamp_max(1)
+
     def _attended(self, pairs: Pairs, features: Features, step: int) -> Features:
-        attention = self.attention[step]
-        return Features(
-            attention(features.x, self._points(pairs.x), pairs.x_mask, pairs.half),
-            attention(features.y, self._points(pairs.y), pairs.y_mask, pairs.half),
-            features.own,
-        )
+        x = self.attention[step](features.x, self._points(pairs.x), pairs.x_mask, pairs.half)
+        return features.towards(x, self.attention[step](features.y, self._points(pairs.y), pairs.y_mask, pairs.half))
 
     def start(self, pairs: Pairs, gate: Tensor) -> Features:
         """The `gate` is learned from a start at 0. At -1 it shuts the features' own scores out."""
@@ -210,11 +218,9 @@ class FeatureNetwork(nn.Module):
         first_product = self.matchability.in_features**0.5 / given[0].shape[2]
         weight = warm * (1 + gate.to(warm)).clamp_min(0)
         own = _own_scores(given[0] * factor, given[1] * factor, masks, weight, warm * first_product)
-        x, y = (
-            self.embed(self._own(features * (warm * factor + (1 - warm)))) + self.position(self._points(points))
-            for features, points in zip(given, (pairs.x, pairs.y), strict=True)
-        )
-        return self._attended(pairs, Features(x, y, own), 0)
+        x, y = (self.embed(self._own(features * (warm * factor + (1 - warm)))) for features in given)
+        placed = x + self.position(self._points(pairs.x)), y + self.position(self._points(pairs.y))
+        return self._attended(pairs, Features(x, y, own, self._share_of_updates(gate)).towards(*placed), 0)
 
     def update(
         self, pairs: Pairs, features: Features, match: SoftMatch, place: Tensor, variance: Tensor, step: int
@@ -226,7 +232,7 @@ class FeatureNetwork(nn.Module):
 
     def score_factors(self, features: Features, dtype: torch.dtype) -> list[Tensor]:
         """Each side's factor of the scores, and its offsets."""
-        x, y, (x_own, x_offsets, y_own, y_offsets) = features
+        x, y, (x_own, x_offsets, y_own, y_offsets), _ = features
         warm = self.warm.to(dtype)
         learned = x.to(dtype) * x.shape[2] ** -0.5
         return [
