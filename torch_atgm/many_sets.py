@@ -91,7 +91,8 @@ def _elected(links: list[_Link], labels: list[np.ndarray], count: int, quorum: f
     cast, elected = named >= 0, np.full(named.shape[1], -1)
     entries, places = np.unique(np.nonzero(cast)[1] * count + named[cast], return_inverse=True)
     rows, columns = np.divmod(entries, max(count, 1))
-    chosen = cheapest_edges(rows, columns, quorum - np.bincount(places, weights[cast], len(entries)))
+    votes = np.bincount(places, weights[cast], len(entries)).astype(np.float64)
+    chosen = cheapest_edges(rows, columns, quorum - votes)
     elected[rows[chosen]] = columns[chosen]
     return elected
 

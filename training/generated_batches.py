@@ -59,7 +59,7 @@ _WEIGHTS = ("edge_weights",), ("edge_weights", "shift_weights"), ("shift_weights
 class Recipe(NamedTuple):
     kind: str
     setting: Setting
-    count: int
+    pairs: int
     # Whether the scores are in nats, whether a few partners are known, and the weights that the caller gives.
     in_nats: bool
     knows: bool
@@ -128,7 +128,7 @@ def _example(rng: Generator, recipe: Recipe, scenes: list[Views]) -> Example:
 
 def batch_of(rng: Generator, recipe: Recipe, scenes: list[Views]) -> Batch:
     setting, size = recipe.setting, recipe.setting.size
-    examples = [_example(rng, recipe, scenes) for _ in range(recipe.count)]
+    examples = [_example(rng, recipe, scenes) for _ in range(recipe.pairs)]
     sides = [one.x for one in examples], [one.y for one in examples]
     masks = [_stacked([np.ones(len(points)) for points in side], size) > 0 for side in sides]
     x, y = (normalise(_stacked(side, size, setting.dim), mask).points for side, mask in zip(sides, masks, strict=True))

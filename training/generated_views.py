@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -57,7 +57,7 @@ def aliked(weights: Path | None, device: torch.device) -> torch.nn.Module:
     """Without a file of `weights`, kornia downloads them."""
     from kornia.feature import ALIKED
 
-    options = {"max_num_keypoints": KEYPOINTS, "detection_threshold": 0.0}
+    options: dict[str, Any] = {"max_num_keypoints": KEYPOINTS, "detection_threshold": 0.0}
     if weights is None:
         return ALIKED.from_pretrained("aliked-n16", **options).to(device)
     network = ALIKED("aliked-n16", **options)

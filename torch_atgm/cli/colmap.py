@@ -110,13 +110,15 @@ def _match_all(database: Database, waiting: list[Ends], arguments: Namespace, ad
     matcher = KeypointMatcher(layer, _THRESHOLD if arguments.threshold is None else arguments.threshold)
     batches = [waiting[first : first + arguments.batch_size] for first in range(0, len(waiting), arguments.batch_size)]
     # Much of a match is Python's own time, which threads cannot share. Only this process touches the database.
-    workers = min(torch.get_num_threads(), len(batches)) if device.type == "cpu" else 0
+    # A worker takes seconds to start, so each needs two batches. A forked one could not use autograd.
+    workers = min(torch.get_num_threads(), len(batches) // 2) if device.type == "cpu" else 0
     results = DataLoader(
         _Work(matcher.eval().to(device), device),
         batch_size=None,
         sampler=([(image(a), image(b)) for a, b in batch] for batch in batches),
         num_workers=workers if workers > 1 else 0,
-        collate_fn=_unchanged,  # type: ignore[arg-type]
+        multiprocessing_context="spawn" if workers > 1 else None,
+        collate_fn=_unchanged,
     )
     for batch, verified in zip(batches, results, strict=True):
         if isinstance(verified, Exception):

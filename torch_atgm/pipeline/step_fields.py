@@ -34,8 +34,8 @@ class StepFields(Fields):
             settings = checked_settings(settings, inputs.x, inputs.step_dtype, readable(inputs.x))
             if not is_exporting():  # a check would fix the sizes
                 needed = cls.bytes_for(inputs, is_tracked(inputs, settings))
-                sizes = *inputs.x.shape[:2], inputs.y.shape[1]
-                check_bytes(needed, *sizes, inputs.x_edges is not None, options.memory_limit_gb)
+                (count, m), n = inputs.x.shape[:2], inputs.y.shape[1]
+                check_bytes(needed, count, m, n, inputs.x_edges is not None, options.memory_limit_gb)
             inputs = checked(inputs, options, readable(inputs.x))
             if inputs.is_empty:
                 return Fields(inputs, options, settings).matching()
