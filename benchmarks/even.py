@@ -96,7 +96,7 @@ def run_even(run: Run) -> None:
     for number, (case, error) in enumerate(even.kitchens(run.data)):
         found_error = _outcome(case._replace(score=lambda _, moved, error=error: error(moved)), motion="rigid")  # type: ignore[misc]
         rows.append([number, f"{found_error.score:.3f}", f"{error(even.centred(case)[1]):.2f}", found_error.seconds])
-    run.publish("kitchen", ["Pair", "RMS error, m", "After centring", "Seconds"], rows)
+    run.show("kitchen", ["Pair", "RMS error, m", "After centring", "Seconds"], rows)
 
     rows, rng = [], np.random.default_rng(run.seed + 200)
     for name, (draw, floor) in tqdm(even.KINDS.items(), "kinds"):

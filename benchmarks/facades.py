@@ -157,7 +157,7 @@ def facade_rows(run: Run, kind: str, pairs: list[tuple[Photograph, Photograph]])
         gap = None if confidences[0] is None else f"{calibration_gap(np.concatenate(confidences), right):.3f}"
         counts = int(right.sum()), round(100 * right.sum() / rival_right)
         pose, time = 100 * float(np.mean(poses)), f"{sum(times) / rival_time:.2f}"
-        rows.append([f"{kind}, {len(pairs)} pairs", name, *counts, 100 * float(right.mean()), pose, time, gap])
+        rows.append([kind, name, *counts, 100 * float(right.mean()), pose, time, gap])
     return rows
 
 

@@ -166,7 +166,7 @@ def run_hard_photographs(run: Run) -> None:
         "Mutual nearest neighbours": _mutual_nearest,
         "`KeypointMatcher()`": partial(_of_module, KeypointMatcher()),
         "`KeypointMatcher(threshold=0.9)`": partial(_of_module, KeypointMatcher(threshold=0.9)),
-        "A `feature_dim` layer before any training": partial(_of_module, KeypointMatcher(learner)),
+        "Untrained `feature_dim`": partial(_of_module, KeypointMatcher(learner)),
     }
     detectors: dict[str, Detector] = {} if run.quick else {"ALIKED": aliked(run.data, "aliked-n16")}
     rows = []

@@ -114,7 +114,7 @@ def run_learning(run: Run) -> None:
         for config, alone in _UNARY_ONLY.items()
     ]
     header = ["Task", "Config of the unary", "Unary, plain LAP", "Unary, untrained layer", "Trained through the layer"]
-    run.publish("learning-ablation", header, rows)
+    run.show("learning-ablation", header, rows)
     _draw_weights(run)
 
 

@@ -56,7 +56,7 @@ def run_many_sets(run: Run) -> None:
         start = time.perf_counter()
         match_sets([rng.permutation(shape + 0.05 * rng.standard_normal(shape.shape)) for _ in range(count)])
         rows.append([count, 1000 * (time.perf_counter() - start) / count])
-    run.publish("many-sets-time", ["Sets of 15 points", "Milliseconds for each"], rows)
+    run.show("many-sets-time", ["Sets of 15 points", "Milliseconds for each"], rows)
 
     pair = keypoint_pair(200 if run.quick else _MANY, run.seed)
     sets, features = [pair.x, pair.y, pair.x.flip(0)], [pair.x_features, pair.y_features, pair.x_features.flip(0)]

@@ -62,7 +62,7 @@ def run_step_cost(run: Run) -> None:
     ):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             rows.append([title, *fresh.submit(_peak, run, method).result()])
-    run.publish("step-memory", ["A step at 8 x 2048", "Seconds", "Peak GB"], rows)
+    run.show("step-memory", ["A step at 8 x 2048", "Seconds", "Peak GB"], rows)
 
 
 def _row(run: Run, suite: Suite) -> list[object]:

@@ -170,7 +170,7 @@ def _draw(run: Run, means: dict[str, list[Trained]]) -> None:
 def run_long_training(run: Run) -> None:
     names = "Bird pictures, ResNet-18", "Bird coordinates"
     rows = [[name, *(_f1(trained(run, name, matcher, _LONG_STEPS)) for matcher in MATCHERS)] for name in tqdm(names)]
-    run.publish("network-long", ["Sets", *MATCHERS], rows)
+    run.show("network-long", ["Sets", *MATCHERS], rows)
 
 
 def run_few_labels(run: Run) -> None:
