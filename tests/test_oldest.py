@@ -5,12 +5,14 @@ import functools
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 from benchmarks.counting import Operators, device_route
 from benchmarks.routes import routes
 from tests.helpers import easy_pair, tracked
 from torch_atgm import ATGMLayer, match, match_graphs
 from torch_atgm.files.edge_list import EdgeList
+from torch_atgm.geometry import factors
 from torch_atgm_command import main
 
 
@@ -67,8 +69,14 @@ def lacking_kernels(names, device):
     return sorted(name for name in names if name in table and not served(table[name]))
 
 
-def test_every_operator_of_every_route_has_a_kernel_in_this_torch():
-    names = set()
+def test_every_operator_of_every_route_has_a_kernel_in_this_torch(monkeypatch):
+    def on_the_cpu(*arguments):
+        """What MPS leaves to the CPU needs no kernel of its own."""
+        with _disable_current_modes():
+            return factored(*arguments)
+
+    names, factored = set(), factors._factored
+    monkeypatch.setattr(factors, "_factored", on_the_cpu)
     for options, arguments in routes(many=60).values():
         given = arguments | tracked({name: value for name, value in arguments.items() if name != "terms"})
         layer = ATGMLayer(**options)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_atgm.geometry.factors import determinant, svd
+
 _TINY = 1e-9
 
 
@@ -45,8 +47,8 @@ def _rotation(covariance: Tensor, limit: Tensor) -> Tensor:
         return torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
 
     identity = torch.eye(dim, dtype=covariance.dtype, device=covariance.device)
-    left, values, right = torch.linalg.svd(covariance.detach() + _TINY * identity)
-    sign = torch.where(identity[-1] > 0, torch.linalg.det(left @ right).sign()[..., None], 1)
+    left, values, right = svd(covariance.detach() + _TINY * identity)
+    sign = torch.where(identity[-1] > 0, determinant(left @ right).sign()[..., None], 1)
     left, values = left * sign[..., None, :], values * sign
     rotation = left @ right
     if covariance.requires_grad:

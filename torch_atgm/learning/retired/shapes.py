@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_atgm.assignment.assigner import likeliest_names
 from torch_atgm.geometry.distances import squared_distances
+from torch_atgm.geometry.factors import cholesky
 from torch_atgm.geometry.student import student_nll
 from torch_atgm.steps.cold_start import log_sinkhorn
 from torch_atgm.tensors import to_matrix
@@ -47,7 +48,7 @@ class _Fit:
         # By Woodbury's identity, only a matrix of the modes' size is factored.
         unit = torch.eye(shapes.modes.shape[-1], dtype=points.dtype, device=points.device)
         precision = torch.einsum("bsl,bslpq->bspq", self._weights, shapes.modes.mT @ shapes.modes) + unit
-        self._factor = torch.linalg.cholesky_ex(precision).L
+        self._factor = cholesky(precision)
         pull = torch.einsum("bsld,bsldp->bsp", self._misses / shapes.noise[..., None], shapes.modes)
         self._bend = torch.linalg.solve_triangular(self._factor, pull[..., None], upper=False)
         squared = (self._misses.square().sum(3) / (shapes.noise * self._seen.clamp_min(1e-6))).sum(2)

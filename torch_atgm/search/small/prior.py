@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_atgm.geometry.distances import farthest_points, squared_distances
+from torch_atgm.geometry.factors import cholesky
 from torch_atgm.search.constants import PRIOR
 from torch_atgm.tensors import outer_mask, prefix_mask, take_rows
 
@@ -28,7 +29,7 @@ def _laplacian_columns(x: Tensor, mask: Tensor, weights: Tensor, chosen: Tensor)
     mean = (degrees.sum(1) / mask.sum(1))[:, None, None]
     laplacian = (degrees.diag_embed() - weights) / torch.where(mean > 0, mean, 1)
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    factor = torch.linalg.cholesky_ex(laplacian + PRIOR.given_tie * identity).L
+    factor = cholesky(laplacian + PRIOR.given_tie * identity)
     half = torch.linalg.solve_triangular(factor, identity[chosen].mT, upper=False)
     inverse = torch.linalg.solve_triangular(factor.mT, half, upper=True)
     return PRIOR.given_variance * inverse + PRIOR.given_affine * (x @ take_rows(x, chosen).mT)
@@ -51,4 +52,4 @@ def prior_features(x: Tensor, mask: Tensor, shift_weights: Tensor | None) -> Ten
     columns = columns * outer_mask(mask, real)
     block = take_rows(columns, chosen) * real[..., None]
     jitter = JITTERS[x.dtype] * torch.eye(block.shape[1], dtype=x.dtype, device=x.device)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(block + jitter).L, columns.mT, upper=False).mT
+    return torch.linalg.solve_triangular(cholesky(block + jitter), columns.mT, upper=False).mT

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_atgm.geometry.factors import cholesky
 from torch_atgm.geometry.similarity import Similarity
 from torch_atgm.search.constants import Constants
 from torch_atgm.tensors import times
@@ -35,7 +36,7 @@ class Warp:
         columns = features.mT[:, None]
         gram = times(columns * self.inliers.mT, features[:, None])
         identity = torch.eye(gram.shape[-1], dtype=z.dtype, device=z.device)
-        self._factor = torch.linalg.cholesky_ex(torch.addcmul(gram, self._ridge, identity)).L
+        self._factor = cholesky(torch.addcmul(gram, self._ridge, identity))
         basis = torch.linalg.solve_triangular(self._factor, columns, upper=False)
         self.smoothed = basis.mT @ (basis @ self.shifts)
         self._leverage = basis.square().sum(-2)[..., None]
@@ -61,7 +62,7 @@ class Warp:
         scatter = self.shifts.mT @ (self.shifts - self.smoothed) / self._ridge
         prior = 2 * model.prior_count * model.amplitude * identity
         covariance = (scatter + scatter.mT + prior) / (2 * (self.count + model.prior_count))[..., None, None]
-        factor: Tensor = torch.linalg.cholesky_ex(covariance).L
+        factor: Tensor = cholesky(covariance)
         return factor
 
     @cached_property
