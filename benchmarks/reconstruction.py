@@ -123,10 +123,10 @@ def run_colmap_cores(run: Run) -> None:
     folder, seconds = run.data / "strecha" / _SCENES[1], []
     with tempfile.TemporaryDirectory() as work:
         _extracted(folder, _cameras(folder, 3 if run.quick else None), features := Path(work, "features.db"))
-        for number, threads in enumerate((1, 2, 2, 1)):
-            path = shutil.copy(features, Path(work, f"{number}.db"))
+        for threads in 1, 2:
+            path = shutil.copy(features, Path(work, f"{threads}.db"))
             seconds.append(timed(partial(main, ["colmap", str(path), f"--threads={threads}", "--quiet"]), run.device))
-    one, two = min(seconds[::3]), min(seconds[1:3])
+    one, two = seconds
     run.publish("colmap-cores", ["One core, s", "Two cores, s", "Gain"], [[one, two, f"{one / two:.2f}"]])
 
 
