@@ -98,3 +98,10 @@ def test_the_error_names_a_bad_pair_and_masks_take_it_out(name, method):
     mask[caught.value.pair] = False
     found = layer(**given, x_mask=mask, y_mask=mask).indices
     assert torch.equal(found[::2], expected[::2]) and (found[1] == -1).all()
+
+
+def test_many_copies_of_two_keypoints_at_one_place_are_all_matched(rng):
+    x, f = torch.rand(100, 2), torch.randn(100, 32)
+    x[98], rows = x[99], torch.cat([torch.arange(100), torch.tensor([99, 98]).repeat_interleave(100)])
+    found = ATGMLayer(**STEPS)(x[rows], x[rows], x_features=f[rows], y_features=(f + 0.3 * torch.randn_like(f))[rows])
+    assert (found.indices >= 0).all() and torch.equal(rows[found.indices], rows)

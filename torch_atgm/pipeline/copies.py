@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torch_atgm.assignment.soft import IMPOSSIBLE, SoftAssignment
 from torch_atgm.geometry.descriptors import centred_features
-from torch_atgm.geometry.frames import normalise, squared_norm
+from torch_atgm.geometry.frames import may_coincide, normalise, squared_norm
 from torch_atgm.kernels.choices import nearest, products_at
 from torch_atgm.kernels.tensor_forms import largest
 from torch_atgm.modes import is_exporting, readable
@@ -108,8 +108,11 @@ def _firsts(inputs: Inputs, side: str, free: Tensor) -> Tensor:
         costs = inputs.unary.detach().to(inputs.step_dtype).where(outer_mask(inputs.x_mask, inputs.y_mask), 0)
         return _first_of_equals(points, costs if side == "x" else costs.mT, free)
     features = centred_features(features.detach(), free, features.detach()[:, :0], free[:, :0])[0]
+    # A place may hold more copies than a point has neighbours. Only sorting finds those, which an export cannot do.
+    sorts = not is_exporting() and may_coincide(points[..., 0], free)
+    first = _first_of_equals(points, features, free) if sorts else _rows(free)
     points = normalise(points.to(inputs.result_dtype), free).points.to(features.dtype).permute(2, 0, 1)
-    return _first_of_near(points, features, free)
+    return _first_of_near(points, features, free & (first == _rows(free))).gather(1, first)
 
 
 def _signatures(descriptions: Tensor) -> Tensor:
@@ -143,11 +146,6 @@ def _first_of_near(points: Tensor, features: Tensor, free: Tensor) -> Tensor:
     columns, found = nearest(points, points, free, _NEIGHBOURS)
     entries, rows, sizes = Entries(columns), _rows(free), features.square().sum(2)
     unlike = entries.of_rows(sizes) + entries.of_columns(sizes) - 2 * products_at(features, features, columns)
-    if readable(unlike):  # few sets have neighbours that are alike enough, and the rest need no sorting
-        least = unlike.where(found & (columns != rows[..., None]) & free[..., None], torch.inf).amin(2)
-        are_few = (_GAP**2 * least < unlike.where(found, 0).amax(2)).sum(1) <= _LEAST_SHARE * free.sum(1)
-        if are_few.all() and (least > _ROUNDING * sizes).all():
-            return rows
     likeness, order = largest(-unlike.clamp_min(0).where(found, torch.inf), _NEIGHBOURS)
     columns, unlike, found = columns.gather(2, order), -likeness, (likeness > -torch.inf) & free[..., None]
     entries = Entries(columns)
