@@ -82,7 +82,8 @@ def test_a_run_of_version_0_1_resumes_with_its_own_config(train, tmp_path):
     old = shutil.copy(FIXTURES / "checkpoint-0.1.ckpt", tmp_path / "last.ckpt")
     assert MatchingTask.load_from_checkpoint(old).model.config["layer"] == {"max_rotation": 30}
     train("fit", f"--config={FIXTURES}/config-0.1.yaml", *SMALL, "--trainer.max_epochs=2", f"--ckpt_path={old}")
-    assert torch.load(old, weights_only=True)["epoch"] == 1
+    resumed = torch.load(old, weights_only=True)
+    assert resumed["epoch"] == 1 and resumed["torch_atgm"]["weights_version"] == 1
 
 
 def test_a_checkpoint_of_version_0_1_does_not_take_newer_settings_from_a_config(train, tmp_path):
@@ -221,6 +222,19 @@ def test_what_was_stored_matches_as_it_did_in_version_0_4(name, tmp_path):
     if not isinstance(stored, ATGMLayer):
         save_model(stored, tmp_path / "again.pt")
         np.testing.assert_allclose(probes.matched(load_model(tmp_path / "again.pt")), RELEASED[name], atol=2e-3)
+
+
+def test_a_layer_without_parameters_keeps_the_shipped_weights_that_it_was_stored_with(tmp_path):
+    old = probes.opened("layer-0.2.pt")
+    options = {"max_rotation": 45, "partial": True, "mirror": True}
+    new, fresh = (ATGMLayer(temperature=torch.nn.Parameter(old.temperature.clone()), **options).eval() for _ in "ab")
+    assert (probes.matched(old) - probes.matched(new)).abs().max() > 0.02
+    for stored in old, new:
+        torch.save(torch.nn.Sequential(stored).state_dict(), tmp_path / "state.pt")
+        torch.nn.Sequential(fresh).load_state_dict(torch.load(tmp_path / "state.pt"))
+        save_model(stored, tmp_path / "layer.pt")
+        for again in fresh, load_model(tmp_path / "layer.pt"), pickle.loads(pickle.dumps(stored)):
+            torch.testing.assert_close(probes.matched(again), probes.matched(stored))
 
 
 def test_a_result_and_a_transform_of_version_0_4_are_whole():

@@ -16,7 +16,7 @@ from torch_atgm.pipeline.inputs import Inputs, gather_inputs
 from torch_atgm.pipeline.route import run_method
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.steps.matcher import Dropout
-from torch_atgm.steps.network import learnable_network, upgraded
+from torch_atgm.steps.network import VERSION, learnable_network, upgraded
 from torch_atgm.steps.pairs import EnergyFunction
 
 # In training, this share of the pairs gets no geometry, so that the features must explain those by themselves.
@@ -86,6 +86,8 @@ class ATGMLayer(nn.Module):
             feature_dim=feature_dim,
         )
         self.network = learnable_network(feature_dim) if self._options.learn_weights else None
+        # That of its shipped weights. torch keeps it in a `state_dict`'s metadata, and up to release 0.4 it was 1.
+        self._version = VERSION
         values = unary_scale, edge_scale, shift_scale, prior_scale, temperature
         for name, value in zip(LEARNABLE, values, strict=True):
             check_learnable(name, value)
@@ -104,6 +106,10 @@ class ATGMLayer(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name != "_effort"})
         self.network = upgraded(getattr(self, "network", None))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:
+        self._version = min(metadata.get("version", self._version), VERSION)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def forward(
         self,
@@ -145,8 +151,8 @@ class ATGMLayer(nn.Module):
     def _settings(self, inputs: Inputs) -> Settings:
         unary, edge, shift, prior, temperature = (getattr(self, name) for name in LEARNABLE)
         fit_unary = isinstance(unary, str)
-        scales = Scales(1.0 if fit_unary else unary, edge, shift, prior)
-        return Settings(scales, temperature, fit_unary, self.network, self._dropout(inputs), in_custom_function())
+        scales, dropout = Scales(1.0 if fit_unary else unary, edge, shift, prior), self._dropout(inputs)
+        return Settings(scales, temperature, fit_unary, self.network, dropout, in_custom_function(), self._version)
 
     def _dropout(self, inputs: Inputs) -> Dropout:
         if not self.training or self.network is None or (inputs.unary is None and inputs.x_features is None):

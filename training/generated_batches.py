@@ -1,9 +1,7 @@
-"""The batches that the shipped weights are trained on.
-
-A recipe fixes a batch's options and shapes, so that a CUDA graph can be replayed on each batch that it gives.
-"""
+"""The batches that the shipped weights are trained on. A recipe fixes a batch's options and shapes."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,42 +15,57 @@ from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.learning.losses import IGNORED
 from torch_atgm.steps.pairs import Pairs, ScoreMatrix
 from training.generated_grids import grid_example
-from training.generated_points import Example, Setting, example, masked_example, weak_example
+from training.generated_points import Example, Setting, copy_example, example, log_uniform, masked_example, weak_example
 from training.generated_views import KEYPOINTS, Views, view_example
 
-# The kinds of successive batches, in each stage of the training. Plain ones have no features, and weighted ones have a
-# caller's S or S-bar. The second stage adds the cases that need a network which already trusts geometry.
-STAGES = (
-    (
-        *("small", "views", "large", "plain"),
-        *("small", "views", "huge", "weighted"),
-        *("small", "views", "grid", "large plain"),
-    ),
-    (
-        *("small", "detectors", "weak", "plain"),
-        *("small", "detectors", "masked", "weighted"),
-        *("small", "detectors", "tokens", "large plain"),
-        *("small", "large", "huge", "grid"),
-        *("small", "detectors", "weak", "tokens"),
-    ),
-)
-# For each kind: the least and the largest size of its sets, and the share of the usual number of points that it takes.
-_SIZES = {
-    "small": (5, 48, 1.0),
-    "large": (48, 320, 1.0),
-    "huge": (320, 2000, 1.0),
-    "views": (100, KEYPOINTS, 1.5),
-    "detectors": (100, KEYPOINTS, 1.5),
-    "weak": (150, 2000, 1.0),
-    "masked": (20, 700, 0.7),
-    "tokens": (64, 900, 1.0),
-    "grid": (64, 900, 1.0),
-    "weighted": (8, 40, 0.6),
-    "plain": (7, 64, 0.6),
-    "large plain": (64, 400, 0.4),
+
+class Kind(NamedTuple):
+    """Of batch. Its sets have from `least` to `most` points, and it takes this `share` of the usual number in all."""
+
+    least: int
+    most: int
+    share: float = 1.0
+    # It gives one pair. Views of the scenes have their own.
+    generator: Callable[[Generator, Setting], Example] = example
+    # The chances that the match is partial, where that is not the usual one, and that the scores are in nats.
+    partial: float | None = None
+    nats: float = 0.12
+
+
+# Plain kinds have no features, and weighted ones have a caller's S or S-bar.
+_KINDS = {
+    "small": Kind(5, 48),
+    "large": Kind(48, 320),
+    "huge": Kind(320, 2000),
+    "views": Kind(100, KEYPOINTS, 1.5),
+    "fitted views": Kind(100, KEYPOINTS, 1.5),
+    "weak": Kind(150, 2000, 1.0, weak_example, partial=0.45, nats=0.35),
+    "flat": Kind(300, 2000, 1.0, weak_example, partial=0, nats=1),
+    "masked": Kind(20, 700, 0.7, masked_example, partial=1, nats=0),
+    "tokens": Kind(64, 900, 1.0, grid_example),
+    "grid": Kind(64, 900, 1.0, grid_example),
+    "weighted": Kind(8, 40, 0.6),
+    "plain": Kind(7, 64, 0.6),
+    "large plain": Kind(64, 400, 0.4, partial=0.4),
+    "plain copies": Kind(30, 600, 0.3, copy_example, partial=0.7),
 }
-_VIEWS, _GRIDS = ("views", "detectors"), ("grid", "tokens")
-_GENERATORS = {"weak": weak_example, "masked": masked_example} | dict.fromkeys(_GRIDS, grid_example)
+_EASY = (
+    *("small", "views", "large", "plain"),
+    *("small", "views", "huge", "weighted"),
+    *("small", "views", "grid", "large plain"),
+)
+# These need a network that already trusts geometry.
+_HARD = (
+    *("small", "fitted views", "weak", "plain"),
+    *("small", "fitted views", "masked", "weighted"),
+    *("small", "fitted views", "tokens", "large plain"),
+    *("small", "fitted views", "huge", "grid"),
+    *("small", "fitted views", "weak", "tokens"),
+    *("large", "fitted views", "weak", "plain copies"),
+)
+# The kinds of successive batches, in each stage of the training.
+STAGES = _EASY, _HARD, (*_HARD, *("fitted views", "fitted views", "fitted views", "flat") * 2)
+_VIEWS, _GRIDS = ("views", "fitted views"), ("grid", "tokens")
 _WEIGHTS = ("edge_weights",), ("edge_weights", "shift_weights"), ("shift_weights",)
 
 
@@ -74,11 +87,10 @@ class Batch(NamedTuple):
 def _recipe(kind: str, points: int, draws: np.ndarray) -> Recipe:
     """From nine uniform `draws`."""
     place, partial, turned, mirror, solid, nats, knows, described, weights = draws.tolist()
-    low, high, share = _SIZES[kind]
-    is_pictured = kind in _VIEWS + _GRIDS
+    own, is_pictured = _KINDS[kind], kind in _VIEWS + _GRIDS
     is_described = described < 0.25 if kind == "weighted" else "plain" not in kind
-    size = round(low * (high / low) ** (min(1, 1.7 * place**0.5) if kind in _VIEWS else place))
-    usually_partial = {"weak": 0.45, "masked": 1, "large plain": 0.4}.get(kind, 0.65 if is_described else 0.25)
+    size = round(own.least * (own.most / own.least) ** (min(1, 1.7 * place**0.5) if kind in _VIEWS else place))
+    usually_partial = (0.65 if is_described else 0.25) if own.partial is None else own.partial
     setting = Setting(
         size,
         3 if solid < (0 if kind in _VIEWS else 0.15 if is_pictured else 0.22) else 2,
@@ -90,8 +102,8 @@ def _recipe(kind: str, points: int, draws: np.ndarray) -> Recipe:
         kind == "tokens",
     )
     given = _WEIGHTS[(weights > 0.4) + (weights > 0.8)] if setting.weighted else ()
-    in_nats = is_described and nats < {"weak": 0.25, "masked": 0}.get(kind, 0.12)
-    return Recipe(kind, setting, max(1, round(share * points / size)), in_nats, knows < 0.08, given)
+    in_nats = is_described and nats < own.nats
+    return Recipe(kind, setting, max(1, round(own.share * points / size)), in_nats, knows < 0.08, given)
 
 
 def recipes(kinds: tuple[str, ...], seed: int, points: int, rounds: int) -> list[Recipe]:
@@ -117,8 +129,8 @@ def _stacked(arrays: list[Any], *shape: int, fill: float = 0) -> Tensor:
 def _example(rng: Generator, recipe: Recipe, scenes: list[Views]) -> Example:
     setting = recipe.setting
     if recipe.kind in _VIEWS:
-        return view_example(rng, scenes, setting.size, setting.limit > 1, recipe.kind == "detectors")
-    one = _GENERATORS.get(recipe.kind, example)(rng, setting)
+        return view_example(rng, scenes, setting.size, setting.limit > 1, recipe.kind == "fitted views")
+    one = _KINDS[recipe.kind].generator(rng, setting)
     if len(one.x) > setting.size:
         return _example(rng, recipe, scenes)
     # Where a full match lacks partners, the points without one cannot be told from those that are spare.
@@ -138,6 +150,8 @@ def batch_of(rng: Generator, recipe: Recipe, scenes: list[Views]) -> Batch:
         costs: list[Any] = [one.unary for one in examples]
         if recipe.in_nats:
             costs = [_in_nats(rng, own, one.truth) for own, one in zip(costs, examples, strict=True)]
+        if recipe.in_nats and recipe.kind in ("weak", "flat") and not setting.partial:  # most are far too flat
+            costs = [own * min(1, log_uniform(rng, 0.003, 10)) for own in costs]
         given["scores"] = ScoreMatrix(_stacked(costs, size, size).neg_())
     if recipe.kind == "masked":
         given["forbidden"] = _stacked([one.forbidden for one in examples], size, size) > 0

@@ -14,7 +14,7 @@ from training.generated_points import Example, Setting, deformed, turn
 _CHANNELS, _WAVES = 40, 80
 # In cells: the scales of the scene's detail, and how near two cells must be in the scene to count as one.
 _DETAIL, _SAME = (0.7, 2.0, 6.0), 0.9
-# The share of unrelated pairs, and the largest weight of a token's own place: as a rule, and in `weak` settings.
+# The share of unrelated pairs, and the largest weight of a token's own place: as a rule, and in `misleading` settings.
 _UNRELATED, _OWN_PLACE = (0.1, 0.35), (0.6, 1.6)
 
 
@@ -39,11 +39,11 @@ def grid_example(rng: Generator, setting: Setting) -> Example:
     angle = rng.uniform(0, setting.limit) if rng.random() < 0.4 else rng.normal(0, 0.1)
     seen = deformed(rng, grid / radius, rng.uniform(0, 0.8)) @ turn(rng, dim, angle)
     seen = radius * (seen * np.exp(rng.normal(0, 0.15)) + rng.normal(0, rng.uniform(0, 0.4), dim))
-    seen += 100 * radius * (rng.random() < _UNRELATED[setting.weak])
+    seen += 100 * radius * (rng.random() < _UNRELATED[setting.misleading])
 
     details = [(rng.uniform(0.2, 1), _smooth_field(rng, dim, scale)) for scale in _DETAIL]
     # A vision transformer's token also holds its own place in the grid.
-    own_place = rng.uniform(0, _OWN_PLACE[setting.weak]) * _smooth_field(rng, dim, radius)(grid)
+    own_place = rng.uniform(0, _OWN_PLACE[setting.misleading]) * _smooth_field(rng, dim, radius)(grid)
     noise, sides = rng.uniform(0.2, 1.3), []
     for places in grid, seen:
         errors = _smooth_field(rng, dim, rng.uniform(0.5, 3))(grid) + rng.normal(0, 0.5, own_place.shape)

@@ -23,7 +23,7 @@ class Setting(NamedTuple):
     # Whether y has rigid parts that move apart, which the caller's own weights may tell of.
     weighted: bool = False
     # Whether a grid's features tell as much of their place in it as of the scene.
-    weak: bool = False
+    misleading: bool = False
 
 
 class Example(NamedTuple):
@@ -232,27 +232,42 @@ def weak_example(rng: Generator, setting: Setting) -> Example:
     moved = deformed(rng, points, rng.uniform(0, 0.6)) @ turn(rng, setting.dim, rng.normal(0, setting.limit / 4))
     moved += log_uniform(rng, 0.02, 0.4) * setting.size ** (-1 / setting.dim) * rng.standard_normal(moved.shape)
     agreement = min(0.95, (np.sqrt(2 * np.log(setting.size)) + rng.uniform(-2, 0.3)) / width**0.5)
+    if is_narrow := rng.random() < 0.2:  # such as a brightness: exact, and shared by many points
+        width, agreement = int(rng.integers(1, 4)), 1 - log_uniform(rng, 0.002, 0.1)
     features = rng.standard_normal((len(points), width))
     a, b = (
         features[side] + np.sqrt(1 / agreement - 1) * rng.standard_normal(features[side].shape)
         for side in (slice(m), slice(m - shared, None))
     )
-    unary = -2 * a @ b.T + rng.integers(2) * ((a * a).sum(1)[:, None] + (b * b).sum(1))
+    unary = -2 * a @ b.T + (is_narrow or rng.integers(2)) * ((a * a).sum(1)[:, None] + (b * b).sum(1))
     return Example(points[:m], moved[m - shared :], unary, np.maximum(np.arange(m) - (m - shared), -1))
 
 
 def masked_example(rng: Generator, setting: Setting) -> Example:
     """Another matcher has proposed a few partners for each point, with or without scores."""
     one = weak_example(rng, setting)
-    assert one.unary is not None
-    (m, n), is_true = one.unary.shape, (one.truth >= 0) & (rng.random(len(one.truth)) < rng.uniform(0.3, 1.2))
+    unary = one.unary
+    assert unary is not None
+    (m, n), is_true = unary.shape, (one.truth >= 0) & (rng.random(len(one.truth)) < rng.uniform(0.3, 1.2))
+    if rng.random() < 0.2:  # the proposals are right, and the positions say nothing
+        one, is_true = one._replace(y=rng.permutation(one.y)), one.truth >= 0
     allowed = np.zeros((m, n), bool)
     allowed[np.arange(m)[:, None], rng.integers(n, size=(m, rng.choice([0, 0, 1, 3, 7])))] = True
     spare = rng.permutation(np.setdiff1d(np.arange(n), one.truth[is_true]))
     allowed[np.flatnonzero(~is_true)[: len(spare)], spare[: (~is_true).sum()]] = True
     allowed[is_true, one.truth[is_true]] = True
     truth = np.where(allowed[np.arange(m), one.truth], one.truth, -1)
-    return one._replace(unary=one.unary * allowed * rng.integers(2), truth=truth, forbidden=~allowed)
+    return one._replace(unary=unary * allowed * rng.integers(2), truth=truth, forbidden=~allowed)
+
+
+def copy_example(rng: Generator, setting: Setting) -> Example:
+    """The same points, or nearly all of them, where they were."""
+    points = _layout(rng, setting.size, setting.dim)
+    moved = points + log_uniform(rng, 1e-4, 0.3) * setting.size ** (-1 / setting.dim) * rng.normal(size=points.shape)
+    lost = round(setting.size * rng.choice([0, rng.uniform(0, 0.03)]) * setting.partial)
+    return Example(
+        points[: len(points) - lost], moved[lost:], None, np.maximum(np.arange(len(points) - lost) - lost, -1)
+    )
 
 
 def example(rng: Generator, setting: Setting) -> Example:

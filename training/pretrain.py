@@ -28,7 +28,7 @@ from torch_atgm.steps.rounding import FULL_MATCH_NATS
 from training.generated_batches import STAGES, Batch, Recipe, batch_of, recipes
 from training.generated_views import aliked, described_scenes
 
-_WARM_UP, _SAVED_EVERY, _RATES = 100, 100, (6e-3, 4e-3)
+_WARM_UP, _SAVED_EVERY, _RATES = 100, 100, (6e-3, 4e-3, 2.5e-3)
 # The batches of a step, and the recipes of each kind that take turns.
 _BATCHES, _ROUNDS = 4, 60
 # The rate falls to 0 over this last share of the steps.
@@ -164,7 +164,7 @@ def train(network: Network, options: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m training.pretrain", description=__doc__)
-    parser.add_argument("--steps", type=int, nargs=len(STAGES), default=[4000, 2000], help="of each stage")
+    parser.add_argument("--steps", type=int, nargs=len(STAGES), default=[4000, 2400, 1600], help="of each stage")
     parser.add_argument("--points", type=int, default=700, help="in a batch")
     parser.add_argument("--scenes", type=int, default=40, help="each is photographed 8 times")
     parser.add_argument("--seed", type=int, default=0)

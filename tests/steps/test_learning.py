@@ -139,7 +139,7 @@ def test_a_stopped_pretraining_goes_on_to_the_same_weights(tmp_path, monkeypatch
     from training import pretrain
 
     def trained(name):
-        flags = "--steps 1 3 --points 60 --scenes 1 --without-aliked"
+        flags = "--steps 1 2 1 --points 60 --scenes 1 --without-aliked"
         monkeypatch.setattr("sys.argv", ["pretrain", *flags.split(), "--device=cpu", "-o", str(tmp_path / name)])
         pretrain.main()
         return {name: torch.from_numpy(value) for name, value in np.load(tmp_path / name).items()}

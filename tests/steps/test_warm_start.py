@@ -43,13 +43,31 @@ def test_it_learns_on_graphs(rng, placed):
     edges = torch.tensor(rng.random((4, 14, 14)) < 0.2).float()
     f, x = torch.randn(4, 14, 8, requires_grad=True), torch.rand(4, 14, 2) if placed else None
     layer, truth = ATGMLayer(feature_dim=8), torch.arange(14).expand(4, 14)
-    g, optimizer = f.detach() + torch.randn_like(f), torch.optim.SGD(layer.parameters(), 1e-4)
-    for step in range(2):  # the updates of the features are off until a first step has been taken
-        result = layer(x, x, x_edges=edges, y_edges=edges, x_features=f, y_features=g)
-        result.log_probs[:, 0, 1].sum().backward()
-        assert (result.indices == truth).float().mean() > 0.9 and f.grad.any()
-        assert layer.network.features.attention[0].update[-1].weight.grad.any() == bool(step)
+    result = layer(x, x, x_edges=edges, y_edges=edges, x_features=f, y_features=f.detach() + torch.randn_like(f))
+    result.log_probs[:, 0, 1].sum().backward()
+    assert (result.indices == truth).float().mean() > 0.9 and f.grad.any()
+    assert layer.network.features.attention[0].update[-1].weight.grad.any()
+
+
+def test_its_attention_learns_with_all_else_frozen():
+    x, y, f, g, truth = keypoint_pair(40, 0)
+    layer, losses = ATGMLayer(feature_dim=8, partial=True).eval().requires_grad_(False), []
+    optimizer = torch.optim.Adam(layer.network.features.attention.requires_grad_().parameters(), 1e-3)
+    for _ in range(10):
+        optimizer.zero_grad()
+        log_probs = layer(x, y, x_features=f[:, :8], y_features=g[:, :8]).log_probs
+        losses.append(-log_probs[truth >= 0, truth[truth >= 0]].mean())
+        losses[-1].backward()
         optimizer.step()
+    assert losses[-1] < 0.9 * losses[0]
+
+
+def test_no_weights_drive_its_learned_scores_to_thousands():
+    x, y, f, g, _ = keypoint_pair(40, 0)
+    layer = ATGMLayer(feature_dim=8, partial=True).eval()
+    for update in layer.network.features.partners:
+        torch.nn.init.normal_(update.update[-1].weight, std=3)
+    assert layer(x, y, x_features=f[:, :8], y_features=g[:, :8]).log_probs.min() > -200
 
 
 def test_edges_that_are_sparse_or_vectors_are_told_what_to_pass():

@@ -110,6 +110,7 @@ class MatchingModel(nn.Module):
             MatchingModel.__init__(self, **state["config"] | unloaded)
         move_parts(state, self)
         self.config |= state["config"]
+        self.unscaled_layer._version = 1
         self.unscaled_layer.network = upgraded(self.unscaled_layer.network)
         self.train(state["training"])
 
@@ -168,6 +169,7 @@ class MatchingModel(nn.Module):
         own = {name: value for name, value in self.config["layer"].items() if name not in LEARNABLE}
         own |= {"method": self.method} | options | {"learn_weights": False, "feature_dim": None}
         layer = ATGMLayer(**own)
+        layer._version = self.unscaled_layer._version
         features = {"x_features": self._raw_features(source), "y_features": self._raw_features(target)}
         result: Matching = layer.eval()(source.points, target.points, source.mask, target.mask, known=known, **features)
         return result

@@ -2,7 +2,8 @@
 
 Format 3 is a dictionary. "torch_atgm" holds {"format_version": 3, "kind": "matcher", "atlas" or "layer", "config":
 the arguments of `MatchingModel`, `Atlas` or `ATGMLayer`}. "state_dict" holds the model's tensors, each name prefixed
-with "model.". A config's "backbone" is True where the model was built around the caller's own module.
+with "model.". A config's "backbone" is True where the model was built around the caller's own module. Beside the
+config, "weights_version" names the shipped weights that the layer has; without it they are those of release 0.4.
 
 Format 2 names a matcher's tensors otherwise; see `stored/models.py`. Format 1 is also without "kind", and its named
 backbones all took ImageNet's usual mean and deviation.
@@ -55,10 +56,20 @@ def settings_of(layer: ATGMLayer) -> dict[str, Any]:
 
 
 def describe(model: MatchingModel | Atlas | ATGMLayer) -> dict[str, Any]:
-    if isinstance(model, ATGMLayer):
-        return {"format_version": _FORMAT_VERSION, "kind": "layer", "config": plain(settings_of(model))}
-    kind = "atlas" if isinstance(model, Atlas) else "matcher"
-    return {"format_version": _FORMAT_VERSION, "kind": kind, "config": plain(model.config)}
+    kind = next((name for name, own in _KINDS.items() if isinstance(model, own)), "matcher")
+    config = settings_of(model) if isinstance(model, ATGMLayer) else model.config
+    version = next((layer._version for layer in _layers(model)), None)
+    return {"format_version": _FORMAT_VERSION, "kind": kind, "config": plain(config), "weights_version": version}
+
+
+def _layers(model: nn.Module) -> list[ATGMLayer]:
+    return [module for module in model.modules() if isinstance(module, ATGMLayer)]
+
+
+def restore_weights_version(model: nn.Module, content: dict[str, Any]) -> None:
+    """Gives the `model` the shipped weights that the `content` of its file was saved with."""
+    for layer in _layers(model):
+        layer._version = content[KEY].get("weights_version", 1)
 
 
 def check_format(content: Any, name: object) -> None:
@@ -115,4 +126,5 @@ def model_of(content: dict[str, Any], path: object, backbone: nn.Module | None) 
         model.load_state_dict({name.removeprefix(_PREFIX): value for name, value in content["state_dict"].items()})
     except RuntimeError as error:
         raise ValueError(f"the tensors of {path} do not fit its config or the backbone: {error}") from error
+    restore_weights_version(model, content)
     return model.eval()

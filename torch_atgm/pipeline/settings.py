@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_atgm.options import Scales
 from torch_atgm.steps.matcher import Dropout
-from torch_atgm.steps.network import Network
+from torch_atgm.steps.network import VERSION, Network
 
 
 class Settings(NamedTuple):
@@ -19,3 +19,4 @@ class Settings(NamedTuple):
     dropout: Dropout = Dropout()
     # Whether no graph is recorded though the caller will expect one, as in a reentrant checkpoint.
     cut_off: bool = False
+    weights_version: int = VERSION

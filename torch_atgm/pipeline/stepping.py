@@ -52,7 +52,7 @@ def _needs_start(pairs: Pairs) -> bool:
 
 
 def network_for(pairs: Pairs, settings: Settings) -> Network:
-    return shipped_network(pairs.x.device, pairs.x.dtype) if settings.network is None else settings.network
+    return settings.network or shipped_network(pairs.x.device, pairs.x.dtype, settings.weights_version)
 
 
 def frames_of(inputs: Inputs) -> tuple[Frame, Frame]:

@@ -3,7 +3,7 @@
     s_ij = <h_i, h_j> / sqrt(width) + matchability(h_i) + matchability(h_j) + the features' own scores
 
 Their own scores are minus their squared distances, in standard deviations, less the product that h gives at first.
-The updates of h are off in a new layer, which so matches by those distances alone. They fade in as training begins.
+The updates of h start at 0, so a new layer matches by those distances alone.
 
 The features change from step to step. They attend within their own set, with rotary positions as in LightGlue
 (Lindenberger et al., 2023). Then they read their partners' features through P, which takes the place of cross
@@ -36,10 +36,12 @@ _DENSE_PRODUCT = 512
 _OWN_RATE, _OWN_OFFSET = 2.0, 3.0
 # Below this share of their mean square, the variance of features is rounding.
 _LEAST_VARIANCE = 1e-6
-# The updates count in full once training has moved weights that start at 0 this far.
-_FADED_IN = 0.005
+# The RMS of h at the start, and the factor on its updates. Under a new head, the updates must soon outweigh its noise.
+_FIRST_SIZE, _UPDATE_RATE = 0.4, 2.0
+# Its RMS stays below this. Without a bound, a usual learning rate can drive the scores to thousands of nats.
+_MOST_SIZE = 2.0
 # It lowers an attention logit by 2000, which half precision can still hold.
-_HIDDEN_KEY = -1000.0
+_PADDING_KEY = -1000.0
 
 
 class Features(NamedTuple):
@@ -47,19 +49,21 @@ class Features(NamedTuple):
     y: Tensor
     # The factors and the offsets of the features' own scores, for x and then for y.
     own: tuple[Tensor, ...]
-    # How much of each update counts.
-    share: Tensor
+    # That of the `FeatureNetwork`. At 0 the updates count as they are.
+    warm: Tensor
 
-    def towards(self, x: Tensor, y: Tensor) -> "Features":
-        return Features(self.x.lerp(x, self.share), self.y.lerp(y, self.share), self.own, self.share)
+    def updated(self, *sides: Tensor) -> "Features":
+        moved = (old.lerp(new, 1 + (_UPDATE_RATE - 1) * self.warm) for old, new in zip(self[:2], sides, strict=True))
+        x, y = (h * (1 + (h * (self.warm / _MOST_SIZE)).square().mean(2, keepdim=True)).rsqrt() for h in moved)
+        return Features(x, y, self.own, self.warm)
 
 
 def _mean(values: Tensor, mask: Tensor) -> Tensor:
     return (values * mask).sum(1, keepdim=True) / mask.sum(1, keepdim=True).clamp_min(1)
 
 
-def _own_scores(x: Tensor, y: Tensor, masks: list[Tensor], weight: Tensor, less: Tensor) -> tuple[Tensor, ...]:
-    """So much `weight` of them, `less` so much of <x_i, y_j>. The channels have a mean square of 1."""
+def _own_scores(x: Tensor, y: Tensor, masks: list[Tensor], weight: Tensor, product: Tensor) -> tuple[Tensor, ...]:
+    """So much `weight` of them, minus `product` times <x_i, y_j>. The channels have a mean square of 1."""
     mean = _mean(torch.cat([x, y], 1), torch.cat(masks, 1))
     x, y = (x - mean) * masks[0], (y - mean) * masks[1]
     x_moments, y_moments = (
@@ -72,12 +76,12 @@ def _own_scores(x: Tensor, y: Tensor, masks: list[Tensor], weight: Tensor, less:
     offsets = []
     for side, mask in zip((x, y), masks, strict=True):
         sizes = side.square().sum(2, keepdim=True)
-        offsets.append(rate / 2 * (_mean(sizes, mask) - sizes) - less * ((side + mean / 2) * mean).sum(2, keepdim=True))
-    return (rate - less) * x, offsets[0], y, offsets[1]
+        offsets.append(rate / 2 * (_mean(sizes, mask) - sizes) - product * ((side + mean / 2) * mean).sum(2, True))
+    return (rate - product) * x, offsets[0], y, offsets[1]
 
 
 def _update(inputs: int, width: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.LayerNorm(_HIDDEN), nn.GELU(), nn.Linear(_HIDDEN, width))
+    return nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.LayerNorm(_HIDDEN), nn.GELU(), _zeroed(_HIDDEN, width))
 
 
 def _projection(width: int, outputs: int) -> nn.Sequential:
@@ -109,7 +113,7 @@ def _attention(queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor, half
         visible = mask | (mask.sum(1, keepdim=True) == 0)
         return scaled_dot_product_attention(queries, keys, values, visible[:, None, None])
     # The flash kernel takes no mask. So further channels, of which it wants a multiple of 8, hide the padding.
-    hidden = (~mask * _HIDDEN_KEY).to(keys.dtype)[:, None, :, None].expand(-1, _HEADS, -1, 8)
+    hidden = (~mask * _PADDING_KEY).to(keys.dtype)[:, None, :, None].expand(-1, _HEADS, -1, 8)
     parts = pad(queries, (0, 8), value=1), torch.cat([keys, hidden], 3), pad(values, (0, 8))
     queries, keys, wide = (part.to(half) for part in parts)
     return scaled_dot_product_attention(queries, keys, wide, scale=_HEAD_WIDTH**-0.5)[..., :-8].to(values.dtype)
@@ -158,7 +162,7 @@ class PartnerUpdate(nn.Module):
 
         sent = torch.cat([self.project(features.x), torch.ones_like(mass), placed], 2)
         returned = entries.transposed_times(p, sent, sent.new_zeros(*y.shape[:2], sent.shape[2]))
-        return features.towards(
+        return features.updated(
             features.x + self.update(torch.cat([features.x, partners, mass, placed], 2)),
             features.y + self.update(torch.cat([features.y, returned], 2)),
         )
@@ -173,7 +177,7 @@ class FeatureNetwork(nn.Module):
         super().__init__()
         width = max(channels, _WIDTH)
         self.embed = nn.Identity() if channels == width else _isometry(channels, width)
-        self.position = nn.Sequential(nn.Linear(_AXES, _WIDTH), nn.GELU(), nn.Linear(_WIDTH, width))
+        self.position = nn.Sequential(nn.Linear(_AXES, _WIDTH), nn.GELU(), _zeroed(_WIDTH, width))
         self.attention = nn.ModuleList(SelfAttention(width) for _ in range(FEATURE_STEPS))
         self.partners = nn.ModuleList(PartnerUpdate(width) for _ in range(FEATURE_STEPS))
         self.matchability = _zeroed(width, 1)
@@ -198,15 +202,9 @@ class FeatureNetwork(nn.Module):
     def _points(self, points: Tensor) -> Tensor:
         return self._own(pad(points, (0, _AXES - points.shape[2])))
 
-    def _share_of_updates(self, gate: Tensor) -> Tensor:
-        """Random updates would spoil the untrained match. But ones that start at 0, or behind a learned gate, train to
-        one or two points less. A full match is blind to the matchability, so the `gate` also shows training."""
-        moved = self.matchability.weight.abs().mean().maximum(self._own(gate).abs() / 10).detach()
-        return (moved / _FADED_IN + 1 - self.warm).clamp_max(1)
-
     def _attended(self, pairs: Pairs, features: Features, step: int) -> Features:
         x = self.attention[step](features.x, self._points(pairs.x), pairs.x_mask, pairs.half)
-        return features.towards(x, self.attention[step](features.y, self._points(pairs.y), pairs.y_mask, pairs.half))
+        return features.updated(x, self.attention[step](features.y, self._points(pairs.y), pairs.y_mask, pairs.half))
 
     def start(self, pairs: Pairs, gate: Tensor) -> Features:
         """The `gate` is learned from a start at 0. At -1 it shuts the features' own scores out."""
@@ -215,12 +213,12 @@ class FeatureNetwork(nn.Module):
         given = [side.to(pairs.x.dtype) for side in pairs.features]
         squares = _mean(torch.cat([side.square().mean(2, keepdim=True) for side in given], 1), torch.cat(masks, 1))
         factor = squares.where(squares > 0, 1).rsqrt()
-        first_product = self.matchability.in_features**0.5 / given[0].shape[2]
+        first_product = _FIRST_SIZE**2 * self.matchability.in_features**0.5 / given[0].shape[2]
         weight = warm * (1 + gate.to(warm)).clamp_min(0)
         own = _own_scores(given[0] * factor, given[1] * factor, masks, weight, warm * first_product)
-        x, y = (self.embed(self._own(features * (warm * factor + (1 - warm)))) for features in given)
+        x, y = (self.embed(self._own(side * (_FIRST_SIZE * warm * factor + (1 - warm)))) for side in given)
         placed = x + self.position(self._points(pairs.x)), y + self.position(self._points(pairs.y))
-        return self._attended(pairs, Features(x, y, own, self._share_of_updates(gate)).towards(*placed), 0)
+        return self._attended(pairs, Features(x, y, own, self.warm).updated(*placed), 0)
 
     def update(
         self, pairs: Pairs, features: Features, match: SoftMatch, place: Tensor, variance: Tensor, step: int

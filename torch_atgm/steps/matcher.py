@@ -28,6 +28,7 @@ from torch_atgm.steps.rivals import has_fitted_origin
 from torch_atgm.steps.scores import UnaryTerm, scores_for
 from torch_atgm.steps.support import Candidates, Entries, Support, fits
 from torch_atgm.steps.terms import LengthTerm, Prediction, ShiftTerm, StepView, Term
+from torch_atgm.tensors import take_matched
 
 
 class State(NamedTuple):
@@ -223,9 +224,11 @@ class Outcome:
     def confidence(self) -> Tensor:
         match = self.rounded()
         if match.candidates.entries.chosen is None:
-            found = rounding.dense_confidence(self.log_probs(), match, self.indices())
+            found = take_matched(rounding.probabilities(self.log_probs(), match), self.indices())
         else:
             found = rounding.sparse_confidence(self.oracle, match, self.indices())
+        if self.pairs.partial:  # a few rounds of Sinkhorn's algorithm can leave two rows sure of one column
+            return found / rounding.column_sums(match).gather(1, self.indices().clamp_min(0)).clamp_min(1)
         if not self._may_be_forced:
             return found
         entries = match.candidates.entries

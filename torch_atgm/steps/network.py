@@ -21,6 +21,8 @@ from torch_atgm.steps.features import FeatureNetwork
 from torch_atgm.stored.weights import upgrade_gate, upgrade_weights
 
 FILE = Path(__file__).with_name("weights.npz")
+# The shipped weights by their version. A stored layer keeps its own, since what was trained around it depends on them.
+_FILES = {1: FILE.parents[1] / "stored/weights-0.4.npz", (VERSION := 2): FILE}
 BLOCKS, WIDTH, _EDGE_WIDTH = 4, 32, 16
 # How many inputs describe a point at the start, its partner, an edge, and the fit of its neighbours.
 _START_INPUTS, _PARTNER_INPUTS, _EDGE_INPUTS, _FIT_INPUTS = 13, 10, 4, 10
@@ -156,15 +158,15 @@ class Network(nn.Module):
 
 
 @functools.cache
-def _stored() -> dict[str, np.ndarray]:
-    with np.load(FILE) as file:
+def _stored(version: int) -> dict[str, np.ndarray]:
+    with np.load(_FILES[version]) as file:
         return {name: np.atleast_1d(file[name]).astype(np.float32) for name in file}
 
 
 def learnable_network(feature_dim: int | None = None) -> Network:
     """A copy of the shipped weights as parameters; with `feature_dim`, a fresh feature term beside them."""
     network = Network()
-    network.load_state_dict({name: torch.from_numpy(value) for name, value in _stored().items()})
+    network.load_state_dict({name: torch.from_numpy(value) for name, value in _stored(VERSION).items()})
     if feature_dim is not None:
         network.features = FeatureNetwork(feature_dim, WIDTH)
     return network
@@ -190,9 +192,9 @@ def network_of(tensors: Mapping[str, Tensor]) -> Network:
     return network
 
 
-def _shipped(device: torch.device, dtype: torch.dtype) -> Network:
+def _shipped(device: torch.device, dtype: torch.dtype, version: int) -> Network:
     with torch.inference_mode(False):
-        return network_of({name: torch.from_numpy(value).to(device, dtype) for name, value in _stored().items()})
+        return network_of({name: torch.from_numpy(value).to(device, dtype) for name, value in _stored(version).items()})
 
 
 # The shipped network for each device and precision. It is copied there once, since a CUDA graph cannot capture a copy.
@@ -200,14 +202,14 @@ _RESIDENT = SimpleNamespace()
 
 
 @constant_result
-def _resident_name(device: torch.device, dtype: torch.dtype) -> str:
-    if not hasattr(_RESIDENT, name := re.sub(r"\W", "_", f"{device} {dtype}")):
-        setattr(_RESIDENT, name, _shipped(device, dtype))
+def _resident_name(device: torch.device, dtype: torch.dtype, version: int) -> str:
+    if not hasattr(_RESIDENT, name := re.sub(r"\W", "_", f"{device} {dtype} {version}")):
+        setattr(_RESIDENT, name, _shipped(device, dtype, version))
     return name
 
 
-def shipped_network(device: torch.device, dtype: torch.dtype) -> Network:
+def shipped_network(device: torch.device, dtype: torch.dtype, version: int = VERSION) -> Network:
     if not torch.compiler.is_dynamo_compiling() and is_faked():  # a fake tensor must not be kept
-        return _shipped(device, dtype)
-    network: Network = getattr(_RESIDENT, _resident_name(device, dtype))
+        return _shipped(device, dtype, version)
+    network: Network = getattr(_RESIDENT, _resident_name(device, dtype, version))
     return network

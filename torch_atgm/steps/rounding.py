@@ -62,13 +62,14 @@ def probabilities(log_probs: Tensor, match: SoftMatch) -> Tensor:
     return log_probs.clamp(IMPOSSIBLE, 0.0).exp() * match.candidates.allowed
 
 
-def dense_confidence(log_probs: Tensor, match: SoftMatch, indices: Tensor) -> Tensor:
-    """(B, m): the probability of each partner, by the finished `log_probs` of the `match`."""
-    return take_matched(probabilities(log_probs, match), indices)
+def column_sums(match: SoftMatch) -> Tensor:
+    """(B, n)."""
+    p, start = probabilities(match.log_probs, match), torch.zeros_like(match.duals[..., None])
+    return match.candidates.entries.transposed_times(p, torch.ones_like(p[..., :1]), start)[..., 0]
 
 
 def sparse_confidence(oracle: Oracle, match: SoftMatch, indices: Tensor) -> Tensor:
-    """The same for a `match` at the candidates."""
+    """(B, m): the probability of each partner, for a `match` at the candidates."""
     own = (probabilities(match.log_probs, match) * (indices[..., None] == match.candidates.entries.chosen)).sum(2)
     if not oracle.has_slack:
         return own

@@ -237,6 +237,7 @@ class MatchingTask(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         storage.check_format(checkpoint, "the checkpoint")
+        storage.restore_weights_version(self.model, checkpoint)
         if f"model.network.{next(iter(RENAMED))}" in checkpoint["state_dict"]:
             groups = [list(members) for members in self._parameter_groups().values()]
             states = checkpoint.get("optimizer_states", [])
