@@ -18,12 +18,12 @@ from scipy.spatial.transform import Rotation
 from benchmarks.harness import Run, timed
 from torch_atgm import KeypointMatcher
 from torch_atgm_command import main
-from training.generated_views import DOUBTFUL, View, described_scenes, misses
+from training.generated_views import View, described_scenes, misses
 
 _SCENES = "castle-P19", "fountain-P11"
 # A match fits within so many pixels of its epipolar line, and a verified pair is false if fewer than this share fit.
 _PIXELS, _FALSE = 4.0, 0.3
-_THRESHOLDS, _VIEWED_SCENES = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95), 20
+_THRESHOLDS, _VIEWED_SCENES, _RIGHT_PIXELS = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95), 20, 6.0
 # The shipped weights were trained on the scenes of seed 0.
 _UNSEEN = 1000
 Cameras = dict[str, dict[str, np.ndarray]]
@@ -139,7 +139,7 @@ def _judged(first: View, second: View) -> np.ndarray:
     }
     found = KeypointMatcher(threshold=0)(views)
     rows, columns = found["matches"][0].T.numpy()
-    return np.stack([found["scores"][0], misses(first, second)[rows, columns] < DOUBTFUL])
+    return np.stack([found["scores"][0], misses(first, second)[rows, columns] < _RIGHT_PIXELS])
 
 
 def run_threshold(run: Run) -> None:

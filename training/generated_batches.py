@@ -15,8 +15,17 @@ from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.learning.losses import IGNORED
 from torch_atgm.steps.pairs import Pairs, ScoreMatrix
 from training.generated_grids import grid_example
-from training.generated_points import Example, Setting, copy_example, example, log_uniform, masked_example, weak_example
-from training.generated_views import KEYPOINTS, Views, view_example
+from training.generated_points import (
+    Example,
+    Setting,
+    copy_example,
+    example,
+    forced_example,
+    log_uniform,
+    masked_example,
+    weak_example,
+)
+from training.generated_views import KEYPOINTS, Tolerance, Views, view_example
 
 
 class Kind(NamedTuple):
@@ -32,15 +41,18 @@ class Kind(NamedTuple):
     nats: float = 0.12
 
 
+# Generous labels come first. The last make the network precise on sharp views.
+_VIEWS = {"views": Tolerance(3, 6, 0), "fitted views": Tolerance(3.5, 5.5, 1), "strict views": Tolerance(3.5, 4.2, 1)}
+_GRIDS = "grid", "tokens"
 # Plain kinds have no features, and weighted ones have a caller's S or S-bar.
 _KINDS = {
     "small": Kind(5, 48),
     "large": Kind(48, 320),
     "huge": Kind(320, 2000),
-    "views": Kind(100, KEYPOINTS, 1.5),
-    "fitted views": Kind(100, KEYPOINTS, 1.5),
+    **{name: Kind(100, KEYPOINTS, 1.5) for name in _VIEWS},
     "weak": Kind(150, 2000, 1.0, weak_example, partial=0.45, nats=0.35),
     "flat": Kind(300, 2000, 1.0, weak_example, partial=0, nats=1),
+    "forced": Kind(200, 2000, 1.0, forced_example, partial=0, nats=0),
     "masked": Kind(20, 700, 0.7, masked_example, partial=1, nats=0),
     "tokens": Kind(64, 900, 1.0, grid_example),
     "grid": Kind(64, 900, 1.0, grid_example),
@@ -63,9 +75,13 @@ _HARD = (
     *("small", "fitted views", "weak", "tokens"),
     *("large", "fitted views", "weak", "plain copies"),
 )
+_LAST = (
+    *(kind.replace("fitted", "strict") for kind in _HARD),
+    *("strict views", "strict views", "tokens", "flat"),
+    *("strict views", "strict views", "forced", "flat"),
+)
 # The kinds of successive batches, in each stage of the training.
-STAGES = _EASY, _HARD, (*_HARD, *("fitted views", "fitted views", "fitted views", "flat") * 2)
-_VIEWS, _GRIDS = ("views", "fitted views"), ("grid", "tokens")
+STAGES = _EASY, _HARD, _LAST
 _WEIGHTS = ("edge_weights",), ("edge_weights", "shift_weights"), ("shift_weights",)
 
 
@@ -87,7 +103,7 @@ class Batch(NamedTuple):
 def _recipe(kind: str, points: int, draws: np.ndarray) -> Recipe:
     """From nine uniform `draws`."""
     place, partial, turned, mirror, solid, nats, knows, described, weights = draws.tolist()
-    own, is_pictured = _KINDS[kind], kind in _VIEWS + _GRIDS
+    own, is_pictured = _KINDS[kind], kind in (*_VIEWS, *_GRIDS)
     is_described = described < 0.25 if kind == "weighted" else "plain" not in kind
     size = round(own.least * (own.most / own.least) ** (min(1, 1.7 * place**0.5) if kind in _VIEWS else place))
     usually_partial = (0.65 if is_described else 0.25) if own.partial is None else own.partial
@@ -129,7 +145,7 @@ def _stacked(arrays: list[Any], *shape: int, fill: float = 0) -> Tensor:
 def _example(rng: Generator, recipe: Recipe, scenes: list[Views]) -> Example:
     setting = recipe.setting
     if recipe.kind in _VIEWS:
-        return view_example(rng, scenes, setting.size, setting.limit > 1, recipe.kind == "fitted views")
+        return view_example(rng, scenes, setting.size, setting.limit > 1, _VIEWS[recipe.kind])
     one = _KINDS[recipe.kind].generator(rng, setting)
     if len(one.x) > setting.size:
         return _example(rng, recipe, scenes)

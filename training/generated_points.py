@@ -243,6 +243,11 @@ def weak_example(rng: Generator, setting: Setting) -> Example:
     return Example(points[:m], moved[m - shared :], unary, np.maximum(np.arange(m) - (m - shared), -1))
 
 
+def forced_example(rng: Generator, setting: Setting) -> Example:
+    """The caller asks for a full match, though up to a third of the points have no partner."""
+    return weak_example(rng, setting._replace(partial=True))
+
+
 def masked_example(rng: Generator, setting: Setting) -> Example:
     """Another matcher has proposed a few partners for each point, with or without scores."""
     one = weak_example(rng, setting)

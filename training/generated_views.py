@@ -16,11 +16,21 @@ from training.generated_scenes import Camera, Photograph, photographs
 
 KEYPOINTS, VIEWS = 1024, 8
 _SHARES = {"ALIKED": 0.45, "SIFT": 0.43, "ORB": 0.12}
-# In pixels: keypoints this near are partners, and those up to the second distance may be.
-SAME, DOUBTFUL = 3.0, 6.0
-# The same, in medians of how far a pair's own true matches miss. Those miss by less than so many pixels.
-_SAME_MEDIANS, _DOUBTFUL_MEDIANS, _WORST_MISS = 3.5, 5.5, 10.0
+# In pixels, no true match misses by more.
+_WORST_MISS = 10.0
 _UNRELATED = 0.05
+
+
+class Tolerance(NamedTuple):
+    """Keypoints within `same` are partners, and those within `doubtful` may be.
+
+    The unit is the median miss of the pair's true matches, in pixels, to this `power`. So labels can follow how exactly
+    keypoints lie: better in sharp views than in blurred ones, and SIFT's better than ALIKED's.
+    """
+
+    same: float
+    doubtful: float
+    power: float
 
 
 class View(NamedTuple):
@@ -96,17 +106,14 @@ def _features(view: View, detector: str, is_rooted: bool) -> np.ndarray:
     return np.sqrt(features / features.sum(1, keepdims=True).clip(1)) if detector == "SIFT" and is_rooted else features
 
 
-def _fitted_tolerances(unary: np.ndarray, apart: np.ndarray) -> tuple[float, float]:
-    """Keypoints lie more exactly in sharp views than in blurred ones, and SIFT's more exactly than ALIKED's."""
+def _median_miss(unary: np.ndarray, apart: np.ndarray) -> float:
+    """Of the mutual nearest descriptors that are true. Three misses of a pixel stand in where there is hardly one."""
     nearest, rows = unary.argmin(1), np.arange(len(unary))
     found = apart[rows, nearest][unary.argmin(0)[nearest] == rows]
-    # Three misses of a pixel stand in where there is hardly a match.
-    median = float(np.median([*found[found < _WORST_MISS], 1, 1, 1]))
-    return _SAME_MEDIANS * median, _DOUBTFUL_MEDIANS * median
+    return float(np.median([*found[found < _WORST_MISS], 1, 1, 1]))
 
 
-def view_example(rng: Generator, scenes: list[Views], size: int, any_turn: bool, is_fitted: bool) -> Example:
-    """If the labels' tolerance `is_fitted`, it follows how exactly the pair's keypoints lie."""
+def view_example(rng: Generator, scenes: list[Views], size: int, any_turn: bool, tolerance: Tolerance) -> Example:
     shares = np.array([_SHARES[name] for name in scenes[0]])
     detector, is_rooted = str(rng.choice(list(scenes[0]), p=shares / shares.sum())), rng.random() < 0.5
     numbers, is_related = rng.integers(len(scenes), size=2), rng.random() > _UNRELATED
@@ -114,11 +121,12 @@ def view_example(rng: Generator, scenes: list[Views], size: int, any_turn: bool,
     views = zip(numbers, rng.permutation(VIEWS), strict=False)
     a, b = (_strongest(rng, scenes[number][detector][k], size) for number, k in views)
     if min(len(a.points), len(b.points)) < 2:
-        return view_example(rng, scenes, size, any_turn, is_fitted)
+        return view_example(rng, scenes, size, any_turn, tolerance)
     f, g = (_features(view, detector, is_rooted) for view in (a, b))
     unary = torch.cdist(torch.from_numpy(f), torch.from_numpy(g)).square().numpy()
     apart = misses(a, b) if numbers[0] == numbers[1] else np.full(unary.shape, np.inf)
-    same, doubtful = _fitted_tolerances(unary, apart) if is_fitted else (SAME, DOUBTFUL)
+    unit = _median_miss(unary, apart) ** tolerance.power
+    same, doubtful = tolerance.same * unit, tolerance.doubtful * unit
     # A detector reports one place at several angles, and the descriptors say which is which.
     merit = np.where(apart < same, unary, np.inf)
     partners, rows = merit.argmin(1), np.arange(len(f))

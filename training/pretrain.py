@@ -1,6 +1,6 @@
 """Trains the weights that the package ships, from nothing and on generated pairs: ``python -m training.pretrain``.
 
-It writes `weights.npz` into the current folder. To ship them, copy that over `torch_atgm/steps/weights.npz`.
+It writes `weights.npz` into the current folder. `docs/contributing.md` says how to ship them.
 After a stop, the same command goes on from `weights.state`, which it keeps beside that file.
 """
 

@@ -125,13 +125,16 @@ def test_muon_resumes_with_its_momentum(train, tmp_path):
         ["--trainer.max_epochs=2", "--ckpt_path=last"],
     ):
         train("fit", *flags, *more)
-        (optimizer,) = torch.load(last, weights_only=True)["optimizer_states"]
+        (optimizer,) = (saved := torch.load(last, weights_only=True))["optimizer_states"]
+        for state in optimizer["state"].values():  # so that the next gradients are small beside it
+            state.get("momentum_buffer", torch.zeros(())).mul_(1000)
+        torch.save(saved, last)
         states.append(optimizer["state"])
     before, after = (
         torch.cat([s["momentum_buffer"].flatten() for s in state.values() if "momentum_buffer" in s])
         for state in states
     )
-    assert not torch.equal(before, after) and torch.cosine_similarity(before, after, 0) > 0.6
+    assert not torch.equal(before, after) and torch.cosine_similarity(before, after, 0) > 0.99
     assert {int(state["step"]) for state in states[1].values() if "step" in state} == {4}
 
 

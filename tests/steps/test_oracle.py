@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from torch_atgm import ATGMLayer
 from torch_atgm.steps.oracle import Margin, sinkhorn
 from torch_atgm.steps.support import Candidates, Entries
 
@@ -36,3 +37,10 @@ def test_the_backward_pass_of_dense_rounds_writes_no_matrix_for_each_round():
         return sum(event.name.startswith("aten::add") and [1, 7, 9] in event.input_shapes for event in profile.events())
 
     assert 0 < matrices(2) == matrices(10)
+
+
+def test_rows_that_claim_one_column_share_their_confidence(rng):
+    x, scores = torch.rand(30, 2), 20 * torch.eye(30) - 10
+    scores[1] = scores[0] = 3 * scores[0]
+    result = ATGMLayer(partial=True, learn_weights=True).eval()(x, x, scores=scores)
+    assert result.confidence[:2].sum().item() == pytest.approx(0.5, abs=0.01) and (result.confidence[2:] > 0.95).all()

@@ -228,7 +228,7 @@ class Outcome:
         else:
             found = rounding.sparse_confidence(self.oracle, match, self.indices())
         if self.pairs.partial:  # a few rounds of Sinkhorn's algorithm can leave two rows sure of one column
-            return found / rounding.column_sums(match).gather(1, self.indices().clamp_min(0)).clamp_min(1)
+            return found / match.sums()[1].gather(1, self.indices().clamp_min(0)).clamp_min(1)
         if not self._may_be_forced:
             return found
         entries = match.candidates.entries

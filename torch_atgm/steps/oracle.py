@@ -40,6 +40,11 @@ class SoftMatch(NamedTuple):
     # (B, m) what each row lacks to 1.
     unmatched: Tensor
 
+    def sums(self) -> tuple[Tensor, Tensor]:
+        """(B, m) of the rows, and (B, n) of the columns."""
+        p, zero = self.log_probs.clamp_max(0).exp() * self.candidates.allowed, torch.zeros_like(self.duals[..., None])
+        return p.sum(2), self.candidates.entries.transposed_times(p, torch.ones_like(p[..., :1]), zero)[..., 0]
+
 
 class Margin(NamedTuple):
     """What one side's sums must be. With a `dustbin`, having no partner is one more choice. Otherwise they are 1, or
@@ -169,10 +174,8 @@ class Oracle:
         What the rows lack goes to the columns in proportion to what they lack (Altschuler et al., "Near-linear time
         approximation algorithms for optimal transport via Sinkhorn iteration", 2017).
         """
-        pairs, (entries, allowed) = self._pairs, match.candidates
-        p = match.log_probs.clamp_max(0).exp() * allowed
-        sums = entries.transposed_times(p, torch.ones_like(p[..., :1]), p.new_zeros(*pairs.y_mask.shape, 1))[..., 0]
-        rows, columns = (1 - p.sum(2)).clamp_min(_TINY) * pairs.x_mask, (1 - sums).clamp_min(_TINY) * pairs.y_mask
+        masks = self._pairs.x_mask, self._pairs.y_mask
+        rows, columns = ((1 - own).clamp_min(_TINY) * mask for own, mask in zip(match.sums(), masks, strict=True))
         total = columns.sum(1, keepdim=True).where(self._has_exact_rows[:, 0], rows.sum(1, keepdim=True))
         return rows * self._is_short[:, 0], columns / total.clamp_min(_TINY)
 

@@ -62,12 +62,6 @@ def probabilities(log_probs: Tensor, match: SoftMatch) -> Tensor:
     return log_probs.clamp(IMPOSSIBLE, 0.0).exp() * match.candidates.allowed
 
 
-def column_sums(match: SoftMatch) -> Tensor:
-    """(B, n)."""
-    p, start = probabilities(match.log_probs, match), torch.zeros_like(match.duals[..., None])
-    return match.candidates.entries.transposed_times(p, torch.ones_like(p[..., :1]), start)[..., 0]
-
-
 def sparse_confidence(oracle: Oracle, match: SoftMatch, indices: Tensor) -> Tensor:
     """(B, m): the probability of each partner, for a `match` at the candidates."""
     own = (probabilities(match.log_probs, match) * (indices[..., None] == match.candidates.entries.chosen)).sum(2)
@@ -87,7 +81,8 @@ def unforced_share(entries: Entries, logits: Tensor, indices: Tensor) -> Tensor:
 
 def best_probabilities(match: SoftMatch, y_mask: Tensor) -> tuple[Tensor, Tensor]:
     """(B, m) and (B, n): the largest probability in each row and in each column."""
-    p, chosen = probabilities(match.log_probs, match), match.candidates.entries.chosen
+    entries = match.candidates.entries
+    p, chosen = probabilities(match.log_probs, match) / entries.of_columns(match.sums()[1].clamp_min(1)), entries.chosen
     if chosen is None:
         return p.amax(2), p.amax(1)
     return p.amax(2), p.new_zeros(y_mask.shape).scatter_reduce(1, chosen.flatten(1), p.flatten(1), "amax")
