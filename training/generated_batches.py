@@ -75,13 +75,16 @@ _HARD = (
     *("small", "fitted views", "weak", "tokens"),
     *("large", "fitted views", "weak", "plain copies"),
 )
-_LAST = (
-    *(kind.replace("fitted", "strict") for kind in _HARD),
-    *("strict views", "strict views", "tokens", "flat"),
-    *("strict views", "strict views", "forced", "flat"),
+# The kinds of successive batches, in each stage of the training. Each ending then goes on from the last stage.
+STAGES = _EASY, _HARD
+ENDINGS = (
+    (*_HARD, *("fitted views", "fitted views", "fitted views", "flat") * 2),
+    (
+        *(kind.replace("fitted", "strict") for kind in _HARD),
+        *("strict views", "strict views", "tokens", "flat"),
+        *("strict views", "strict views", "forced", "flat"),
+    ),
 )
-# The kinds of successive batches, in each stage of the training.
-STAGES = _EASY, _HARD, _LAST
 _WEIGHTS = ("edge_weights",), ("edge_weights", "shift_weights"), ("shift_weights",)
 
 

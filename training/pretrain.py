@@ -1,11 +1,14 @@
 """Trains the weights that the package ships, from nothing and on generated pairs: ``python -m training.pretrain``.
 
 It writes `weights.npz` into the current folder. `docs/contributing.md` says how to ship them.
-After a stop, the same command goes on from `weights.state`, which it keeps beside that file.
+After a stop, the same command goes on from the files `weights*.state`, which it keeps beside that one.
 """
 
 import argparse
+import copy
+import functools
 import math
+from collections.abc import Callable, Sequence
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
@@ -25,8 +28,8 @@ from torch_atgm.steps.matcher import matcher_for
 from torch_atgm.steps.network import ChannelLinear, Network
 from torch_atgm.steps.oracle import SoftMatch
 from torch_atgm.steps.rounding import FULL_MATCH_NATS
-from training.generated_batches import STAGES, Batch, Recipe, batch_of, recipes
-from training.generated_views import aliked, described_scenes
+from training.generated_batches import ENDINGS, STAGES, Batch, Recipe, batch_of, recipes
+from training.generated_views import Views, aliked, described_scenes
 
 _WARM_UP, _SAVED_EVERY, _RATES = 100, 100, (6e-3, 4e-3, 2.5e-3)
 # The batches of a step, and the recipes of each kind that take turns.
@@ -41,6 +44,8 @@ _KNEE = 8.0
 _LEAST_NORM = 0.1
 # The options that define a run.
 _RUN = "steps", "points", "scenes", "seed", "without_aliked"
+# Each step's rate and recipes.
+Plan = list[tuple[float, list[Recipe]]]
 
 
 def fresh_network() -> Network:
@@ -132,10 +137,10 @@ def _step(network: Network, optimizers: list[torch.optim.Optimizer], rate: float
     return finals[:, 0]
 
 
-def _plan(options: argparse.Namespace) -> list[tuple[float, list[Recipe]]]:
-    """Each step's rate and recipes. In each stage the rate rises, stays, and falls to 0."""
+def _plan(options: argparse.Namespace, stages: Sequence[tuple[str, ...]]) -> Plan:
+    """In each stage the rate rises, stays, and falls to 0."""
     plan = []
-    for stage, (kinds, steps, most) in enumerate(zip(STAGES, options.steps, _RATES, strict=True)):
+    for stage, (kinds, steps, most) in enumerate(zip(stages, options.steps, _RATES, strict=False)):
         listed = cycle(recipes(kinds, options.seed + 100 * stage, options.points, _ROUNDS))
         for step in range(steps):
             rate = most * min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _COOLING)
@@ -143,17 +148,17 @@ def _plan(options: argparse.Namespace) -> list[tuple[float, list[Recipe]]]:
     return plan
 
 
-def train(network: Network, options: argparse.Namespace) -> None:
-    """A batch follows from the seed and its number alone, so a run can go on from any step."""
-    path, run = options.output.with_suffix(".state"), {name: getattr(options, name) for name in _RUN}
+def _follow(
+    plan: Plan, network: Network, options: argparse.Namespace, scenes: Callable[[], list[Views]], path: Path
+) -> None:
+    """It goes on from the state at `path`, or else from the shared stages'. A batch follows from its number alone."""
+    run, recent = {name: getattr(options, name) for name in _RUN}, dict[str, float]()
     parts: list[Any] = [network, *(optimizers := _optimizers(network))]
-    done, plan, recent = _resumed(path, run, parts), _plan(options), dict[str, float]()
-    detector = None if options.without_aliked else aliked(options.aliked, network.score_gate.device)
-    scenes = list(tqdm(described_scenes(options.seed, options.scenes, detector), "scenes", options.scenes))
-    for step in (bar := tqdm(range(done, len(plan)), "steps", len(plan), initial=done, mininterval=20)):
+    done = _resumed(path if path.exists() else options.output.with_suffix(".state"), run, parts)
+    for step in (bar := tqdm(range(done, len(plan)), path.name, len(plan), initial=done, mininterval=20)):
         rate, listed = plan[step]
         generators = (np.random.default_rng([options.seed, 1, _BATCHES * step + k]) for k in range(_BATCHES))
-        batches = [batch_of(rng, recipe, scenes) for rng, recipe in zip(generators, listed, strict=True)]
+        batches = [batch_of(rng, recipe, scenes()) for rng, recipe in zip(generators, listed, strict=True)]
         for recipe, loss in zip(listed, _step(network, optimizers, rate, batches).tolist(), strict=True):
             recent[recipe.kind] = 0.98 * recent.get(recipe.kind, loss) + 0.02 * loss
         if (step + 1) % _SAVED_EVERY == 0 or step + 1 == len(plan):
@@ -162,9 +167,27 @@ def train(network: Network, options: argparse.Namespace) -> None:
             bar.set_postfix(recent, refresh=False)
 
 
+def train(network: Network, options: argparse.Namespace) -> dict[str, Tensor]:
+    """The mean of the weights that the endings lead to. Each alone is weak on some rare input, and their mean less so
+    (Wortsman et al., "Model soups", 2022)."""
+
+    @functools.cache
+    def scenes() -> list[Views]:
+        detector = None if options.without_aliked else aliked(options.aliked, network.score_gate.device)
+        return list(tqdm(described_scenes(options.seed, options.scenes, detector), "scenes", options.scenes))
+
+    _follow(_plan(options, STAGES), network, options, scenes, options.output.with_suffix(".state"))
+    ends = []
+    for number, kinds in enumerate(ENDINGS):
+        path = options.output.with_suffix(f".{number}.state")
+        _follow(_plan(options, (*STAGES, kinds)), network, options, scenes, path)
+        ends.append(copy.deepcopy(network.state_dict()))
+    return {name: torch.stack([end[name] for end in ends]).mean(0) for name in ends[0]}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m training.pretrain", description=__doc__)
-    parser.add_argument("--steps", type=int, nargs=len(STAGES), default=[4000, 2400, 1600], help="of each stage")
+    parser.add_argument("--steps", type=int, nargs=3, default=[4000, 2400, 1600], help="of each stage and of an ending")
     parser.add_argument("--points", type=int, default=700, help="in a batch")
     parser.add_argument("--scenes", type=int, default=40, help="each is photographed 8 times")
     parser.add_argument("--seed", type=int, default=0)
@@ -177,11 +200,11 @@ def main() -> None:
     torch.set_flush_denormal(True)
     torch.manual_seed(options.seed)
     try:
-        train(network := fresh_network().to(checked_device(options.device)), options)
+        weights = train(fresh_network().to(checked_device(options.device)), options)
     except (OSError, ValueError) as error:
         parser.exit(1, f"error: {error}\n")
     with replacing(options.output) as file:
-        np.savez_compressed(file, **{name: value.half().cpu().numpy() for name, value in network.state_dict().items()})
+        np.savez_compressed(file, **{name: value.half().cpu().numpy() for name, value in weights.items()})
 
 
 if __name__ == "__main__":

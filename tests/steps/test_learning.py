@@ -139,14 +139,14 @@ def test_a_stopped_pretraining_goes_on_to_the_same_weights(tmp_path, monkeypatch
     from training import pretrain
 
     def trained(name):
-        flags = "--steps 1 2 1 --points 60 --scenes 1 --without-aliked"
+        flags = "--steps 1 1 3 --points 60 --scenes 1 --without-aliked"
         monkeypatch.setattr("sys.argv", ["pretrain", *flags.split(), "--device=cpu", "-o", str(tmp_path / name)])
         pretrain.main()
         return {name: torch.from_numpy(value) for name, value in np.load(tmp_path / name).items()}
 
     def counted(*arguments):
         calls.append(arguments)
-        if len(calls) == 7:
+        if len(calls) == 16:
             raise KeyboardInterrupt
         return step(*arguments)
 
@@ -158,6 +158,6 @@ def test_a_stopped_pretraining_goes_on_to_the_same_weights(tmp_path, monkeypatch
     with pytest.raises(KeyboardInterrupt):
         trained("stopped.npz")
     torch.testing.assert_close(trained("stopped.npz"), rebuilt, rtol=0, atol=0)
-    assert len(calls) == 9 and rebuilt["start.heads.bias"].any()
+    assert len(calls) == 17 and rebuilt["start.heads.bias"].any()
     network.Network().load_state_dict(rebuilt)
     assert all(value.isfinite().all() for value in rebuilt.values()) and network.FILE.read_bytes() == shipped
