@@ -237,6 +237,21 @@ def test_a_layer_without_parameters_keeps_the_shipped_weights_that_it_was_stored
             torch.testing.assert_close(probes.matched(again), probes.matched(stored))
 
 
+def test_a_models_state_dict_of_an_earlier_release_brings_its_shipped_weights():
+    stored = probes.opened(name := "checkpoint-shapes-0.4.ckpt")
+    fresh = type(stored)(**stored.config).eval()
+    torch.nn.ModuleDict({"model": fresh}).load_state_dict(torch.load(FIXTURES / name)["state_dict"])
+    np.testing.assert_allclose(probes.matched(fresh), RELEASED[name], atol=2e-3)
+
+
+def test_the_weights_of_a_later_release_are_refused(tmp_path):
+    layer = ATGMLayer()
+    layer._version += 1
+    save_model(layer, tmp_path / "layer.pt")
+    with pytest.raises(ValueError, match="upgrade torch-atgm"):
+        load_model(tmp_path / "layer.pt")
+
+
 def test_a_result_and_a_transform_of_version_0_4_are_whole():
     old, x = torch.load(FIXTURES / "matching-0.4.pt"), probes.hard_pair(12, 8)[0][0]
     for name in (*FIELDS, "edge_weights", "shift_weights"):

@@ -61,6 +61,9 @@ class MatchingModel(nn.Module):
         judge: the same.
     """
 
+    # A `state_dict` of version 1, up to release 0.4, has no metadata for the layer, and so none on its weights.
+    _version = 2
+
     def __init__(
         self,
         *,
@@ -114,9 +117,11 @@ class MatchingModel(nn.Module):
         self.unscaled_layer.network = upgraded(self.unscaled_layer.network)
         self.train(state["training"])
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        upgrade_model(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:
+        upgrade_model(state, prefix)
+        if metadata.get("version") == 1:
+            self.unscaled_layer._version = 1
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     @property
     def has_unary(self) -> bool:

@@ -25,6 +25,7 @@ from torch_atgm.learning.encoders.backbones import EfficientNetLite0
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.options import LEARNABLE, Options
 from torch_atgm.pipeline.faults import LEAST_TEMPERATURE
+from torch_atgm.steps.network import VERSION
 
 KEY = "torch_atgm"
 _FORMAT_VERSION = 3
@@ -68,8 +69,11 @@ def _layers(model: nn.Module) -> list[ATGMLayer]:
 
 def restore_weights_version(model: nn.Module, content: dict[str, Any]) -> None:
     """Gives the `model` the shipped weights that the `content` of its file was saved with."""
+    version = content[KEY].get("weights_version", 1)
     for layer in _layers(model):
-        layer._version = content[KEY].get("weights_version", 1)
+        if version > VERSION:
+            raise ValueError("the model was saved with the weights of a later release; upgrade torch-atgm")
+        layer._version = version
 
 
 def check_format(content: Any, name: object) -> None:
