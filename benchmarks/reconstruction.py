@@ -133,11 +133,13 @@ def run_colmap_cores(run: Run) -> None:
 @torch.no_grad()
 def _judged(first: View, second: View) -> np.ndarray:
     """(2, k): each match's confidence, and whether it is right."""
+    from torch_atgm.cli.colmap import default_layer
+
     views = {
         f"image{k}": {"keypoints": torch.tensor(view.points)[None], "descriptors": torch.tensor(view.descriptors)[None]}
         for k, view in enumerate((first, second))
     }
-    found = KeypointMatcher(threshold=0)(views)
+    found = KeypointMatcher(default_layer(), threshold=0)(views)
     rows, columns = found["matches"][0].T.numpy()
     return np.stack([found["scores"][0], misses(first, second)[rows, columns] < _RIGHT_PIXELS])
 

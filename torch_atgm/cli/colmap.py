@@ -101,11 +101,19 @@ def _unchanged(result: list[Verified] | Exception) -> list[Verified] | Exception
     return result
 
 
+def default_layer() -> ATGMLayer:
+    """It has the weights of version 1. Those of version 2 find more on hard pairs, but are as sure of a repeated window
+    as of the true one, and so let about four times as many false pairs pass."""
+    layer = KeypointMatcher().layer
+    layer._version = 1
+    return layer
+
+
 def _match_all(database: Database, waiting: list[Ends], arguments: Namespace, advance: Callable[[int], object]) -> int:
     """Returns how many pairs COLMAP verified."""
     image, device, count = functools.lru_cache(_CACHED_IMAGES)(database.image), checked_device(arguments.device), 0
-    layer = None if arguments.model is None else load_model(arguments.model)
-    if not isinstance(layer, ATGMLayer | None):
+    layer = default_layer() if arguments.model is None else load_model(arguments.model)
+    if not isinstance(layer, ATGMLayer):
         raise ValueError(f"{arguments.model} is not a layer; write one with save_model(layer, path)")
     matcher = KeypointMatcher(layer, _THRESHOLD if arguments.threshold is None else arguments.threshold)
     batches = [waiting[first : first + arguments.batch_size] for first in range(0, len(waiting), arguments.batch_size)]
