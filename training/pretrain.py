@@ -203,8 +203,9 @@ def main() -> None:
         weights = train(fresh_network().to(checked_device(options.device)), options)
     except (OSError, ValueError) as error:
         parser.exit(1, f"error: {error}\n")
+    arrays: dict[str, Any] = {name: value.half().cpu().numpy() for name, value in weights.items()}
     with replacing(options.output) as file:
-        np.savez_compressed(file, **{name: value.half().cpu().numpy() for name, value in weights.items()})
+        np.savez_compressed(file, **arrays)
 
 
 if __name__ == "__main__":
