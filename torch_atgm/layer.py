@@ -86,7 +86,7 @@ class ATGMLayer(nn.Module):
             feature_dim=feature_dim,
         )
         self.network = learnable_network(feature_dim) if self._options.learn_weights else None
-        # That of its shipped weights. torch keeps it in a `state_dict`'s metadata, and up to release 0.4 it was 1.
+        # Which shipped weights it uses. torch saves `_version` in a `state_dict`'s metadata; release 0.4 saved 1.
         self._version = VERSION
         values = unary_scale, edge_scale, shift_scale, prior_scale, temperature
         for name, value in zip(LEARNABLE, values, strict=True):

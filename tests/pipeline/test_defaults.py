@@ -218,10 +218,8 @@ def test_tiles_are_not_sure_of_their_period(rng):
 def test_the_scores_of_unmatched_keypoints_are_those_of_their_likeliest_partner():
     pair, _ = two_views("coffee", turned(25, 0.7))
     views = as_views(*pair.values())
-    found, soft = (
-        KeypointMatcher()(views),
-        match(**pair, partial=True, max_rotation=180, method="frank_wolfe").log_probs.exp(),
-    )
+    found = KeypointMatcher()(views)
+    soft = match(**pair, partial=True, max_rotation=180, method="frank_wolfe").log_probs.exp()
     for side, axis in ("0", 1), ("1", 0):
         left, scores = found[f"matches{side}"][0] < 0, found[f"matching_scores{side}"][0]
         assert (scores[left] > 0.05).sum() > 3 and (scores - soft.amax(axis))[left].abs().max() < 0.1

@@ -41,7 +41,7 @@ def test_a_term_works_beside_every_input_and_gets_a_gradient(rng, kind, training
     size, (x, y, scores, table) = 50, related(50, 2)
     features = dict(zip(("x_features", "y_features"), torch.randn(2, 2, size, 8), strict=True))
     edges = dict(zip(("x_edges", "y_edges"), (torch.rand(2, 2, size, size) < 0.05).float(), strict=True))
-    given = {"none": {}, "unary": {"unary": -scores}, "scores": {"scores": scores}, "graphs": edges}.get(kind, features)
+    given = {"none": {}, "unary": {"unary": scores}, "scores": {"scores": scores}, "graphs": edges}.get(kind, features)
     x, y, given = (None, None, edges) if kind == "plain graphs" else (x, y, given)
     mask, known, seen = torch.arange(size) < torch.tensor([[size], [30]]), torch.full((2, size), -1), []
     known[:, 0], weight = 0, torch.tensor(25.0, requires_grad=True)

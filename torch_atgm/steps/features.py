@@ -49,7 +49,7 @@ class Features(NamedTuple):
     y: Tensor
     # The factors and the offsets of the features' own scores, for x and then for y.
     own: tuple[Tensor, ...]
-    # That of the `FeatureNetwork`. At 0 the updates count as they are.
+    # `FeatureNetwork.warm`. At 0, as in a layer of release 0.4, updates are neither scaled nor bounded.
     warm: Tensor
 
     def updated(self, *sides: Tensor) -> "Features":

@@ -20,9 +20,9 @@ from torch_atgm.modes import constant_result, is_faked
 from torch_atgm.steps.features import FeatureNetwork
 from torch_atgm.stored.weights import upgrade_gate, upgrade_weights
 
-FILE = Path(__file__).with_name("weights.npz")
+FILE, VERSION = Path(__file__).with_name("weights.npz"), 2
 # The shipped weights by their version. A stored layer keeps its own, since what was trained around it depends on them.
-_FILES = {1: FILE.parents[1] / "stored/weights-0.4.npz", (VERSION := 2): FILE}
+_FILES = {1: FILE.parents[1] / "stored/weights-0.4.npz", VERSION: FILE}
 BLOCKS, WIDTH, _EDGE_WIDTH = 4, 32, 16
 # How many inputs describe a point at the start, its partner, an edge, and the fit of its neighbours.
 _START_INPUTS, _PARTNER_INPUTS, _EDGE_INPUTS, _FIT_INPUTS = 13, 10, 4, 10
