@@ -103,11 +103,11 @@ def _cells(places: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _pck(log_probs_of: Callable[[Tensor, Tensor], Tensor], birds: list[Bird]) -> list[float]:
-    """Within a tenth of the picture: by each row's best token, and by its mean place."""
+    """Within a tenth of the picture: by each row's best token, and by its mean place under P and under P²."""
     right = []
     for a, b in zip(birds, birds[1:] + birds[:1], strict=True):
         rows = log_probs_of(a.tokens, b.tokens)[_cells(a.places[a.seen & b.seen])]
-        found = torch.stack([_GRID[rows.argmax(1)], rows.softmax(1) @ _GRID])
+        found = torch.stack([_GRID[rows.argmax(1)], rows.softmax(1) @ _GRID, (2 * rows).softmax(1) @ _GRID])
         right.append((found - b.places[a.seen & b.seen]).norm(dim=2) < _CELLS / 10)
     shares: list[float] = (100 * torch.cat(right, 1).float().mean(1)).tolist()
     return shares
@@ -156,7 +156,7 @@ def _bird_rows(run: Run) -> list[list[object]]:
         ["The steps", *_pck(lambda f, g: _LAYER(_GRID, _GRID, x_features=f, y_features=g).log_probs, testing)],
     ]
     seeds = [_trained_pck(run, training, testing, run.seed + k) for k in range(run.repeats)]
-    return rows + [[name, *(spread([one[name][k] for one in seeds]) for k in (0, 1))] for name in seeds[0]]
+    return rows + [[name, *(spread([one[name][k] for one in seeds]) for k in range(3))] for name in seeds[0]]
 
 
 @torch.no_grad()
@@ -173,7 +173,7 @@ def _draw(run: Run) -> None:
     ]
     panels = (first, grid, "Tokens"), (second, moved, "transformed"), (face, marks, "Keypoints")
     for axes, (picture, points, title) in zip(
-        figure.subplots(1, 4), (*panels, (cat, rows.softmax(1) @ grid, "The mean under log_probs")), strict=True
+        figure.subplots(1, 4), (*panels, (cat, (2 * rows).softmax(1) @ grid, "The mean under P²")), strict=True
     ):
         axes.imshow(picture)
         axes.scatter(*points.T, c=range(len(points)), cmap="rainbow", s=4 if len(points) > len(marks) else 50)
@@ -187,5 +187,5 @@ def run_tokens(run: Run) -> None:
         for name, rows in (("Oxford", _oxford_rows), ("birds", _bird_rows))
     )
     run.publish("tokens-oxford", ["Matcher", "Within a cell", "Within half a cell"], oxford)
-    run.publish("tokens-birds", ["Matcher", "The best token", "The mean place"], birds)
+    run.publish("tokens-birds", ["Matcher", "The best token", "The mean under P", "The mean under P²"], birds)
     _draw(run)

@@ -250,6 +250,8 @@ def test_the_weights_of_a_later_release_are_refused(tmp_path):
     save_model(layer, tmp_path / "layer.pt")
     with pytest.raises(ValueError, match="upgrade torch-atgm"):
         load_model(tmp_path / "layer.pt")
+    with pytest.raises(ValueError, match="upgrade torch-atgm"):
+        torch.nn.Sequential(ATGMLayer()).load_state_dict(torch.nn.Sequential(layer).state_dict())
 
 
 def test_a_result_and_a_transform_of_version_0_4_are_whole():

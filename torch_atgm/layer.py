@@ -108,7 +108,7 @@ class ATGMLayer(nn.Module):
         self.network = upgraded(getattr(self, "network", None))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:
-        self._version = min(metadata.get("version", self._version), VERSION)
+        use_weights(self, metadata.get("version", self._version))
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def forward(
@@ -161,6 +161,14 @@ class ATGMLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options).items())
+
+
+def use_weights(layer: ATGMLayer, version: int) -> ATGMLayer:
+    """The same `layer`, which from now on has the shipped weights of this `version`."""
+    if version > VERSION:
+        raise ValueError("the layer was saved with the weights of a later release; upgrade torch-atgm")
+    layer._version = version
+    return layer
 
 
 def variant(layer: ATGMLayer, **changes: Any) -> ATGMLayer:

@@ -16,8 +16,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tests.pictures import picture
-from torch_atgm import ATGMLayer
+from torch_atgm import ATGMLayer, KeypointMatcher
 from torch_atgm.cli import colmap, colmap_database
+from torch_atgm.layer import use_weights
 from torch_atgm.learning import save_model
 
 pycolmap = colmap.pycolmap
@@ -72,6 +73,17 @@ def test_a_saved_layer_takes_the_place_of_the_shipped_one(atgm, database):
     save_model(ATGMLayer(feature_dim=128, partial=True), "layer.pt")
     assert "feature_dim=64" in atgm("colmap", database, "--pairs=pairs.txt", "--model=narrow.pt")[2]
     assert "COLMAP verified 1" in atgm("colmap", database, "--pairs=pairs.txt", "--model=layer.pt")[2]
+
+
+def test_it_has_the_weights_that_repeated_structure_misleads_less(atgm, database):
+    Path("pairs.txt").write_text("0.png 2.png\n")
+    for version in 1, 2:
+        save_model(use_weights(KeypointMatcher().layer, version), f"{version}.pt")
+    found = []
+    for options in [], ["--model=1.pt"], ["--model=2.pt"]:
+        atgm("colmap", shutil.copy(database, f"{len(found)}.db"), "--pairs=pairs.txt", *options)
+        found.append(edited(f"{len(found)}.db", "SELECT data FROM matches"))
+    assert found[0] == found[1] != found[2]
 
 
 def test_a_list_and_a_stopped_run_go_on_where_they_were(atgm, database, monkeypatch):

@@ -11,11 +11,11 @@ from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.objectives import edge_discrepancy, shift_roughness
 from torch_atgm.geometry.poses import mirror_signs, spread_poses
-from torch_atgm.geometry.weights import short_delaunay_edges
 from torch_atgm.options import Scales
 from torch_atgm.paper.frank_wolfe import frank_wolfe
 from torch_atgm.paper.outliers import ratio_test
 from torch_atgm.paper.shape_context import shape_context_cost
+from torch_atgm.paper.weights import short_delaunay_edges
 from torch_atgm.pipeline.inputs import gather_inputs
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.search.batching import split_batch

@@ -21,7 +21,7 @@ from torch_atgm.files.decoding import check_decoded, read_text
 from torch_atgm.files.point_file import listed
 from torch_atgm.files.points import naming
 from torch_atgm.keypoint_matcher import KeypointMatcher
-from torch_atgm.layer import ATGMLayer
+from torch_atgm.layer import ATGMLayer, use_weights
 from torch_atgm.learning.batches import padded
 from torch_atgm.learning.storage import load_model
 
@@ -104,9 +104,7 @@ def _unchanged(result: list[Verified] | Exception) -> list[Verified] | Exception
 def default_layer() -> ATGMLayer:
     """It has the weights of version 1. Those of version 2 find more on hard pairs, but are as sure of a repeated window
     as of the true one, and so let about four times as many false pairs pass."""
-    layer = KeypointMatcher().layer
-    layer._version = 1
-    return layer
+    return use_weights(KeypointMatcher().layer, 1)
 
 
 def _match_all(database: Database, waiting: list[Ends], arguments: Namespace, advance: Callable[[int], object]) -> int:

@@ -17,7 +17,6 @@ from torch_atgm.steps.network import BLOCKS, Network
 from torch_atgm.steps.oracle import Oracle, SoftMatch
 from torch_atgm.steps.own_terms import own_terms
 from torch_atgm.steps.pairs import Pairs, Reach
-from torch_atgm.steps.rounding import probabilities
 from torch_atgm.steps.scores import scores_for
 from torch_atgm.steps.support import Entries, Support, candidates_at, fits
 from torch_atgm.steps.terms import LengthTerm, ShiftTerm
@@ -77,7 +76,7 @@ class GraphOutcome(Outcome):
         return run_eagerly(with_ties_broken, self.pairs, found, self.rounded().log_probs)
 
     def confidence(self) -> Tensor:
-        p = probabilities(self.log_probs(), self.rounded())
+        p = self.rounded().probabilities(self.log_probs())
         p = run_eagerly(shared_among_equivalent, self.pairs, p) if self._has_only_edges else p
         return take_matched(p, self.indices())
 

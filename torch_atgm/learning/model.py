@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_atgm.assignment.assigner import likeliest_names
 from torch_atgm.assignment.soft import Shape
 from torch_atgm.datasets.pair import Keypoints, in_order
-from torch_atgm.layer import ATGMLayer, variant
+from torch_atgm.layer import ATGMLayer, use_weights, variant
 from torch_atgm.learning.batches import Side, collate_side, padded
 from torch_atgm.learning.encoder import Encoder
 from torch_atgm.learning.head import MatchingHead, Weights
@@ -113,14 +113,14 @@ class MatchingModel(nn.Module):
             MatchingModel.__init__(self, **state["config"] | unloaded)
         move_parts(state, self)
         self.config |= state["config"]
-        self.unscaled_layer._version = 1
+        use_weights(self.unscaled_layer, 1)
         self.unscaled_layer.network = upgraded(self.unscaled_layer.network)
         self.train(state["training"])
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:
         upgrade_model(state, prefix)
         if metadata.get("version") == 1:
-            self.unscaled_layer._version = 1
+            use_weights(self.unscaled_layer, 1)
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     @property
@@ -173,8 +173,7 @@ class MatchingModel(nn.Module):
         """The match of the shipped weights on the raw features, from which training must not fall."""
         own = {name: value for name, value in self.config["layer"].items() if name not in LEARNABLE}
         own |= {"method": self.method} | options | {"learn_weights": False, "feature_dim": None}
-        layer = ATGMLayer(**own)
-        layer._version = self.unscaled_layer._version
+        layer = use_weights(ATGMLayer(**own), self.unscaled_layer._version)
         features = {"x_features": self._raw_features(source), "y_features": self._raw_features(target)}
         result: Matching = layer.eval()(source.points, target.points, source.mask, target.mask, known=known, **features)
         return result

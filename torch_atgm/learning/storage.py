@@ -19,13 +19,12 @@ import torch
 from torch import nn
 
 from torch_atgm.atomic import replacing
-from torch_atgm.layer import ATGMLayer
+from torch_atgm.layer import ATGMLayer, use_weights
 from torch_atgm.learning.atlas.module import Atlas
 from torch_atgm.learning.encoders.backbones import EfficientNetLite0
 from torch_atgm.learning.model import MatchingModel
 from torch_atgm.options import LEARNABLE, Options
 from torch_atgm.pipeline.faults import LEAST_TEMPERATURE
-from torch_atgm.steps.network import VERSION
 
 KEY = "torch_atgm"
 _FORMAT_VERSION = 3
@@ -69,11 +68,8 @@ def _layers(model: nn.Module) -> list[ATGMLayer]:
 
 def restore_weights_version(model: nn.Module, content: dict[str, Any]) -> None:
     """Gives the `model` the shipped weights that the `content` of its file was saved with."""
-    version = content[KEY].get("weights_version", 1)
     for layer in _layers(model):
-        if version > VERSION:
-            raise ValueError("the model was saved with the weights of a later release; upgrade torch-atgm")
-        layer._version = version
+        use_weights(layer, content[KEY].get("weights_version", 1))
 
 
 def check_format(content: Any, name: object) -> None:

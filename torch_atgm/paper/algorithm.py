@@ -13,10 +13,10 @@ from torch_atgm.assignment.assigner import Assigner
 from torch_atgm.geometry.distances import distances
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.objectives import edge_discrepancy, shift_roughness
-from torch_atgm.geometry.weights import inverse_lengths, short_delaunay_edges
 from torch_atgm.paper.frank_wolfe import Objective, frank_wolfe, with_gradient
 from torch_atgm.paper.outliers import ratio_test
 from torch_atgm.paper.shape_context import shape_context_cost
+from torch_atgm.paper.weights import inverse_lengths, short_delaunay_edges
 from torch_atgm.search.problem import Problem
 from torch_atgm.tensors import real_first, to_matrix
 

@@ -14,7 +14,7 @@ from torch_atgm.pipeline.inputs import Inputs
 from torch_atgm.pipeline.settings import Settings
 from torch_atgm.pipeline.stepping import check_bytes, step_bytes, take_steps
 from torch_atgm.steps.matcher import Outcome
-from torch_atgm.steps.rounding import assignment_gradient, best_probabilities, probabilities
+from torch_atgm.steps.rounding import assignment_gradient, best_probabilities
 
 
 def is_tracked(inputs: Inputs, settings: Settings) -> bool:
@@ -103,7 +103,7 @@ class StepFields(Fields):
         ):
             return moved
         match, y = self.steps.rounded(), inputs.y.detach().to(moved).where(inputs.y_mask[..., None], 0)
-        entries, p = match.candidates.entries, probabilities(match.log_probs, match).detach().to(moved)
+        entries, p = match.candidates.entries, match.probabilities().detach().to(moved)
         scores = unary.at(entries)[-len(moved) :].to(moved)  # of graphs, those of the last start
         change = p * (scores - scores.detach())
         change = change - p * change.sum(2, keepdim=True)

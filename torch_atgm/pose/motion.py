@@ -117,9 +117,9 @@ class PoseGeometry(Geometry):
 
     def update(self, last: Prediction, match: SoftMatch, scores: UnaryTerm, step: int) -> Prediction:
         """The M-step. A pair counts as far as the pose explains it, so a forced one counts for nothing."""
-        pairs, (entries, allowed), dim = self._pairs, match.candidates, self.y.shape[0]
+        pairs, entries, dim = self._pairs, match.candidates.entries, self.y.shape[0]
         misses = self.term.misses(entries, last)
-        inliers = match.log_probs.clamp_max(0).exp() * allowed * self.term.log_ratios(entries, last, misses).sigmoid()
+        inliers = match.probabilities() * self.term.log_ratios(entries, last, misses).sigmoid()
         weights = inliers * ((_FREEDOM + dim) / (_FREEDOM + misses))
         mass = weights.sum(2, keepdim=True)
         partners = (weights * entries.of_columns(self.y)).sum(3).permute(1, 2, 0) / mass.clamp_min(1e-12)

@@ -151,8 +151,7 @@ class PartnerUpdate(nn.Module):
     def forward(
         self, features: Features, match: SoftMatch, x: Tensor, y: Tensor, place: Tensor, spread: Tensor
     ) -> Features:
-        entries, allowed = match.candidates
-        p = (match.log_probs.clamp_max(0).exp() * allowed).to(x.dtype)
+        entries, p = match.candidates.entries, match.probabilities().to(x.dtype)
         if entries.chosen is not None and fits(y.shape[1], _DENSE_PRODUCT):
             entries, p = Entries(), entries.added_to(p.new_zeros(*x.shape[:2], y.shape[1]), p)
         sent = torch.cat([self.project(features.y), torch.ones_like(y[..., :1]), y], 2)

@@ -224,7 +224,7 @@ class Outcome:
     def confidence(self) -> Tensor:
         match = self.rounded()
         if match.candidates.entries.chosen is None:
-            found = take_matched(rounding.probabilities(self.log_probs(), match), self.indices())
+            found = take_matched(match.probabilities(self.log_probs()), self.indices())
         else:
             found = rounding.sparse_confidence(self.oracle, match, self.indices())
         if self.pairs.partial:  # a few rounds of Sinkhorn's algorithm can leave two rows sure of one column

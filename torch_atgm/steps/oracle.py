@@ -40,9 +40,13 @@ class SoftMatch(NamedTuple):
     # (B, m) what each row lacks to 1.
     unmatched: Tensor
 
+    def probabilities(self, log_probs: Tensor | None = None) -> Tensor:
+        """P, with 0 where no match is allowed; or the same of other `log_probs` at these candidates."""
+        return (self.log_probs if log_probs is None else log_probs).clamp_max(0).exp() * self.candidates.allowed
+
     def sums(self) -> tuple[Tensor, Tensor]:
         """(B, m) of the rows, and (B, n) of the columns."""
-        p, zero = self.log_probs.clamp_max(0).exp() * self.candidates.allowed, torch.zeros_like(self.duals[..., None])
+        p, zero = self.probabilities(), torch.zeros_like(self.duals[..., None])
         return p.sum(2), self.candidates.entries.transposed_times(p, torch.ones_like(p[..., :1]), zero)[..., 0]
 
 

@@ -63,8 +63,7 @@ class OwnTerm(NamedTuple):
     slope: Tensor
 
     def after(self, match: SoftMatch, step: int) -> Term:
-        allowed = match.candidates.allowed
-        return OwnTerm(self.energy, self.energy.logits(match.log_probs.clamp_max(0).exp() * allowed, allowed))
+        return OwnTerm(self.energy, self.energy.logits(match.probabilities(), match.candidates.allowed))
 
     def logits(self) -> Tensor:
         return self.slope.transpose(0, 1)

@@ -58,13 +58,9 @@ def partners(pairs: Pairs, match: SoftMatch, backend: Backend) -> Tensor:
     return solve_listed(costs, entries.chosen, n, backend)
 
 
-def probabilities(log_probs: Tensor, match: SoftMatch) -> Tensor:
-    return log_probs.clamp(IMPOSSIBLE, 0.0).exp() * match.candidates.allowed
-
-
 def sparse_confidence(oracle: Oracle, match: SoftMatch, indices: Tensor) -> Tensor:
     """(B, m): the probability of each partner, for a `match` at the candidates."""
-    own = (probabilities(match.log_probs, match) * (indices[..., None] == match.candidates.entries.chosen)).sum(2)
+    own = (match.probabilities() * (indices[..., None] == match.candidates.entries.chosen)).sum(2)
     if not oracle.has_slack:
         return own
     rows, columns = oracle.remainder(match)
@@ -82,7 +78,7 @@ def unforced_share(entries: Entries, logits: Tensor, indices: Tensor) -> Tensor:
 def best_probabilities(match: SoftMatch, y_mask: Tensor) -> tuple[Tensor, Tensor]:
     """(B, m) and (B, n): the largest probability in each row and in each column."""
     entries = match.candidates.entries
-    p, chosen = probabilities(match.log_probs, match) / entries.of_columns(match.sums()[1].clamp_min(1)), entries.chosen
+    p, chosen = match.probabilities() / entries.of_columns(match.sums()[1].clamp_min(1)), entries.chosen
     if chosen is None:
         return p.amax(2), p.amax(1)
     return p.amax(2), p.new_zeros(y_mask.shape).scatter_reduce(1, chosen.flatten(1), p.flatten(1), "amax")
