@@ -85,5 +85,6 @@ def run_generators(run: Run) -> None:
     rows = []
     for name in _GENERATORS:
         most = max(losses, key=lambda suite: losses[suite][name])
-        rows.append([f"`{name}`", losses[most][name], most, sum(own[name] >= 1 for own in losses.values())])
+        where = most if losses[most][name] > 0 else None
+        rows.append([f"`{name}`", losses[most][name], where, sum(own[name] >= 1 for own in losses.values())])
     run.publish("generators", ["Without", "Largest loss, in points", "On", "Suites that lose a point"], rows)

@@ -13,6 +13,7 @@ from tests.fixtures import probes
 from tests.helpers import FIELDS, FIXTURES, ROOT, SMALL, SYNTHETIC, rows, run_python
 from torch_atgm import ATGMLayer, Transform, match
 from torch_atgm.datasets import Keypoints, moving_parts_pair
+from torch_atgm.layer import use_weights
 from torch_atgm.learning import load_model, save_model
 from torch_atgm.learning.lightning import MatchingTask
 from torch_atgm.stored.weights import RENAMED, upgrade_optimizer
@@ -235,6 +236,19 @@ def test_a_layer_without_parameters_keeps_the_shipped_weights_that_it_was_stored
         save_model(stored, tmp_path / "layer.pt")
         for again in fresh, load_model(tmp_path / "layer.pt"), pickle.loads(pickle.dumps(stored)):
             torch.testing.assert_close(probes.matched(again), probes.matched(stored))
+
+
+@pytest.mark.parametrize("options", [{}, {"partial": True, "temperature": 2.0}, {"learn_weights": True}])
+def test_the_evidence_of_a_stored_layer_comes_from_its_own_shipped_weights(options):
+    x, y, f, g = probes.hard_pair(60, 8)
+
+    def evidence(version, **options):
+        layer = use_weights(ATGMLayer(method="frank_wolfe", **options).eval(), version)
+        return layer(x, y, x_features=f, y_features=g).evidence
+
+    usual = evidence(1, partial=True)
+    assert (usual - evidence(2, partial=True)).abs().max() > 0.1
+    torch.testing.assert_close(evidence(1, **options), usual)
 
 
 def test_a_models_state_dict_of_an_earlier_release_brings_its_shipped_weights():

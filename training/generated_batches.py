@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_atgm.geometry.frames import normalise
 from torch_atgm.geometry.weights import symmetric_weights
 from torch_atgm.learning.losses import IGNORED
+from torch_atgm.steps.network import VERSION
 from torch_atgm.steps.pairs import Pairs, ScoreMatrix
 from training.generated_grids import grid_example
 from training.generated_points import (
@@ -178,4 +179,6 @@ def batch_of(rng: Generator, recipe: Recipe, scenes: list[Views]) -> Batch:
         given["known"] = truth.clamp_min(-1).masked_fill(torch.from_numpy(rng.random(truth.shape) > 4 / size), -1)
     for name in recipe.weights:
         given[name] = symmetric_weights(_stacked([getattr(one, name) for one in examples], size, size), masks[0])
-    return Batch(Pairs(x, y, masks[0], masks[1], setting.partial, setting.limit, setting.mirror, **given), truth)
+    return Batch(
+        Pairs(x, y, masks[0], masks[1], setting.partial, setting.limit, setting.mirror, VERSION, **given), truth
+    )

@@ -24,7 +24,8 @@ _TALL = 3
 
 
 def solved(pairs: Pairs, steps: Outcome) -> Outcome:
-    return Outcome(matcher_for(pairs, shipped_network(pairs.x.device, pairs.x.dtype)), 1.0, steps.backend)
+    network = shipped_network(pairs.x.device, pairs.x.dtype, pairs.weights_version)
+    return Outcome(matcher_for(pairs, network), 1.0, steps.backend)
 
 
 @torch.no_grad()

@@ -52,7 +52,7 @@ def _needs_start(pairs: Pairs) -> bool:
 
 
 def network_for(pairs: Pairs, settings: Settings) -> Network:
-    return settings.network or shipped_network(pairs.x.device, pairs.x.dtype, settings.weights_version)
+    return settings.network or shipped_network(pairs.x.device, pairs.x.dtype, pairs.weights_version)
 
 
 def frames_of(inputs: Inputs) -> tuple[Frame, Frame]:
@@ -86,6 +86,7 @@ def pairs_of(inputs: Inputs, options: Options, settings: Settings) -> Pairs:
         partial=options.partial,
         max_angle=math.radians(UPRIGHT if options.max_rotation is None else options.max_rotation),
         mirror=options.mirror,
+        weights_version=settings.weights_version,
         any_angle=options.max_rotation is None,
         motion=options.motion,
         unit_ratio=(x.radius / y.radius).to(dtype),

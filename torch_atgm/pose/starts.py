@@ -210,6 +210,7 @@ def _trials(pairs: Pairs, starts: Tensor, network: Network) -> tuple[Tensor, Ten
     count = starts.shape[1]
     y, x_mask, y_mask = (part.repeat_interleave(count, 0) for part in (pairs.y, pairs.x_mask, pairs.y_mask))
     known = None if pairs.known is None else pairs.known.repeat_interleave(count, 0)
-    trials = Pairs(starts.flatten(0, 1), y, x_mask, y_mask, pairs.partial, pairs.max_angle, False, known=known)
+    settings = pairs.partial, pairs.max_angle, False, pairs.weights_version
+    trials = Pairs(starts.flatten(0, 1), y, x_mask, y_mask, *settings, known=known)
     best, partners = Outcome(matcher_for(trials, network), 1.0, "auto").log_probs().max(2)
     return (best.exp() * x_mask).view(starts.shape[:3]), partners.view(starts.shape[:3])

@@ -208,7 +208,7 @@ def _resident_name(device: torch.device, dtype: torch.dtype, version: int) -> st
     return name
 
 
-def shipped_network(device: torch.device, dtype: torch.dtype, version: int = VERSION) -> Network:
+def shipped_network(device: torch.device, dtype: torch.dtype, version: int) -> Network:
     if not torch.compiler.is_dynamo_compiling() and is_faked():  # a fake tensor must not be kept
         return _shipped(device, dtype, version)
     network: Network = getattr(_RESIDENT, _resident_name(device, dtype, version))

@@ -40,6 +40,8 @@ class Pairs(NamedTuple):
     # The largest rotation, in radians.
     max_angle: float
     mirror: bool
+    # Of the shipped weights. The evidence is theirs, even beside a network of the caller's own.
+    weights_version: int
     # Whether a turn beyond `max_angle` is allowed too, where it fits clearly better.
     any_angle: bool = False
     # All that may carry x to y, and the (B, 1, 1) scale between the two frames that keeps the caller's unit.
