@@ -96,6 +96,15 @@ def test_descriptors_match_without_any_geometry_and_get_gradients(rng, size, par
         )
 
 
+def test_the_search_finds_a_noisy_pair_from_its_descriptors_without_the_steps(rng):
+    pair = hard.tiles(rng, 2000, 0.7, turn=100, noise=0.3)
+    f, g = rng.standard_normal((2, 2000, 16)) / 4
+    f = np.where(pair.truth[:, None] >= 0, g[pair.truth] + 0.2 * f, f)
+    # Costs in the caller's own unit skip the steps, as a pair does that is too large for them.
+    result = match(pair.x, pair.y, x_features=f, y_features=g, unary_scale=1, **ANY)
+    assert percent([pair], [result.indices], True) > 97
+
+
 def test_gradients_reach_the_points_and_descriptors_of_a_grown_match(rng):
     x, y, truth = easy_pair(rng, 250, 260)
     features = torch.randn(260, 8)
