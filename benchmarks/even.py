@@ -115,5 +115,5 @@ def run_even(run: Run) -> None:
         )
         rows.append([name, _DRAWS, *_summary(found)])
         everything += found
-    rows.append(["All pairs of this page's tables of even sets", len(everything), None, _summary(everything)[1], None])
+    rows.append(["All pairs of this page", len(everything), None, _summary(everything)[1], None])
     run.publish("unrelated", ["Sets", "Pairs", *tail], rows)
