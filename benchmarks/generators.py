@@ -41,13 +41,15 @@ def _of_suite(run: Run, suite: Suite) -> Iterator[Case]:
         yield Case(pair.x, pair.y, dict(suite.options), lambda found, _, pair=pair: percent([pair], [found], suite.f1))  # type: ignore[misc]
 
 
-def _described_tiles(rng: np.random.Generator) -> Case:
-    """Too large for the steps, whose matches would otherwise be the first hypothesis. Too noisy for patterns."""
-    pair = hard.tiles(rng, 70_000, 0.7, turn=rng.uniform(0, 180), noise=0.3)
-    f, g = rng.standard_normal((2, len(pair.x), 16), np.float32)
-    shared = pair.truth >= 0
-    f[shared] = g[pair.truth[shared]] + 0.2 * f[shared]
-    options = {"x_features": f, "y_features": g, "partial": True, "max_rotation": 180}
+def _too_large_for_the_steps(rng: np.random.Generator) -> Case:
+    """On a smaller pair their matches are the first hypothesis, and `descriptor_seeds` adds nothing."""
+    pair = hard.described_tiles(rng, 70_000, rng.uniform(0, 180))
+    options = {
+        "x_features": pair.source.features,
+        "y_features": pair.target.features,
+        "partial": True,
+        "max_rotation": 180,
+    }
     return Case(pair.x, pair.y, options, lambda found, _: percent([pair], [found], f1=True))
 
 
@@ -62,7 +64,7 @@ def _suites(run: Run) -> Iterator[tuple[str, list[Case]]]:
     yield "Slices", list(islice(even.slices(run.data), 3))
     for name in "myoblasts", "epidermis":
         yield name.title(), list(even.films(run.data, name, False))
-    yield "70,000 points with descriptors", [_described_tiles(rng) for _ in range(2)]
+    yield "70,000 points with descriptors", [_too_large_for_the_steps(rng) for _ in range(2)]
 
 
 def _score(case: Case) -> float:

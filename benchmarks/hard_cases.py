@@ -102,6 +102,15 @@ def tiles(
     return Pair(in_order(points[:n]), Keypoints(y, np.arange(n - common, len(points))))
 
 
+def described_tiles(rng: Generator, n: int, turn: float) -> Pair:
+    """Tiles that only their descriptors can match: the noise hides every local pattern."""
+    pair = tiles(rng, n, 0.7, turn=turn, noise=0.3)
+    f, g = rng.standard_normal((2, n, 16), np.float32) / 4
+    shared = pair.truth >= 0
+    f[shared] = g[pair.truth[shared]] + 0.2 * f[shared]
+    return Pair(replace(pair.source, features=f), replace(pair.target, features=g))
+
+
 def shifting_parts(rng: Generator, shape: np.ndarray) -> Pair:
     """Landmark k of the 12 belongs to part k % 3, and each part shifts on its own."""
     y = shape + np.tile(0.5 * rng.standard_normal((3, 2)), (4, 1)) + 0.03 * rng.standard_normal((12, 2))

@@ -97,9 +97,8 @@ def test_descriptors_match_without_any_geometry_and_get_gradients(rng, size, par
 
 
 def test_the_search_finds_a_noisy_pair_from_its_descriptors_without_the_steps(rng):
-    pair = hard.tiles(rng, 2000, 0.7, turn=100, noise=0.3)
-    f, g = rng.standard_normal((2, 2000, 16)) / 4
-    f = np.where(pair.truth[:, None] >= 0, g[pair.truth] + 0.2 * f, f)
+    pair = hard.described_tiles(rng, 2000, 100)
+    f, g = pair.source.features, pair.target.features
     # Costs in the caller's own unit skip the steps, as a pair does that is too large for them.
     result = match(pair.x, pair.y, x_features=f, y_features=g, unary_scale=1, **ANY)
     assert percent([pair], [result.indices], True) > 97
